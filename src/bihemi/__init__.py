@@ -1,0 +1,1 @@
+"""EEG classification that treats the two hemispheres alike."""

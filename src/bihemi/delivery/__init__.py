@@ -1,0 +1,1 @@
+"""From trained members to a scored Kaggle submission."""

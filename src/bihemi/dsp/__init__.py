@@ -1,0 +1,1 @@
+"""Pure array functions: montage, filters, channel quality, time-frequency."""

@@ -1,0 +1,1 @@
+"""Means, fitted blends and bagging."""

@@ -1,0 +1,1 @@
+"""Single-trial classification of event-related potentials."""

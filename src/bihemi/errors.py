@@ -1,0 +1,27 @@
+"""The one exception that users see."""
+
+from collections.abc import Iterable
+
+
+class BihemiError(Exception):
+    """A problem that the user can fix. Each line names a file, the cause and the remedy."""
+
+
+def require(condition: object, message: str) -> None:
+    """Check a configuration value; the recipe loader adds the file's name to the message."""
+    if not condition:
+        raise ValueError(message)
+
+
+def one_line(error: BaseException) -> str:
+    """A library's error, cut down to fit inside one of our messages."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror
+    return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Items for a message, with control characters from users' files escaped."""
+    texts = [text if (text := str(item)).isprintable() else repr(text) for item in items]
+    more = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return (", ".join(text[:80] for text in texts[:most]) or "none") + more

@@ -1,0 +1,1 @@
+"""Readers for tables and recordings, settings, and writes that survive a crash."""

@@ -1,0 +1,124 @@
+"""Turn a table's cells into numbers, or say which line holds what cannot be one."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from bihemi.errors import BihemiError, listing
+
+_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
+
+
+def column_key(name: str) -> str:
+    """A header cell without the differences that people do not mean: case, padding and spaces for underscores."""
+    return "_".join(name.strip("\ufeff\u200b").lower().replace("_", " ").split())
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of a file. Columns are found by name, whatever their order, case or padding."""
+
+    path: Path
+    names: list[str]
+    cells: pl.DataFrame  # one column per name; for a text file strings, and null where a row ended early
+    lines: np.ndarray  # each row's line in a text file, or its row in a parquet file, from 1
+    separator: str | None = None  # None for parquet
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def where(self, row: int) -> str:
+        return f"{self.path}, {'line' if self.separator else 'row'} {self.lines[row]}"
+
+    def has(self, name: str) -> bool:
+        return column_key(name) in map(column_key, self.names)
+
+    def require(self, names: Sequence[str]) -> None:
+        found = set(map(column_key, self.names))
+        if missing := [name for name in names if column_key(name) not in found]:
+            raise BihemiError(
+                f"{self.path}: no column {listing(missing)} (found {listing(self.names, 24)}); add or rename it"
+            )
+
+    def refuse(self, bad: np.ndarray, problem: str, values: pl.Series | None = None) -> None:
+        """Raise for the first row where `bad` holds. `problem` may show that row's value with {value}."""
+        if bad.any():
+            row, others = int(bad.argmax()), int(bad.sum()) - 1
+            value = "" if values is None else repr(values[row])[:60]
+            more = f" ({others} more like it)" if others else ""
+            raise BihemiError(f"{self.where(row)}: {problem.replace('{value}', value)}{more}")
+
+    def _column(self, column: str | int) -> tuple[str, pl.Series]:
+        if isinstance(column, str):
+            self.require([column])
+            first, *twins = (index for index, name in enumerate(self.names) if column_key(name) == column_key(column))
+            if any(not self.cells[:, first].equals(self.cells[:, twin]) for twin in twins):
+                raise BihemiError(f"{self.path}: two different columns are named {column}; keep one")
+            column = first
+        name, series = listing([self.names[column]]), self.cells.to_series(column)
+        if self.separator and series.has_nulls():
+            self.refuse(series.is_null().to_numpy(), f"the row ends before column {name}; complete or delete it")
+        return name, series
+
+    def texts(self, column: str | int) -> pl.Series:
+        return self._column(column)[1].cast(pl.String).str.strip_chars()
+
+    def numbers(self, column: str | int) -> np.ndarray:
+        """A column, by name or position, as float64 with NaN for empty cells."""
+        name, series = self._column(column)
+        if series.dtype.is_numeric() or series.dtype in (pl.Null, pl.Boolean):
+            return series.cast(pl.Float64).to_numpy()
+        if series.dtype != pl.String:
+            raise BihemiError(f"{self.path}: column {name} holds {series.dtype}, not numbers; export it again")
+        values = series.cast(pl.Float64, strict=False)
+        if values.has_nulls():
+            text = self._plain_numbers(name, series)
+            values = text.cast(pl.Float64, strict=False)
+            bad = values.is_null() & ~text.fill_null("").str.to_lowercase().is_in(_MISSING)
+            self.refuse(bad.to_numpy(), f"{name} is {{value}}, which is not a number; correct it", series)
+        return values.to_numpy()
+
+    def _plain_numbers(self, name: str, series: pl.Series) -> pl.Series:
+        text = series.str.strip_chars().str.replace("\u2212", "-").str.replace(r"^'|^=\"(.*)\"$", "$1")
+        commas = text.str.contains(",", literal=True).fill_null(False)
+        grouping = text.str.contains(r"^-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$").fill_null(False)
+        points = text.str.contains(".", literal=True).any()
+        if (points or self.separator == ",") and grouping.sum() == commas.sum():
+            problem = f"{name} is {{value}}, whose comma may mark decimals or thousands; save plain numbers"
+            self.refuse(commas.to_numpy(), problem, series)
+        return text.str.replace(",", ".", literal=True)
+
+    def finite_numbers(self, column: str) -> np.ndarray:
+        values = self.numbers(column)
+        self.refuse(~np.isfinite(values), f"{column} is empty or not finite; fill it in or delete the row")
+        return values
+
+    def ids(self, column: str) -> np.ndarray:
+        """Whole numbers as int64. `123.0` is fine; an id whose last digits were rounded away is not."""
+        name, series = self._column(column)
+        if series.dtype.is_integer() and not series.has_nulls():
+            return series.cast(pl.Int64).to_numpy()
+        values = self.finite_numbers(column)
+        rounded = np.abs(values) > (2**24 if series.dtype == pl.Float32 else 2**53)
+        if series.dtype == pl.String:
+            decimals = series.str.extract(r"[.,](\d*)[eE]").str.len_chars().fill_null(0)
+            exponent = series.str.extract(r"[eE]\+?(\d{1,3})").cast(pl.Int64).fill_null(0)
+            rounded = rounded | (exponent > decimals).to_numpy()
+        problem = f"{name} is {{value}}, an id that was rounded, as spreadsheets do; export again with all its digits"
+        self.refuse(rounded, problem, series)
+        self.refuse(values != np.round(values), f"{name} is {{value}}, not a whole number; correct it", series)
+        return values.astype(np.int64)
+
+    def without_duplicates(self, frame: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
+        """`frame`, which has one row per row of this table, less exact repeats. Conflicting repeats are an error."""
+        distinct = frame.with_row_index("_row").unique(frame.columns, keep="first", maintain_order=True)
+        distinct = distinct.with_columns(_first=pl.col("_row").first().over(keys))
+        for row in distinct.filter(pl.col("_row") != pl.col("_first")).head(1).iter_rows(named=True):
+            key = ", ".join(f"{name} {row[name]}" for name in keys)
+            raise BihemiError(
+                f"{self.where(row['_row'])}: {key} repeats line {self.lines[row['_first']]} with other values; keep one"
+            )
+        return distinct.drop("_row", "_first")

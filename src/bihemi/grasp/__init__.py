@@ -1,0 +1,1 @@
+"""Continuous event detection with the three-level Grasp-and-Lift stack."""

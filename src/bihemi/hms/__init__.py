@@ -1,0 +1,1 @@
+"""The competition: from its files to a submission."""

@@ -1,0 +1,1 @@
+"""Torch modules. They know tensors, never paths or tables."""

@@ -1,0 +1,71 @@
+"""Which devices really work, and how to use them well."""
+
+import ctypes
+import logging
+import sys
+from contextlib import AbstractContextManager
+
+import torch
+
+from bihemi.errors import BihemiError, one_line
+
+log = logging.getLogger(__name__)
+
+CPU = torch.device("cpu")
+
+
+def _failure(device: torch.device) -> str | None:
+    """A card that this build of torch no longer supports looks available and fails on its first operation."""
+    try:
+        ones = torch.ones(1, 1, 8, 8, device=device, dtype=torch.float16)
+        torch.conv2d(ones, ones).item()
+    except (RuntimeError, AssertionError) as error:
+        return one_line(error)
+    return None
+
+
+def usable_devices(wanted: str = "auto") -> list[torch.device]:
+    """`auto` gives every GPU that works, else the CPU. `cuda` and `cuda:N` never fall back."""
+    if wanted == "cpu":
+        return [CPU]
+    gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
+    working = []
+    for gpu in gpus:
+        if wanted in ("auto", "cuda", str(gpu)):
+            if failure := _failure(gpu):
+                log.warning("%s cannot be used: %s", gpu, failure)
+            else:
+                working.append(gpu)
+    if not working and wanted != "auto":
+        raise BihemiError(f"--device {wanted}: no such working device; use auto, cpu, cuda or cuda:N")
+    if gpus and not working:
+        log.warning("no GPU works; using the CPU")
+    return working or [CPU]
+
+
+def compute_dtype(device: torch.device, precision: str) -> torch.dtype:
+    if precision == "auto":
+        return torch.float16 if device.type == "cuda" else torch.float32
+    return {"fp32": torch.float32, "fp16": torch.float16, "bf16": torch.bfloat16}[precision]
+
+
+def autocast(device: torch.device, precision: str = "auto") -> AbstractContextManager[object]:
+    dtype = compute_dtype(device, precision)
+    kind = "cuda" if device.type == "cuda" else "cpu"
+    return torch.autocast(kind, dtype=None if dtype == torch.float32 else dtype, enabled=dtype != torch.float32)
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    words = ("out of memory", "can't allocate memory", "alloc_failed")
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(word in str(error).lower() for word in words)
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from returning each large tensor to the system, and faulting its pages in again a moment later.
+
+    That churn costs more than the arithmetic of a narrow network on the CPU. Other C libraries are left alone.
+    """
+    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(mmap_threshold, 2**30)
+        mallopt(trim_threshold, 2**31 - 1)

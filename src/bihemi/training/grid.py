@@ -1,0 +1,110 @@
+"""Run independent jobs in this process, in several, or on a Dask cluster, all through joblib."""
+
+import logging
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from typing import Any, TypeVar
+
+from joblib import Parallel, cpu_count, delayed, parallel_config
+
+from bihemi.errors import BihemiError, one_line
+
+log = logging.getLogger(__name__)
+
+J = TypeVar("J")
+R = TypeVar("R")
+
+
+def log_to_stderr() -> None:
+    """Show the package's messages; worker processes start without a handler."""
+
+    class Handler(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            from tqdm import tqdm
+
+            prefix = "warning: " if record.levelno >= logging.WARNING else ""
+            tqdm.write(prefix + record.getMessage(), file=sys.stderr)
+
+    logger = logging.getLogger("bihemi")
+    if not logger.handlers:
+        logger.addHandler(Handler())
+        logger.setLevel(logging.INFO)
+
+
+def _attempt(function: Callable[[J], R], index: int, job: J, parent: int) -> tuple[int, R | BihemiError]:
+    if os.getpid() != parent:
+        log_to_stderr()
+    try:
+        return index, function(job)
+    except BihemiError as error:
+        return index, BihemiError(str(error))
+    except OSError as error:
+        return index, BihemiError(f"{error.filename or job}: {one_line(error)}; check free space and permissions")
+    except Exception as error:  # a bug: its traceback is worth having, and the other jobs are still worth running
+        import traceback
+
+        log.warning("%s", traceback.format_exc())
+        return index, BihemiError(f"{job}: failed with {type(error).__name__}: {one_line(error)}")
+
+
+def _connect(scheduler: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise BihemiError('--scheduler needs Dask; run pip install ".[dask]" in the checkout') from None
+    try:
+        return Client(scheduler, timeout=20)
+    except (OSError, ValueError) as error:
+        raise BihemiError(f"{scheduler}: no Dask scheduler answers ({one_line(error)}); check the address") from error
+
+
+def run_jobs(
+    function: Callable[[J], R], jobs: Sequence[J], *, workers: int = 1, scheduler: str | None = None
+) -> Iterator[tuple[J, R | BihemiError]]:
+    """Yield each job with its result or its error, as they finish. One job's failure never stops the others.
+
+    `workers=0` uses every core. Jobs must be safe to run twice, since one whose process dies is started again.
+    """
+    pending = dict(enumerate(jobs))
+
+    def run(indices: list[int], n_jobs: int) -> Iterator[tuple[J, R | BihemiError]]:
+        calls = [delayed(_attempt)(function, index, pending[index], os.getpid()) for index in indices]
+        for index, result in Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(calls):
+            yield pending.pop(index), result
+
+    if not pending:
+        return
+    try:
+        if scheduler:
+            with _connect(scheduler), parallel_config(backend="dask"):
+                yield from run(list(pending), -1)
+        else:
+            yield from run(list(pending), min(workers or cpu_count(), len(pending)))
+    except BrokenExecutor:
+        log.warning("a worker process died; running the remaining jobs one at a time")
+        for index in list(pending):
+            try:
+                yield from run([index], 2)
+            except BrokenExecutor:
+                job = pending.pop(index)
+                yield job, BihemiError(f"{job}: its process was killed, most likely for lack of memory; free some")
+    except Exception as error:
+        if type(error).__name__ != "KilledWorker":
+            raise
+        raise BihemiError(f"{scheduler}: a job keeps killing its workers; give them more memory") from error
+
+
+def results_or_raise(outcomes: Iterator[tuple[J, R | BihemiError]]) -> list[tuple[J, R]]:
+    """Wait for every job, then raise one error with a line for each that failed."""
+    done: list[tuple[J, R]] = []
+    failures = []
+    for job, result in outcomes:
+        if isinstance(result, BihemiError):
+            failures.append(str(result))
+        else:
+            done.append((job, result))
+    if failures:
+        raise BihemiError("\n".join(dict.fromkeys(failures)))
+    return done

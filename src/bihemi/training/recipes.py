@@ -1,0 +1,139 @@
+"""Recipes: short TOML files that may extend each other, checked against a configuration dataclass."""
+
+import dataclasses
+import difflib
+import json
+import re
+import tomllib
+import typing
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+
+from bihemi.errors import BihemiError, listing
+from bihemi.files.text import read_text
+
+C = TypeVar("C")
+
+
+def builtin_names(folder: Path) -> list[str]:
+    return sorted(path.stem for path in folder.glob("*.toml"))
+
+
+def find_recipe(name: str, builtin: Path, beside: Path = Path()) -> Path:
+    """A built-in recipe by name, else a file by its path from `beside`."""
+    if name in builtin_names(builtin):
+        return builtin / f"{name}.toml"
+    for path in (beside / name.replace("\\", "/"), beside / f"{name}.toml"):
+        if path.is_file():
+            return path
+    raise BihemiError(f"{name}: no such recipe or file; use a TOML file or {listing(builtin_names(builtin), 30)}")
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    # A Windows path in double quotes would be read as escapes, so its backslashes become slashes.
+    text = re.sub(
+        r'(?m)^(\s*(?:extends|weights|recipe)\s*=\s*)("[^"\n]*")',
+        lambda match: match[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", match[2]),
+        read_text(path),
+    )
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise BihemiError(f"{path}: not valid TOML ({error}); correct that line") from None
+
+
+def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = merge(base[key], value) if both_tables else value
+    return merged
+
+
+def _read_chain(
+    path: Path, builtin: Path, file_keys: dict[str, Sequence[str]], seen: tuple[Path, ...]
+) -> dict[str, Any]:
+    if path.resolve() in seen:
+        raise BihemiError(f"{path}: it extends itself, directly or through others; break the circle")
+    values = read_toml(path)
+    for key, words in file_keys.items():
+        if isinstance(values.get(key), str) and values[key] not in words:
+            values[key] = str(path.parent / Path(values[key]).expanduser())
+    parent = values.pop("extends", None)
+    if parent is None:
+        return values
+    try:
+        parent_path = find_recipe(str(parent), builtin, path.parent)
+    except BihemiError as error:
+        raise BihemiError(f"{path}: extends {error}") from None
+    return merge(_read_chain(parent_path, builtin, file_keys, (*seen, path.resolve())), values)
+
+
+def parse_override(text: str) -> dict[str, Any]:
+    """`model.width=32` as nested tables. A value that is not TOML is a string, so words need no quotes."""
+    key, equals, raw = text.partition("=")
+    if not equals or not key.strip():
+        raise BihemiError(f"--set {text}: expected key=value, such as batch_size=16")
+    raw = raw.strip()
+    try:
+        value = tomllib.loads(f"value = {raw.lower() if raw in ('True', 'False') else raw}")["value"]
+    except tomllib.TOMLDecodeError:
+        value = raw
+    for part in reversed(key.strip().split(".")):
+        value = {part: value}
+    return value
+
+
+def _check_keys(cls: type, values: dict[str, Any], origin: str, prefix: str) -> None:
+    hints = typing.get_type_hints(cls)
+    known = [field.name for field in dataclasses.fields(cls)]
+    for key, value in values.items():
+        if key not in known:
+            close = [prefix + name for name in difflib.get_close_matches(key, known, 1) or known]
+            raise BihemiError(f"{origin}: unknown key {prefix + key!r}; use {listing(close, 30)}")
+        if dataclasses.is_dataclass(hints[key]) and isinstance(value, dict):
+            _check_keys(hints[key], value, origin, f"{prefix}{key}.")
+
+
+def validate(cls: type[C], values: dict[str, Any], origin: str, prefix: str = "") -> C:
+    """Build the dataclass `cls`, refusing unknown keys, wrong types and whatever its __post_init__ refuses."""
+    _check_keys(cls, values, origin, prefix)
+    try:
+        return TypeAdapter(cls).validate_json(json.dumps(values, default=str, allow_nan=False), strict=True)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = prefix + ".".join(map(str, problem["loc"]))
+        if problem["type"] == "value_error":
+            cause = problem["msg"].removeprefix("Value error, ")
+        elif problem["type"] == "missing":
+            cause = f"{key} is missing"
+        else:
+            cause = f"{key} is {problem['input']!r} ({problem['msg'].lower()})"
+    except ValueError:
+        cause = "a value is nan or inf"
+    raise BihemiError(f"{origin}: {cause}; correct it")
+
+
+def read_recipe(
+    name: str, builtin: Path, overrides: Sequence[str] = (), file_keys: dict[str, Sequence[str]] | None = None
+) -> tuple[dict[str, Any], str]:
+    """A recipe's values after `extends` and the `key=value` overrides, and how messages should call it.
+
+    `name` defaults to the file's stem. A top-level key in `file_keys` holds one of the words given for it, or else
+    a path, which is relative to the file that it stands in.
+    """
+    path = find_recipe(name, builtin)
+    values = _read_chain(path, builtin, file_keys or {}, ())
+    values["name"] = read_toml(path).get("name", path.stem)
+    for override in overrides:
+        values = merge(values, parse_override(override))
+    origin = f"recipe {name}" if path.parent == builtin else str(path)
+    return values, origin + (" with --set" if overrides else "")
+
+
+def load_recipe(cls: type[C], name: str, builtin: Path, overrides: Sequence[str] = ()) -> C:
+    """Read and check a recipe. The dataclass `cls` must have a `name` field."""
+    return validate(cls, *read_recipe(name, builtin, overrides))
