@@ -4,8 +4,9 @@ import sys
 
 import typer
 
-from bihemi.cli import erp, grasp
+from bihemi.cli import analysis, classify, demo, kaggle, pipeline
 from bihemi.errors import BihemiError, one_line
+from bihemi.files.log import log_to_stderr
 
 app = typer.Typer(
     help="EEG classification for Kaggle's HMS competition. New here? Run `bihemi demo`.",
@@ -14,13 +15,25 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (erp.erp, grasp.grasp):
+for command in (
+    demo.demo,
+    pipeline.prepare,
+    pipeline.train,
+    analysis.blend,
+    pipeline.predict,
+    analysis.report,
+    analysis.ablate,
+    pipeline.doctor,
+    demo.simulate,
+    pipeline.import_weights,
+    pipeline.pretrain,
+    classify.classify,
+):
     app.command()(command)
+app.add_typer(kaggle.app, name="kaggle")
 
 
 def main(arguments: list[str] | None = None) -> None:
-    from bihemi.training.grid import log_to_stderr
-
     log_to_stderr()
     try:
         app(arguments, prog_name="bihemi")

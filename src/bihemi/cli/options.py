@@ -1,17 +1,42 @@
 """Options and printing that several commands share."""
 
-import sys
-from collections.abc import Sequence
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
+from bihemi.errors import BihemiError
+
+_hints = logging.getLogger(__name__)
+
 SettingsFile = Annotated[Path | None, Option("--settings", metavar="FILE", help="Default: ./SETTINGS.json.")]
 Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a recipe key. Repeatable.")]
 Device = Annotated[str, Option("--device", help="auto, cpu, cuda or cuda:N.")]
 Jobs = Annotated[int | None, Option("--jobs", min=1, help="How many jobs run at once.")]
+Recipes = Annotated[list[str] | None, Option("--recipe", metavar="R", help="A recipe's name or TOML file. Repeatable.")]
+Epochs = Annotated[int | None, Option("--epochs", min=1, help="Instead of the recipe's.")]
+Folds = Annotated[str | None, Option("--folds", metavar="0,1", help="Which of the five folds.")]
+Seeds = Annotated[str | None, Option("--seeds", metavar="0,1", help="Instead of the recipe's.")]
+Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")]
+Rate = Annotated[float, Option("--sfreq", metavar="HZ", help="The rate of parquet and text files.")]
+Unit = Annotated[str, Option("--unit", help="The unit of files that do not state one: nV, uV, mV or V.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+def numbers(option: str, text: str | None) -> tuple[int, ...] | None:
+    if text is None:
+        return None
+    if not re.fullmatch(r"\s*\d{1,9}(\s*,\s*\d{1,9})*\s*", text):
+        raise BihemiError(f"{option} {text}: expected whole numbers with commas between them, such as 0,1")
+    return tuple(map(int, text.split(",")))
+
+
+def with_epochs(overrides: list[str] | None, epochs: int | None, key: str = "epochs") -> list[str]:
+    return [*(overrides or []), *([f"{key}={epochs}"] if epochs else [])]
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], digits: int = 4) -> None:
@@ -31,4 +56,14 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], digits:
 
 
 def next_step(text: str) -> None:
-    print(f"Next: {text}", file=sys.stderr)
+    _hints.info("Next: %s", text)
+
+
+@contextmanager
+def without_next_steps() -> Iterator[None]:
+    """For a command that runs the next steps itself."""
+    _hints.disabled = True
+    try:
+        yield
+    finally:
+        _hints.disabled = False

@@ -199,7 +199,7 @@ def _edf_source(path: Path, choose: Choose, scale: float, stack: ExitStack) -> S
     kept = [index for index in signals if header.labels[index] in names]
     if len(raw.ch_names) != len(kept):
         raise BihemiError(f"{path}: MNE reads other channels than its header lists; export the file again")
-    per_record = raw.n_times // header.n_records
+    per_record = int(raw.n_times) // header.n_records
     segments = [Segment(start, first * per_record, end * per_record) for start, first, end in record_runs(path, header)]
     return _mne_source(path, raw, names, [kept.index(index) for index in chosen], gains, segments)
 
@@ -250,3 +250,18 @@ def open_source(
         if not source.n_times:
             raise BihemiError(f"{path}: it holds no samples; export the file again")
         yield source
+
+
+def find_recordings(folder: Path) -> list[Path]:
+    """The files under `folder` whose extension is that of a recording, in order; hidden ones are passed over."""
+    if not folder.is_dir():
+        raise BihemiError(f"{folder}: no such folder; check the path")
+    suffixes = (".edf", ".bdf", ".rec", ".parquet", ".csv", ".tsv", ".txt", ".gz", *MNE_SUFFIXES)
+    files = [
+        path
+        for path in sorted(folder.rglob("*"))
+        if path.name.lower().endswith(suffixes) and not any(part[0] == "." for part in path.relative_to(folder).parts)
+    ]
+    if not files:
+        raise BihemiError(f"{folder}: it holds no recording (EDF, BDF, parquet, CSV or another of MNE's formats)")
+    return files

@@ -4,7 +4,7 @@ import csv
 import io
 import itertools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -49,6 +49,16 @@ def write_parquet(path: Path, frame: pl.DataFrame, metadata: dict[str, str] | No
     buffer = io.BytesIO()
     frame.write_parquet(buffer, metadata=metadata, compression="snappy", statistics=False)
     write_bytes(path, buffer.getvalue())
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """CSV in which a text that a spreadsheet would run as a formula is marked as text."""
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(
+        [f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell for cell in row]
+        for row in itertools.chain([header], rows)
+    )
+    return out.getvalue()
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -102,10 +112,8 @@ def _records(path: Path, lines: list[str], first_line: int, separator: str) -> t
     for cells in reader:
         joined.append(_JOINT.join(cells))
         numbers.append(first_line + reader.line_num)
-        if (
-            joined[-1].count("\n") > 1
-            and joined[-1].count(separator) > 2 * len(cells)
-            or (reader.line_num == len(lines) and joined[-1].endswith("\n"))
+        if (joined[-1].count("\n") > 1 and joined[-1].count(separator) > 2 * len(cells)) or (
+            reader.line_num == len(lines) and joined[-1].endswith("\n")
         ):
             raise BihemiError(f"{path}, line {numbers[-2]}: a quotation mark is never closed; close or delete it")
     return pl.Series(joined, dtype=pl.String), np.array(numbers[:-1]), _JOINT

@@ -2,7 +2,8 @@
 
 import logging
 import os
-import sys
+import traceback
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from typing import Any, TypeVar
@@ -10,27 +11,12 @@ from typing import Any, TypeVar
 from joblib import Parallel, cpu_count, delayed, parallel_config
 
 from bihemi.errors import BihemiError, one_line
+from bihemi.files.log import log_to_stderr
 
 log = logging.getLogger(__name__)
 
 J = TypeVar("J")
 R = TypeVar("R")
-
-
-def log_to_stderr() -> None:
-    """Show the package's messages; worker processes start without a handler."""
-
-    class Handler(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            from tqdm import tqdm
-
-            prefix = "warning: " if record.levelno >= logging.WARNING else ""
-            tqdm.write(prefix + record.getMessage(), file=sys.stderr)
-
-    logger = logging.getLogger("bihemi")
-    if not logger.handlers:
-        logger.addHandler(Handler())
-        logger.setLevel(logging.INFO)
 
 
 def _attempt(function: Callable[[J], R], index: int, job: J, parent: int) -> tuple[int, R | BihemiError]:
@@ -43,8 +29,6 @@ def _attempt(function: Callable[[J], R], index: int, job: J, parent: int) -> tup
     except OSError as error:
         return index, BihemiError(f"{error.filename or job}: {one_line(error)}; check free space and permissions")
     except Exception as error:  # a bug: its traceback is worth having, and the other jobs are still worth running
-        import traceback
-
         log.warning("%s", traceback.format_exc())
         return index, BihemiError(f"{job}: failed with {type(error).__name__}: {one_line(error)}")
 
@@ -76,6 +60,8 @@ def run_jobs(
 
     if not pending:
         return
+    # A worker that has grown, as one that imported torch has, is replaced between jobs. That is no cause for alarm.
+    warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     try:
         if scheduler:
             with _connect(scheduler), parallel_config(backend="dask"):

@@ -37,8 +37,8 @@ class Task(Protocol):
     def plan(self, epoch: int, rng: np.random.Generator) -> Sequence[Any]:
         """One item per step, usually an array of row numbers; see `shuffled_batches`."""
 
-    def batch(self, item: Any, rng: np.random.Generator) -> Batch:
-        """Load and augment one step's tensors on the CPU. May run in a worker process."""
+    def batch(self, item: Any, rng: np.random.Generator) -> Batch | None:
+        """Load and augment one step's tensors on the CPU; None skips the step. May run in a worker process."""
 
     def loss(self, model: Any, batch: Batch) -> Tensor:
         """The scalar to minimise. The batch is on the model's device."""
@@ -55,14 +55,14 @@ def shuffled_batches(rows: np.ndarray, batch_size: int, rng: np.random.Generator
     return np.array_split(order, count) if len(order) else []
 
 
-class _Steps(Dataset[Batch | BihemiError]):
+class _Steps(Dataset[Batch | BihemiError | None]):
     def __init__(self, task: Task, plan: Sequence[Any], seed: tuple[int, ...]) -> None:
         self.task, self.plan, self.seed = task, plan, seed
 
     def __len__(self) -> int:
         return len(self.plan)
 
-    def __getitem__(self, step: int) -> Batch | BihemiError:
+    def __getitem__(self, step: int) -> Batch | BihemiError | None:
         try:
             return self.task.batch(self.plan[step], np.random.default_rng([*self.seed, step + 1]))
         except BihemiError as error:  # raised in a worker, it would come back wrapped in a traceback
@@ -132,16 +132,13 @@ def train_step(run: Run, forward: Any, task: Task, batch: Batch, device: torch.d
 
 
 @contextmanager
-def explaining_memory_errors(name: str, schedule: Schedule, advice: str = "") -> Iterator[None]:
+def explaining_memory_errors(name: str, remedy: str) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
-        smaller = f"--set batch_size={max(2, schedule.batch_size // 2)}"
-        raise BihemiError(
-            f"{name}: out of memory at batch size {schedule.batch_size}; use {advice}{smaller}"
-        ) from error
+        raise BihemiError(f"{name}: out of memory; use {remedy}") from error
 
 
 def _train_epoch(
@@ -151,7 +148,7 @@ def _train_epoch(
     rng = np.random.default_rng([seed, epoch, 0])
     torch.manual_seed(int(rng.integers(2**62)))
     steps = _Steps(task, task.plan(epoch, rng), (seed, epoch))
-    total = torch.zeros((), device=device)
+    total, taken = torch.zeros((), device=device), 0
     run.model.train()
     loader = _loader(steps, schedule.loader_workers, device)
     for step, batch in enumerate(tqdm(loader, desc=f"{name} epoch {epoch + 1}", leave=False, disable=None, delay=2)):
@@ -160,14 +157,18 @@ def _train_epoch(
         cosine = (1 + math.cos(math.pi * (epoch + step / len(steps)) / schedule.epochs)) / 2
         factor = cosine if schedule.decay == "cosine" else run.progress.rate_factor
         run.optimizer.param_groups[0]["lr"] = schedule.learning_rate * factor
-        total += train_step(run, forward, task, batch, device, schedule.precision)
+        if batch is not None:
+            total += train_step(run, forward, task, batch, device, schedule.precision)
+            taken += 1
         if ((step + 1) % _STEPS_BETWEEN_CHECKS == 0 or step + 1 == len(steps)) and not total.isfinite():
             raise BihemiError(
                 f"{name}: the loss is not finite in epoch {epoch + 1}; lower learning_rate or set precision=fp32"
             )
     if not all(parameter.isfinite().all() for parameter in run.model.parameters()):
         raise BihemiError(f"{name}: the weights are not finite after epoch {epoch + 1}; lower learning_rate")
-    return total.item() / len(steps) if len(steps) else math.nan
+    if not taken:
+        log.warning("%s: epoch %d had nothing to learn from", name, epoch + 1)
+    return total.item() / taken if taken else math.nan
 
 
 def _follow_plateau(run: Run, schedule: Schedule, loss: float) -> None:
@@ -191,14 +192,14 @@ def fit(
     device: torch.device = CPU,
     checkpoint: Path | None = None,
     on_epoch: Callable[[list[dict[str, float]]], None] | None = None,
-    memory_advice: str = "",
+    memory_remedy: str = "a smaller batch_size",
 ) -> list[dict[str, float]]:
     """Train `model` in place, leave it in evaluation mode, and return one record per epoch.
 
     With a `checkpoint` the run is saved there after every epoch and resumed from it; the caller deletes it once the
     result is stored. Seed torch before building the model. `on_epoch` receives the history so far.
     """
-    with explaining_memory_errors(name, schedule, memory_advice):
+    with explaining_memory_errors(name, memory_remedy):
         run = start_run(model, schedule, device)
         if checkpoint and checkpoint.exists():
             run.load(checkpoint)

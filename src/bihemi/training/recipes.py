@@ -87,7 +87,7 @@ def parse_override(text: str) -> dict[str, Any]:
     return value
 
 
-def _check_keys(cls: type, values: dict[str, Any], origin: str, prefix: str) -> None:
+def _check_keys(cls: Any, values: dict[str, Any], origin: str, prefix: str) -> None:
     hints = typing.get_type_hints(cls)
     known = [field.name for field in dataclasses.fields(cls)]
     for key, value in values.items():
@@ -96,6 +96,9 @@ def _check_keys(cls: type, values: dict[str, Any], origin: str, prefix: str) -> 
             raise BihemiError(f"{origin}: unknown key {prefix + key!r}; use {listing(close, 30)}")
         if dataclasses.is_dataclass(hints[key]) and isinstance(value, dict):
             _check_keys(hints[key], value, origin, f"{prefix}{key}.")
+        elif isinstance(value, dict) and dataclasses.is_dataclass(item := (typing.get_args(hints[key]) or [None])[-1]):
+            for name, table in value.items():
+                _check_keys(item, table if isinstance(table, dict) else {}, origin, f"{prefix}{key}.{name}.")
 
 
 def validate(cls: type[C], values: dict[str, Any], origin: str, prefix: str = "") -> C:

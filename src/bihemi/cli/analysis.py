@@ -1,0 +1,92 @@
+"""What to submit, and why: blend, report, ablate."""
+
+import json
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bihemi.cli import options as o
+from bihemi.errors import BihemiError
+from bihemi.files.settings import load_settings
+
+
+def blend(
+    files: Annotated[
+        list[Path] | None, Argument(metavar="[OOF_FILE]...", help="By default your members' tables.")
+    ] = None,
+    labels: Annotated[Path | None, Option(metavar="CSV", help="By default train.csv.")] = None,
+    recipe: o.Recipes = None,
+    bags: Annotated[int, Option(min=0, help="Also try a blend bagged this often over models and patients.")] = 0,
+    as_json: o.AsJson = False,
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Fit and save the blend that predict and the kernel use."""
+    from bihemi.hms.blending import fit_blend, own_tables
+    from bihemi.hms.labels import find_table, read_labels
+
+    settings = load_settings(settings_file)
+    paths = [*(files or []), *(own_tables(settings.model_dir, recipe or []) if recipe or not files else [])]
+    truth = read_labels(labels or find_table(settings.raw_data_dir, "train"), with_windows=False)
+    stored = fit_blend(paths, truth, settings.model_dir, bags)
+    if as_json:
+        print(json.dumps(stored, indent=2))
+    else:
+        sources = zip(stored["sources"], stored["source_kl"], stored["weights"], strict=True)
+        o.print_table(["model", "KL alone", "weight"], [[source["name"], *numbers] for source, *numbers in sources])
+        print()
+        o.print_table(["candidate", "cv KL", "noise"], [list(candidate.values()) for candidate in stored["candidates"]])
+        print(f"\nKept {stored['method']}: cv KL {stored['cv_kl']:.4f} on {stored['rows']} rows")
+    if all(source["members"] for source in stored["sources"]):
+        o.next_step(settings.command("predict"))
+    else:
+        o.next_step(f"to predict, copy the members behind these tables to {settings.model_dir} and blend again")
+
+
+def report(
+    output: Annotated[Path | None, Option(metavar="HTML", help="By default report.html in LOGS_DIR.")] = None,
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Write one HTML page of scores, curves and the worst windows."""
+    from bihemi.hms.report.page import write_report
+
+    settings = load_settings(settings_file)
+    output = output or settings.logs_dir / "report.html"
+    write_report(settings, output)
+    print(output)
+    o.next_step(f"open that page in a browser, then {settings.command('kaggle push')}")
+
+
+def ablate(
+    grid: Annotated[str | None, Argument(help="A grid file; by default the published 12-cell study.")] = None,
+    vary: Annotated[
+        list[str] | None, Option(metavar="KEY=A,B", help="An axis, instead of a grid file. Repeatable.")
+    ] = None,
+    recipe: Annotated[str | None, Option(metavar="R", help="Instead of the grid's.")] = None,
+    folds: o.Folds = None,
+    seeds: o.Seeds = None,
+    epochs: o.Epochs = None,
+    overrides: o.Overrides = None,
+    device: o.Device = "auto",
+    jobs: o.Jobs = None,
+    scheduler: o.Scheduler = None,
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Train a grid of switches and tabulate the scores."""
+    from bihemi.hms.ablate import ablate, grid_of_switches, load_grid
+
+    settings = load_settings(settings_file)
+    if grid and vary:
+        raise BihemiError(f"{grid}: give a grid file or --vary, not both")
+    base = grid_of_switches(vary) if vary else load_grid(grid or "published")
+    chosen = replace(
+        base,
+        recipe=recipe or base.recipe,
+        set=(*base.set, *o.with_epochs(overrides, epochs)),
+        folds=o.numbers("--folds", folds) or base.folds,
+        seeds=o.numbers("--seeds", seeds) or base.seeds,
+    )
+    table, path = ablate(settings, chosen, device=device, workers=jobs, scheduler=scheduler)
+    print(f"{table}\nSaved as {path} and {path.with_suffix('.csv').name}")
+    o.next_step(f"{settings.command('train')}, with the best switches given by --set")

@@ -1,0 +1,73 @@
+"""Class probabilities for any recording."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bihemi.cli import options as o
+from bihemi.errors import BihemiError
+from bihemi.files.atomic import write_bytes
+from bihemi.files.settings import load_settings
+
+_MOST_PLOTS = 20
+
+
+def classify(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="Parquet, CSV, EDF, EDF+ or BDF.")],
+    as_json: o.AsJson = False,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
+    plot: Annotated[Path | None, Option(metavar="PNG", help="Draw the timeline, quality and traces.")] = None,
+    step: Annotated[float, Option(metavar="SECONDS", help="From one window to the next.")] = 10,
+    sfreq: o.Rate = 200,
+    unit: o.Unit = "uV",
+    recipe: o.Recipes = None,
+    device: o.Device = "auto",
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Class probabilities over time for clinical recordings.
+
+    Each row is a 50 s window from start_seconds, and describes the middle 10 s of it.
+    """
+    from bihemi.files.tables import csv_text
+    from bihemi.hms.classify import Classifier
+    from bihemi.hms.clinical import open_recording
+    from bihemi.hms.labels import CLASSES
+    from bihemi.hms.lineup import load_lineup
+    from bihemi.training.devices import usable_devices
+
+    if as_json and as_csv:
+        raise BihemiError("give --json or --csv, not both")
+    if plot and (plot.suffix.lower() != ".png" or len(files) > _MOST_PLOTS):
+        raise BihemiError(f"{plot}: --plot writes a .png file, of at most {_MOST_PLOTS} recordings")
+    classifier = Classifier(load_lineup(load_settings(settings_file).model_dir, recipe or []), usable_devices(device))
+    timelines, failures = [], []
+    for file in files:
+        try:
+            with open_recording(file, sfreq, unit) as source:
+                timelines.append(classifier(source, step))
+        except BihemiError as error:
+            failures.append(str(error))
+    rows = [
+        (str(timeline.path), start, probabilities)
+        for timeline in timelines
+        for start, probabilities in zip(timeline.start_seconds.tolist(), timeline.probabilities.tolist(), strict=True)
+    ]
+    if as_json:
+        records = [
+            {"file": file, "start_seconds": t, "probabilities": dict(zip(CLASSES, p, strict=True))}
+            for file, t, p in rows
+        ]
+        print(json.dumps(records, indent=2))
+    elif as_csv:
+        print(csv_text(["file", "start_seconds", *CLASSES], ([file, t, *p] for file, t, p in rows)), end="")
+    elif rows:
+        table = [[file, t, *p, CLASSES[p.index(max(p))]] for file, t, p in rows]
+        o.print_table(["file", "start_seconds", *CLASSES, "likeliest"], table, digits=2)
+    if plot and timelines:
+        from bihemi.hms.pictures import timeline_png
+
+        write_bytes(plot, timeline_png(timelines))
+    if failures:
+        raise BihemiError("\n".join(dict.fromkeys(failures)))

@@ -1,0 +1,154 @@
+"""From trained members to a leaderboard score."""
+
+import logging
+from typing import Annotated, Literal
+
+import typer
+from typer import Option
+
+from bihemi.cli import options as o
+from bihemi.delivery import names
+from bihemi.delivery.command import command_line
+from bihemi.delivery.metadata import owner_of
+from bihemi.errors import BihemiError
+from bihemi.files.settings import load_settings
+
+log = logging.getLogger(__name__)
+
+app = typer.Typer(
+    help="Download the data; bundle, rehearse, push and submit.", no_args_is_help=True, rich_markup_mode=None
+)
+
+Hours = Annotated[float | None, Option(help=f"The kernel's time budget. Default: {names.DEFAULT_HOURS}.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Print the kaggle commands instead of running them.")]
+_PUSH_ROWS = 24
+
+
+@app.command()
+def download(settings_file: o.SettingsFile = None) -> None:
+    """Fetch, unpack and check the competition's data."""
+    from bihemi.delivery.download import download
+
+    settings = load_settings(settings_file)
+    download(settings.raw_data_dir)
+    print(settings.raw_data_dir)
+    o.next_step(settings.command("prepare"))
+
+
+@app.command()
+def bundle(recipe: o.Recipes = None, hours: Hours = None, settings_file: o.SettingsFile = None) -> None:
+    """Write the dataset folder and the kernel folder.
+
+    rehearse and push keep these options, and bring the bundle up to date themselves.
+    """
+    from bihemi.delivery.bundle import make_bundle
+
+    settings = load_settings(settings_file)
+    made = make_bundle(settings, owner_of(settings), recipe, hours, afresh=True)
+    print(f"dataset: {made.dataset_dir}\nkernel:  {made.kernel_dir}")
+    o.next_step(settings.command("kaggle rehearse"))
+
+
+@app.command()
+def rehearse(
+    rows: Annotated[int | None, Option(min=1, help="Repeat the test set to this size; from 20, break 4 files.")] = None,
+    layout: Annotated[Literal["current", "flat", "owner"], Option(help="Of the mounts.")] = "current",
+    image_versions: Annotated[
+        bool, Option("--image-versions", help="Use the library versions of Kaggle's image.")
+    ] = False,
+    recipe: o.Recipes = None,
+    hours: Hours = None,
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Run the kernel here, offline, against a mock of Kaggle's folders."""
+    _rehearse(settings_file, rows, layout, image_versions, recipe, hours)
+    o.next_step(load_settings(settings_file).command("kaggle push"))
+
+
+def _rehearse(
+    settings_file: o.SettingsFile,
+    rows: int | None,
+    layout: str,
+    image_versions: bool,
+    recipe: o.Recipes,
+    hours: float | None,
+) -> None:
+    from bihemi.delivery.bundle import make_bundle
+    from bihemi.delivery.rehearsal import image_packages, rehearse
+
+    settings = load_settings(settings_file)
+    made = make_bundle(settings, owner_of(settings) if settings.kaggle_username else "your-name", recipe, hours)
+    result = rehearse(settings, made, rows, layout, image_packages(settings) if image_versions else None)
+    summary, projected = result.summary, result.projected_seconds / 3600
+    peak = f"{summary['peak_bytes'] / 1e9:.2f} GB" if summary["peak_bytes"] else "unknown"
+    print(f"{result.submission}: {summary['rows']} valid rows, {summary['predicted']} of them predicted")
+    print(
+        f"members: {len(summary['member_seconds'])} of {len(made.manifest['members'])}, on {', '.join(summary['devices'])}"
+    )
+    print("libraries: " + ", ".join(f"{name} {version}" for name, version in summary["versions"].items()))
+    print(f"time: {summary['seconds']:.0f} s; peak memory: {peak}")
+    rough = " (too high from so few rows; use --rows 200)" if summary["rows"] < _PUSH_ROWS else ""
+    print(f"projected to {names.HIDDEN_ROWS:,} rows on this machine: {60 * projected:.1f} minutes{rough}")
+    if projected > made.manifest["hours"] and not rough:
+        log.warning("at this speed the %g-hour budget would leave members out", made.manifest["hours"])
+
+
+@app.command()
+def push(
+    dry_run: DryRun = False,
+    recipe: o.Recipes = None,
+    hours: Hours = None,
+    wait_minutes: Annotated[float, Option(min=0, help="For the dataset, and again for the kernel.")] = 60,
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Rehearse, upload, run the kernel and check its output. Spends no submission."""
+    from bihemi.delivery.bundle import make_bundle
+    from bihemi.delivery.push import push, push_commands
+
+    settings = load_settings(settings_file)
+    owner = owner_of(settings)
+    made = make_bundle(settings, owner, recipe, hours)
+    if dry_run:
+        notes = {
+            "create": "the first time",
+            "version": "every later time",
+            "dataset status": "until the new version is ready",
+        }
+        for name, arguments in push_commands(settings, made, owner).items():
+            print(
+                command_line(arguments)
+                + (f"  # {notes[name]}" if name in notes else "  # until complete" * ("status" in name))
+            )
+        return
+    _rehearse(settings_file, _PUSH_ROWS, "current", False, recipe, hours)
+    record = push(settings, made, owner, wait_minutes)
+    print(f"{record['kernel']} version {record['version']} ran on Kaggle and wrote a valid submission.csv")
+    o.next_step(f"{settings.command('kaggle submit')}, which spends a submission")
+
+
+@app.command()
+def submit(
+    dry_run: DryRun = False,
+    message: Annotated[str | None, Option(help="Shown on your submissions page.")] = None,
+    version: Annotated[int | None, Option(min=1, help="A kernel version that you pushed by hand.")] = None,
+    again: Annotated[bool, Option("--again", help="Submit a version that was already submitted.")] = False,
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Submit the pushed kernel and wait for its score. Spends one submission."""
+    from bihemi.delivery.submit import pushed_kernel, submit, submit_command
+    from bihemi.hms.simulator.dataset import is_simulated
+
+    settings = load_settings(settings_file)
+    if message and message.startswith("-"):
+        raise BihemiError("--message: the kaggle command would take a leading hyphen for an option; reword it")
+    if dry_run:
+        record = pushed_kernel(settings, version) or {
+            "kernel": f"{owner_of(settings)}/{names.KERNEL}",
+            "version": "VERSION",
+        }
+        print(command_line(submit_command(record["kernel"], record["version"], message or "bihemi")))
+        return
+    scores, validation = submit(settings, version, message, again)
+    print("leaderboard: " + ", ".join(f"{board} {score}" for board, score in sorted(scores.items(), reverse=True)))
+    local = f"{validation['kl']:.4f} ({validation['of']})" if validation else "none recorded"
+    print(f"local validation: {local}" + (", on simulated data" if is_simulated(settings.raw_data_dir) else ""))

@@ -1,0 +1,163 @@
+"""The main job: prepare, train, predict; and what feeds it."""
+
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from bihemi.cli import options as o
+from bihemi.errors import BihemiError
+from bihemi.files.settings import load_settings
+
+
+def prepare(
+    recipe: o.Recipes = None,
+    overrides: o.Overrides = None,
+    jobs: o.Jobs = None,
+    scheduler: o.Scheduler = None,
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Cache the filtered EEG, its quality and the spectrograms; assign folds.
+
+    With --recipe, cache what those recipes read. Otherwise `train` adds the wide-band stream when it needs it.
+    """
+    from bihemi.hms.folds import with_folds
+    from bihemi.hms.labels import read_train
+    from bihemi.hms.prepare import prepare
+    from bihemi.hms.recipe_files import load_recipe
+
+    settings = load_settings(settings_file)
+    streams = [load_recipe(name, overrides or [], check_model=False).preprocessing for name in recipe or ["eeg1d"]]
+    labels = with_folds(read_train(settings.raw_data_dir), settings.clean_data_dir)
+    built, total = prepare(settings, streams, workers=jobs or 0, scheduler=scheduler)
+    print(f"{len(labels):,} rows, {labels['eeg_id'].n_unique():,} EEGs, {labels['patient_id'].n_unique():,} patients")
+    print(f"{built:,} files cached, {total - built:,} already up to date, in {settings.clean_data_dir}")
+    o.next_step(settings.command("train"))
+
+
+def train(
+    recipe: o.Recipes = None,
+    folds: o.Folds = None,
+    seeds: o.Seeds = None,
+    epochs: o.Epochs = None,
+    overrides: o.Overrides = None,
+    device: o.Device = "auto",
+    jobs: o.Jobs = None,
+    scheduler: o.Scheduler = None,
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Train recipes x folds x seeds; by default the whole ensemble.
+
+    Finished members are skipped and interrupted ones resume. By default one job runs per GPU.
+    """
+    from bihemi.hms.recipe import DEFAULT_ENSEMBLE
+    from bihemi.hms.recipe_files import load_recipe
+    from bihemi.hms.train import plan_jobs, train
+    from bihemi.training.grid import results_or_raise
+
+    settings = load_settings(settings_file)
+    recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in recipe or DEFAULT_ENSEMBLE]
+    planned = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
+    outcomes = sorted(
+        train(settings, planned, device=device, workers=jobs, scheduler=scheduler), key=lambda pair: str(pair[0])
+    )
+    members = [member for _, member in outcomes if not isinstance(member, BihemiError)]
+    if members:
+        o.print_table(["member", "high-vote KL", "vote-weighted KL"], [[m.name, *m.scores.values()] for m in members])
+    results_or_raise(iter(outcomes))
+    o.next_step(f"{settings.command('blend')} (optional), then {settings.command('predict')}")
+
+
+def predict(
+    recipe: o.Recipes = None,
+    keep_going: Annotated[bool, Option("--keep-going", help="Give unreadable recordings the training prior.")] = False,
+    hours: Annotated[float | None, Option(min=0, help="Leave members out rather than take longer.")] = None,
+    device: o.Device = "auto",
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Write submission.csv from the saved blend, else from all members."""
+    from bihemi.hms.lineup import load_lineup
+
+    settings = load_settings(settings_file)
+    lineup, output = load_lineup(settings.model_dir, recipe or []), settings.submission_dir / "submission.csv"
+
+    from bihemi.hms.predict import predict_test_set
+    from bihemi.training.devices import usable_devices
+
+    outcome = predict_test_set(
+        lineup,
+        settings.raw_data_dir,
+        settings.clean_data_dir,
+        output,
+        usable_devices(device),
+        budget_seconds=math.inf if hours is None else 3600 * hours,
+        keep_going=keep_going,
+    )
+    print(f"{output}: {outcome.predicted} of {outcome.rows} rows predicted by {lineup.describe()}")
+    o.next_step(settings.command("kaggle push"))
+
+
+def import_weights(
+    file: Annotated[Path, Argument(help="A .pth or safetensors checkpoint.")],
+    recipe: Annotated[str, Option(metavar="R")] = "eeg1d",
+    fold: Annotated[int, Option(min=0)] = 0,
+    seed: Annotated[int, Option(min=0)] = 0,
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Adopt a checkpoint of the fourth-place code as a member."""
+    from bihemi.hms.importing import import_weights
+    from bihemi.hms.recipe_files import load_recipe
+
+    settings = load_settings(settings_file)
+    print(import_weights(settings, file, load_recipe(recipe), fold, seed).path)
+    o.next_step(settings.command("predict"))
+
+
+def pretrain(
+    folder: Annotated[Path | None, Argument(metavar="[DIR]", help="Recordings; by default the competition's.")] = None,
+    recipe: Annotated[str, Option(metavar="R", help="The recipe that will start from the encoder.")] = "seqclr",
+    epochs: o.Epochs = None,
+    leave_out_fold: Annotated[int | None, Option(min=0, max=4, help="Never see this fold's patients.")] = None,
+    seed: Annotated[int, Option(min=0)] = 0,
+    overrides: o.Overrides = None,
+    sfreq: o.Rate = 200,
+    unit: o.Unit = "uV",
+    device: o.Device = "auto",
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Pretrain a recipe's encoder on unlabelled EEG with SeqCLR."""
+    from bihemi.hms.pretrain import build_contrastive, pretrain
+    from bihemi.hms.recipe_files import load_recipe
+    from bihemi.hms.unlabelled import competition_pieces, folder_pieces
+
+    settings = load_settings(settings_file)
+    resolved = load_recipe(recipe, o.with_epochs(overrides, epochs, "pretrain.epochs"))
+    build_contrastive(resolved)  # refuses a recipe without an encoder before any file is read
+    stream = resolved.preprocessing
+    pieces = folder_pieces(settings, folder, stream, sfreq, unit) if folder else competition_pieces(settings, stream)
+    print(pretrain(settings, resolved, pieces, fold=leave_out_fold, seed=seed, device=device))
+    words = f"train --recipe {recipe}" + ("" if resolved.weights == "pretrained" else " --set weights=pretrained")
+    o.next_step(settings.command(words + ("" if leave_out_fold is None else f" --folds {leave_out_fold}")))
+
+
+def doctor(
+    recipe: o.Recipes = None,
+    overrides: o.Overrides = None,
+    device: o.Device = "auto",
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Check data, disk, devices and the kaggle command; time each recipe."""
+    from bihemi.delivery.doctor import Doctor
+    from bihemi.hms.recipe import DEFAULT_ENSEMBLE
+    from bihemi.hms.recipe_files import load_recipe
+
+    settings = load_settings(settings_file)
+    recipes = [load_recipe(name, overrides or []) for name in recipe or DEFAULT_ENSEMBLE]
+    failed = []
+    for verdict, subject, finding in Doctor(settings, recipes, device).examine():
+        print(f"{verdict:<5}{subject}: {finding}", flush=True)
+        failed += [subject] if verdict == "FAIL" else []
+    if failed:
+        raise BihemiError(f"not ready: fix {', '.join(failed)} as the lines above say")
+    o.next_step(settings.command("prepare"))

@@ -1,0 +1,117 @@
+"""The `kaggle` executable. Importing its package would authenticate, so it is only ever run."""
+
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from bihemi.delivery.names import COMPETITION
+from bihemi.errors import BihemiError
+
+_CREDENTIALS = "run `kaggle auth login`, or set KAGGLE_API_TOKEN"
+RULES = f"accept the rules at https://www.kaggle.com/competitions/{COMPETITION}/rules"
+Arguments = Sequence[str | Path]
+
+
+def find_executable() -> str | None:
+    """On PATH, or beside this Python when its environment is not activated."""
+    return shutil.which("kaggle") or shutil.which("kaggle", path=Path(sys.executable).parent)
+
+
+def command_line(arguments: Arguments) -> str:
+    return shlex.join(["kaggle", *map(str, arguments)])
+
+
+def _secrets() -> list[str]:
+    secrets = [os.environ.get(name, "") for name in ("KAGGLE_KEY", "KAGGLE_API_TOKEN")]
+    folders = [os.environ.get("KAGGLE_CONFIG_DIR", ""), "~/.kaggle", "~/.config/kaggle"]
+    for folder in (Path(folder).expanduser() for folder in folders if folder):
+        for name in ("kaggle.json", "credentials.json", "access_token"):
+            with suppress(OSError, UnicodeError):
+                text = (folder / name).read_text()
+                secrets += re.findall(r'"\w*(?:key|token)"\s*:\s*"([^"]+)"', text) if "." in name else [text.strip()]
+    return [secret for secret in secrets if len(secret) > 3]
+
+
+def redact(text: str, secrets: Sequence[str]) -> str:
+    for secret in secrets:
+        text = text.replace(secret, "[hidden]")
+    # Signed download addresses and authorisation headers are credentials too.
+    return re.sub(r"(?i)(https?://\S+\?|authorization\W+(?:basic|bearer) )\S+", r"\1[hidden]", text)
+
+
+@dataclass(frozen=True)
+class Reply:
+    arguments: Arguments
+    code: int
+    text: str  # stdout and stderr, without credentials
+
+    def says(self, pattern: str) -> re.Match[str] | None:
+        return re.search(pattern, self.text, re.IGNORECASE)
+
+    def http(self, codes: str) -> bool:
+        return bool(self.says(rf"\b({codes})\b:? (- )?(client|server|forbidden|not found|unauthorized)"))
+
+    def error(self, remedy: str) -> BihemiError:
+        lines = [line.strip() for line in self.text.splitlines() if line.strip() and "%|" not in line]
+        telling = [line for line in lines if re.search(r"(?i)error|fail|not valid|invalid|cancel", line)] or lines[-1:]
+        said = " ".join(telling[:3])[:500] or f"exit code {self.code}"
+        return BihemiError(f"`kaggle {' '.join(map(str, self.arguments[:2]))}` failed: {said}; {remedy}")
+
+
+def kaggle(
+    arguments: Arguments, *, timeout: float | None = None, on_line: Callable[[str], None] | None = None
+) -> Reply:
+    """Run the command. Only missing credentials raise: many failures exit 0, so callers read the reply."""
+    executable, secrets, lines = find_executable(), _secrets(), []
+    if executable is None:
+        raise BihemiError("the kaggle command is not installed; run `pip install kaggle six`")
+    # With VERBOSE set, the command prints its request headers.
+    environment = {key: value for key, value in os.environ.items() if not key.startswith("VERBOSE")}
+    with subprocess.Popen(
+        [executable, *map(str, arguments)],
+        env=environment | {"PYTHONUNBUFFERED": "1", "PYTHONUTF8": "1"},
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        encoding="utf-8",
+        errors="replace",
+    ) as process:
+        watchdog = threading.Timer(timeout or threading.TIMEOUT_MAX / 2, process.kill)
+        watchdog.start()
+        try:
+            for line in process.stdout or ():
+                lines.append(redact(line, secrets))
+                if on_line:
+                    on_line(lines[-1].rstrip())
+        finally:
+            watchdog.cancel()
+    reply = Reply(arguments, process.returncode, "".join(lines))
+    if reply.says("authentication required|could not find kaggle.json") or reply.http("401"):
+        raise BihemiError(f"Kaggle has no valid credentials for you; {_CREDENTIALS}")
+    return reply
+
+
+def show_progress(line: str) -> None:
+    """Pass on the command's own progress bars."""
+    if "%|" in line and sys.stderr.isatty():
+        print(line, end="\r", file=sys.stderr)
+
+
+def poll(arguments: Arguments, minutes: float) -> Iterator[Reply]:
+    """Ask again and again, less and less often, until the caller stops or the time is up."""
+    deadline, pause = time.monotonic() + 60 * minutes, 1.0
+    while True:
+        yield kaggle(arguments, timeout=120)
+        if time.monotonic() + pause > deadline:
+            return
+        time.sleep(pause)
+        pause = min(30, 1.5 * pause)

@@ -1,0 +1,89 @@
+"""Check a machine before a long run."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+
+import torch
+
+from bihemi.delivery.command import find_executable, kaggle
+from bihemi.delivery.metadata import owner_of
+from bihemi.errors import BihemiError, listing
+from bihemi.files.settings import Settings
+from bihemi.hms import cache
+from bihemi.hms.folds import N_FOLDS
+from bihemi.hms.labels import is_high_vote, read_test, read_train
+from bihemi.hms.networks import build_network
+from bihemi.hms.prepare import Need, estimate_bytes, free_bytes, needs_of
+from bihemi.hms.recipe import Recipe
+from bihemi.hms.starting_weights import load_starting_weights, weights_file
+from bihemi.hms.trial import seconds_per_window, windows_in_run
+from bihemi.training.devices import usable_devices
+
+# EEGs, those of them with high-vote rows, and rows: the competition's, for a machine that has no data yet.
+_FULL_SIZE = (17_089, 5_939, 106_800)
+
+
+class Doctor:
+    """Each check returns what it found, or raises."""
+
+    def __init__(self, settings: Settings, recipes: Sequence[Recipe], device: str) -> None:
+        self.settings, self.recipes, self.devices = settings, recipes, usable_devices(device)
+        self.size, self.whose = _FULL_SIZE, "the competition's data"
+        self.needs: list[Need] = []
+        self.hours: list[float] = []
+
+    def data(self) -> str:
+        labels, test = read_train(self.settings.raw_data_dir), read_test(self.settings.raw_data_dir)
+        self.size = (labels["eeg_id"].n_unique(), labels.filter(is_high_vote(labels))["eeg_id"].n_unique(), len(labels))
+        self.whose = "your data"
+        for kind in (*dict.fromkeys(recipe.preprocessing for recipe in self.recipes), None):
+            self.needs += needs_of(self.settings, "train", labels, kind) + needs_of(self.settings, "test", test, kind)
+        if absent := sorted({need.entry.source for need in self.needs if not need.entry.source.exists()}):
+            raise BihemiError(f"{len(absent)} files are missing, such as {absent[0]}; run `bihemi kaggle download`")
+        return f"{len(labels):,} rows, {self.size[0]:,} EEGs, {labels['patient_id'].n_unique():,} patients"
+
+    def disk(self) -> str:
+        needed = estimate_bytes([need for need in self.needs if cache.cached_length(need.entry) is None])
+        free = free_bytes(self.settings.clean_data_dir)
+        found = f"{free / 1e9:.1f} GB free" + (
+            f", and the cache needs {needed / 1e9:.1f} GB more" if self.needs else ""
+        )
+        if needed > free:
+            raise BihemiError(f"{self.settings.clean_data_dir}: {found}; free some, or move CLEAN_DATA_DIR")
+        return found
+
+    def device_names(self) -> str:
+        if self.devices[0].type == "cpu":
+            return f"CPU with {torch.get_num_threads()} threads; no GPU in use"
+        cards = map(torch.cuda.get_device_properties, self.devices)
+        return listing(f"{card.name} ({card.total_memory / 2**30:.0f} GB)" for card in cards)
+
+    def kaggle_command(self) -> str:
+        reply = kaggle(["--version"], timeout=60)
+        if reply.code:
+            raise BihemiError(f"{find_executable()} does not start; run `pip install --upgrade kaggle six`")
+        return f"{reply.text.strip().splitlines()[-1]}, pushing as {owner_of(self.settings)}"
+
+    def weights(self, recipe: Recipe) -> str:
+        load_starting_weights(build_network(recipe), recipe, weights_file(recipe, self.settings.model_dir, 0))
+        return recipe.weights
+
+    def step(self, recipe: Recipe) -> str:
+        seconds, size = seconds_per_window(recipe, self.devices[0])
+        self.hours.append(seconds * windows_in_run(recipe, *self.size, N_FOLDS) / len(self.devices) / 3600)
+        members = N_FOLDS * len(recipe.seeds)
+        return f"{1000 * seconds:.1f} ms a window at batch {size}; about {self.hours[-1]:.2f} h for {members} members"
+
+    def examine(self) -> Iterator[tuple[str, str, str]]:
+        """(ok, note or FAIL; subject; finding). Training does not need the kaggle command, so its lack is a note."""
+        checks: dict[str, Callable[[], str]] = {"data": self.data, "disk": self.disk, "devices": self.device_names}
+        checks["kaggle"] = self.kaggle_command
+        for recipe in self.recipes:
+            checks |= {f"{recipe.name} weights": partial(self.weights, recipe)} if recipe.weights != "random" else {}
+            checks[f"{recipe.name} step"] = partial(self.step, recipe)
+        for subject, check in checks.items():
+            try:
+                yield "ok", subject, check()
+            except BihemiError as error:
+                yield "note" if subject == "kaggle" else "FAIL", subject, str(error)
+        yield "note", "full run", f"about {sum(self.hours):.2f} h for the recipes above, on {self.whose}"

@@ -1,0 +1,93 @@
+"""train.csv and test.csv."""
+
+import hashlib
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from bihemi.errors import BihemiError
+from bihemi.files.cells import Table
+from bihemi.files.tables import read_table
+
+CLASSES = ("seizure", "lpd", "gpd", "lrda", "grda", "other")
+VOTE_COLUMNS = tuple(f"{name}_vote" for name in CLASSES)
+ROW_KEYS = ["eeg_id", "eeg_sub_id"]
+EEG_OFFSET, SPECTROGRAM_OFFSET = "eeg_label_offset_seconds", "spectrogram_label_offset_seconds"
+MOST_VOTES = 28
+HIGH_VOTES = 0.3 * MOST_VOTES  # real totals are 1 to 7 or 10 to 28, and the test set has only the latter
+
+
+def find_table(raw_dir: Path, split: str) -> Path:
+    """train.csv or test.csv, perhaps gzipped."""
+    if not raw_dir.is_dir():
+        raise BihemiError(
+            f"{raw_dir}: no such folder; set RAW_DATA_DIR in SETTINGS.json, or run `bihemi kaggle download`"
+        )
+    plain, packed = raw_dir / f"{split}.csv", raw_dir / f"{split}.csv.gz"
+    if not plain.exists() and not packed.exists():
+        raise BihemiError(
+            f"{plain}: no such file; unpack the competition's data there, or run `bihemi kaggle download`"
+        )
+    return plain if plain.exists() else packed
+
+
+def has_table(raw_dir: Path, split: str) -> bool:
+    return any((raw_dir / f"{split}{suffix}").exists() for suffix in (".csv", ".csv.gz"))
+
+
+def _not_negative(table: Table, column: str) -> np.ndarray:
+    values = table.finite_numbers(column)
+    table.refuse(values < 0, f"{column} is negative; correct it")
+    return values
+
+
+def read_labels(path: Path, *, with_windows: bool = True) -> pl.DataFrame:
+    """The label rows, sorted by EEG so that the file's order changes nothing. Scoring needs no window columns."""
+    ids = [*ROW_KEYS, "patient_id", *(["spectrogram_id"] if with_windows else [])]
+    amounts = [*([EEG_OFFSET, SPECTROGRAM_OFFSET] if with_windows else []), *VOTE_COLUMNS]
+    table = read_table(path, [*ids, *amounts])
+    labels = pl.DataFrame(
+        {name: table.ids(name) for name in ids} | {name: _not_negative(table, name) for name in amounts}
+    )
+    table.refuse(votes(labels).sum(axis=1) == 0, "the row has no votes; delete it or fill them in")
+    moved = labels.select(pl.col("patient_id") != pl.col("patient_id").first().over("eeg_id")).to_series()
+    table.refuse(moved.to_numpy(), "this eeg_id has another patient_id on an earlier line; correct one of them")
+    return table.without_duplicates(labels, ROW_KEYS).sort(ROW_KEYS)
+
+
+def read_train(raw_dir: Path) -> pl.DataFrame:
+    return read_labels(find_table(raw_dir, "train"))
+
+
+def read_test(raw_dir: Path) -> pl.DataFrame:
+    """The test rows in the file's order, with offsets of zero so that they read like label rows."""
+    columns = ["eeg_id", "spectrogram_id"]
+    table = read_table(find_table(raw_dir, "test"), columns)
+    rows = table.without_duplicates(pl.DataFrame({name: table.ids(name) for name in columns}), ["eeg_id"])
+    return rows.with_columns(pl.lit(0.0).alias(EEG_OFFSET), pl.lit(0.0).alias(SPECTROGRAM_OFFSET))
+
+
+def votes(rows: pl.DataFrame) -> np.ndarray:
+    """The six vote columns, (n_rows, 6)."""
+    return rows.select(VOTE_COLUMNS).to_numpy().astype(np.float64)
+
+
+def shares(counts: np.ndarray) -> np.ndarray:
+    return counts / counts.sum(axis=-1, keepdims=True)
+
+
+def is_high_vote(labels: pl.DataFrame) -> np.ndarray:
+    return votes(labels).sum(axis=1) >= HIGH_VOTES
+
+
+def class_prior(labels: pl.DataFrame) -> np.ndarray:
+    """The mean vote shares per EEG, of the high-vote rows if there are any. No class gets zero."""
+    high = is_high_vote(labels)
+    per_eeg = (labels.filter(high) if high.any() else labels).group_by("eeg_id", maintain_order=True).sum()
+    return shares(shares(votes(per_eeg)).sum(axis=0) + 1 / len(CLASSES))
+
+
+def frame_fingerprint(frame: pl.DataFrame) -> str:
+    """A hash of numeric columns that does not depend on the version of any library."""
+    return hashlib.sha256(np.ascontiguousarray(frame.to_numpy(), "<f8").tobytes()).hexdigest()[:12]

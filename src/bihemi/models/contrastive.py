@@ -1,0 +1,32 @@
+"""SeqCLR's projector and loss."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from bihemi.models.network import full_precision
+from bihemi.models.sequence_encoders import at_three_rates
+
+
+class Projector(nn.Module):
+    """(batch, features, time) to (batch, 32), from the end states of bidirectional LSTMs at three rates."""
+
+    def __init__(self, n_features: int, widths: Sequence[int]) -> None:
+        super().__init__()
+        self.lstms = nn.ModuleList(nn.LSTM(n_features, size, batch_first=True, bidirectional=True) for size in widths)
+        self.dense = nn.Sequential(nn.Linear(2 * sum(widths), 128), nn.ReLU(), nn.Linear(128, 32))
+
+    def forward(self, x: Tensor) -> Tensor:
+        ends = [end for lstm, rate in zip(self.lstms, at_three_rates(x), strict=True) for end in lstm(rate)[1][0]]
+        return self.dense(torch.cat(ends, dim=1))
+
+
+def nt_xent(views: Tensor, temperature: float) -> Tensor:
+    """The loss of telling, for each of (2 N, features) views, that its partner is the one N rows away."""
+    with full_precision(views):
+        unit = functional.normalize(views.float(), dim=1)
+        index = torch.arange(len(views), device=views.device)
+        logits = (unit @ unit.T / temperature).masked_fill(index == index[:, None], -torch.inf)
+        return functional.cross_entropy(logits, index.roll(len(views) // 2))

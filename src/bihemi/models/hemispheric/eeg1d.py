@@ -1,0 +1,116 @@
+"""The fourth-place 1D model: convolutions along time, mixed across neighbouring derivations."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+from torch.nn.utils.fusion import fuse_conv_bn_eval
+
+from bihemi.errors import require
+from bihemi.models.head import HeadConfig, SymmetricHead
+from bihemi.models.network import ChannelNetwork, Windows
+
+_HAS_ONEDNN = torch.backends.mkldnn.is_available()
+
+
+@dataclass(frozen=True)
+class Config(HeadConfig):
+    width: int = 64
+    expansion: int = 4
+    blocks: int = 3  # per stage
+    kernels: tuple[int, ...] = (3, 3, 5, 5, 3)  # one stage each
+    stem_stride: int = 1  # the first stages cost the most, so a small model skips their resolution
+    gain: float = 1.0  # multiplies the millivolts; a short run has no time to learn how small they are
+
+    def __post_init__(self) -> None:
+        require(self.width >= 4, "model.width must be at least 4")
+        require(min(self.expansion, self.blocks, self.gain) > 0, "model.expansion, blocks and gain must be above 0")
+        require(self.kernels, "model.kernels must list at least one stage")
+        require(2 <= self.stem_stride << len(self.kernels) <= 512, "model.stem_stride x 2^stages must be 2 to 512")
+        require(all(kernel > 0 and kernel % 2 for kernel in self.kernels), "model.kernels must be odd and above 0")
+
+
+class _Conv2d(nn.Conv2d):
+    """On one thread torch gives 1x1 convolutions to a generic routine, though oneDNN's is about twice as fast."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        plain = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu") and not torch.compiler.is_compiling()
+        if x.is_cpu and plain and _HAS_ONEDNN:
+            padding = [size // 2 for size in self.kernel_size]
+            return torch.mkldnn_convolution(x, self.weight, self.bias, padding, self.stride, (1, 1), self.groups)
+        return super().forward(x)
+
+
+class Conv(nn.Sequential):
+    def __init__(
+        self, n_in: int, n_out: int, kernel: tuple[int, int] = (1, 1), groups: int = 1, stride: int = 1
+    ) -> None:
+        padding = (kernel[0] // 2, kernel[1] // 2)
+        super().__init__(
+            _Conv2d(n_in, n_out, kernel, (1, stride), padding, groups=groups, bias=False),
+            nn.BatchNorm2d(n_out),
+            nn.ELU(inplace=True),
+        )
+
+
+class SqueezeExcite(nn.Sequential):
+    def __init__(self, width: int) -> None:
+        super().__init__(nn.Conv2d(width, width // 4, 1), nn.ELU(), nn.Conv2d(width // 4, width, 1), nn.Sigmoid())
+
+    def forward(self, x: Tensor) -> Tensor:
+        # The gradient of a sum is a view, where that of a mean is one more tensor as large as x.
+        gate = super().forward(x.sum((2, 3), keepdim=True, dtype=torch.float32) / (x.shape[2] * x.shape[3]))
+        return x * gate if torch.is_grad_enabled() else x.mul_(gate)
+
+
+class Stage(nn.Module):
+    def __init__(self, config: Config, kernel: int) -> None:
+        super().__init__()
+        width, hidden = config.width, config.width * config.expansion
+        self.blocks = nn.Sequential(
+            *(
+                nn.Sequential(
+                    Conv(width, width),
+                    Conv(width, hidden, (1, kernel), width),
+                    SqueezeExcite(hidden),
+                    Conv(hidden, width),
+                )
+                for _ in range(config.blocks)
+            )
+        )
+        self.mixer = nn.Sequential(Conv(width, width, (3, 1), width), SqueezeExcite(width), Conv(width, width))
+
+    def forward(self, x: Tensor) -> Tensor:
+        body = self.blocks(x)
+        body = body + self.mixer(body)
+        return functional.max_pool2d(x, (1, 2)) + functional.max_pool2d(body, (1, 2))
+
+
+class Network(ChannelNetwork):
+    stream = "narrow"
+    span = (744, 1256)
+
+    def __init__(self, config: Config) -> None:
+        super().__init__()
+        self.gain = config.gain
+        stem = Conv(2, config.width, (1, 2 * config.stem_stride + 1), stride=config.stem_stride)
+        self.encoder = nn.Sequential(stem, *(Stage(config, k) for k in config.kernels))
+        self.encoder_width = config.width
+        self.head = SymmetricHead(config.width, config)
+        self.largest_activation = 2 * 10 * 512 * config.width * config.expansion // config.stem_stride
+
+    def _encode(self, signal: Tensor, quality: Tensor) -> Tensor:
+        """Two (batch, derivations, frames) to (batch, width, derivations, time)."""
+        return self.encoder(torch.stack([signal * self.gain, quality], dim=-1).permute(0, 3, 1, 2))
+
+    def features(self, windows: Windows) -> Tensor:
+        return self._encode(windows.signal.flatten(0, 1), windows.quality.flatten(0, 1)).unflatten(0, (-1, 2))
+
+    def encode_channels(self, signal: Tensor, quality: Tensor) -> Tensor:
+        return self._encode(signal.unsqueeze(1), quality.unsqueeze(1)).squeeze(2)
+
+    def fold_batch_norm(self) -> None:
+        for module in list(self.modules()):
+            if isinstance(module, Conv):
+                module[0], module[1] = fuse_conv_bn_eval(module[0], module[1]), nn.Identity()
