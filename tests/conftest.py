@@ -1,6 +1,7 @@
 import contextlib
 import io
 import os
+import shutil
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -43,3 +44,47 @@ def cli():
         return SimpleNamespace(code=code, out=out.getvalue(), err=err.getvalue())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory):
+    """A small simulated competition. Read only: `project(copy=True)` gives one to damage."""
+    from bihemi.hms.simulator.dataset import simulate
+
+    folder = tmp_path_factory.mktemp("simulated")
+    simulate(folder, 24, seed=3)
+    return folder
+
+
+@pytest.fixture
+def project(tmp_path, simulated):
+    """Makes settings in a folder of this test's own, whose name has a space, an accent and brackets."""
+    from tests.helpers import make_project
+
+    def make(raw=simulated, *, copy=False, name="Zo\u00eb [1]"):
+        return make_project(tmp_path / name, raw, copy=copy)
+
+    return make
+
+
+@pytest.fixture(scope="session")
+def trained_once(tmp_path_factory, simulated, cli):
+    from tests.helpers import make_project
+
+    settings = make_project(tmp_path_factory.mktemp("trained"), simulated)
+    recipes = ["--recipe", "eeg1d-small", "--recipe", "canvas2d-small", "--recipe", "rawimage-small"]
+    cli("train", *recipes, "--folds", "0,1", "--epochs", 2, "--settings", settings.file)
+    return settings
+
+
+@pytest.fixture
+def trained(project, trained_once):
+    """Like `project`, with two folds each of a 1D, a 2D and a wide-band recipe."""
+
+    def make(*arguments, **options):
+        settings = project(*arguments, **options)
+        shutil.copytree(trained_once.model_dir, settings.model_dir)
+        shutil.copytree(trained_once.logs_dir, settings.logs_dir)
+        return settings
+
+    return make

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from bihemi.cli import analysis, classify, demo, kaggle, pipeline
+from bihemi.cli import analysis, classify, demo, erp, grasp, kaggle, pipeline
 from bihemi.errors import BihemiError, one_line
 from bihemi.files.log import log_to_stderr
 
@@ -28,6 +28,8 @@ for command in (
     pipeline.import_weights,
     pipeline.pretrain,
     classify.classify,
+    erp.erp,
+    grasp.grasp,
 ):
     app.command()(command)
 app.add_typer(kaggle.app, name="kaggle")

@@ -162,8 +162,10 @@ def iter_text_table(path: Path, is_column: Callable[[str], bool], *, keep_empty:
             raise BihemiError(f"{path}: not a readable table ({one_line(error)}); export it again") from error
 
 
-def read_table(path: Path, required: Sequence[str], *, keep_empty: bool = False) -> Table:
-    """A whole table, with at least one row and the `required` columns. Its other columns are kept too."""
+def read_table(
+    path: Path, required: Sequence[str], *, is_column: Callable[[str], bool] | None = None, keep_empty: bool = False
+) -> Table:
+    """A whole table, with at least one row and the `required` columns, which (or `is_column`) mark its header."""
     too_long = BihemiError(f"{path}: over {MAX_TABLE_ROWS:,} rows, the limit for a table; check the path")
     if is_parquet(path):
         with parquet_errors(path):
@@ -172,7 +174,7 @@ def read_table(path: Path, required: Sequence[str], *, keep_empty: bool = False)
     else:
         keys = set(map(column_key, required))
         chunks = []
-        for chunk in iter_text_table(path, lambda name: column_key(name) in keys, keep_empty=keep_empty):
+        for chunk in iter_text_table(path, is_column or (lambda name: column_key(name) in keys), keep_empty=keep_empty):
             chunks.append(chunk)
             chunk.require(required)
             if sum(map(len, chunks)) > MAX_TABLE_ROWS:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import safetensors.numpy
 from safetensors import SafetensorError, safe_open
 
 from bihemi.errors import BihemiError, one_line
@@ -19,12 +20,16 @@ def _damaged(path: Path, error: BaseException) -> BihemiError:
     return BihemiError(f"{path}: not a whole weights file ({one_line(error)}); copy it again, or delete it")
 
 
+def _metadata(kind: str, version: int, header: dict[str, Any]) -> dict[str, str]:
+    return {"bihemi": json.dumps({"kind": kind, "format_version": version, **header})}
+
+
 def write_tensors(path: Path, tensors: "dict[str, Tensor]", kind: str, version: int, header: dict[str, Any]) -> None:
     """Store tensors with a JSON `header`, marked as format `version` of `kind` (a member, an encoder, ...)."""
     from safetensors.torch import save
 
     plain = {name: tensor.detach().cpu().clone().contiguous() for name, tensor in tensors.items()}
-    write_bytes(path, save(plain, {"bihemi": json.dumps({"kind": kind, "format_version": version, **header})}))
+    write_bytes(path, save(plain, _metadata(kind, version, header)))
 
 
 def read_header(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
@@ -66,3 +71,14 @@ def read_tensors(path: Path) -> "dict[str, Tensor]":
     if not isinstance(content, dict) or not all(isinstance(value, torch.Tensor) for value in content.values()):
         raise BihemiError(f"{path}: it does not hold a dictionary of tensors; save the model's state_dict")
     return dict(content)
+
+
+def write_arrays(path: Path, arrays: dict[str, np.ndarray], kind: str, version: int, header: dict[str, Any]) -> None:
+    """As `write_tensors`, for models that are not torch modules."""
+    plain = {name: np.array(array, order="C") for name, array in arrays.items()}
+    write_bytes(path, safetensors.numpy.save(plain, _metadata(kind, version, header)))
+
+
+def read_arrays(path: Path, kind: str, newest_version: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    header = read_header(path, kind, newest_version)
+    return safetensors.numpy.load_file(path), header

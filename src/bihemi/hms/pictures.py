@@ -1,7 +1,5 @@
 """EEG drawn as clinicians read it, for the report and for `classify --plot`."""
 
-import io
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
@@ -10,6 +8,7 @@ from matplotlib.figure import Figure
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing
 from bihemi.dsp.montage import CENTRAL, ELECTRODES, LATERAL, PARASAGITTAL, derivation_name
+from bihemi.files.images import png
 from bihemi.hms.classify import Timeline
 from bihemi.hms.windows import LABELLED_SPAN, Clip, View, cut_windows
 
@@ -19,12 +18,6 @@ _TRACE_COLOURS = LinearSegmentedColormap.from_list(
     "cqf", [(0, "#e41a1c"), (0.3, "#f59b23"), (0.6, "#27496d"), (1, "#101820")]
 )
 _CHAIN_ORDER = ((0, LATERAL), (1, LATERAL), (0, PARASAGITTAL), (1, PARASAGITTAL), (0, CENTRAL))
-
-
-def png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=100)
-    return buffer.getvalue()
 
 
 def draw_traces(figure: Figure, axes: Axes, clip: Clip, start_seconds: float) -> None:

@@ -14,6 +14,7 @@ from bihemi.dsp.conditioning import FRAME_RATE, Preprocessing
 from bihemi.ensemble.blend import Blend, kl_divergence
 from bihemi.errors import BihemiError
 from bihemi.files.atomic import write_text
+from bihemi.files.images import png
 from bihemi.files.settings import Settings
 from bihemi.files.text import read_json
 from bihemi.hms.blending import own_tables, read_groups
@@ -22,7 +23,6 @@ from bihemi.hms.labels import CLASSES, EEG_OFFSET, class_prior, is_high_vote, sh
 from bihemi.hms.lineup import BLEND_FILE, read_blend
 from bihemi.hms.members import find_members
 from bihemi.hms.oof import align, pool
-from bihemi.hms.pictures import png
 from bihemi.hms.report import figures
 from bihemi.hms.report.scores import score_tables
 from bihemi.hms.simulator.dataset import is_simulated

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bihemi.dsp.conditioning import SFREQ
+from bihemi.dsp.noise import coloured, hertz
 from bihemi.hms.simulator.scalp import (
     POSITIONS,
     band_noise,
     bipolar,
     blob,
-    coloured,
     drift,
     generalised_field,
-    hertz,
     log_uniform,
     one_sided_field,
 )
@@ -37,7 +37,7 @@ class Patient:
 
 
 def background(rng: np.random.Generator, patient: Patient, microvolts: float, n_times: int) -> np.ndarray:
-    hz = hertz(n_times)
+    hz = hertz(n_times, SFREQ)
     gains = hz / (hz + 0.3) / (1 + (hz / (patient.knee_hz * rng.lognormal(0, 0.2))) ** 2) ** (patient.slope / 2)
     centres = POSITIONS + rng.normal(0, 0.08, POSITIONS.shape)
     radius = rng.uniform(0.25, 0.55)

@@ -1,10 +1,10 @@
 """Building blocks: where on the scalp a source shows, and noise with a given spectrum."""
 
 import numpy as np
-from scipy import fft
 
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.dsp.montage import DERIVATIONS
+from bihemi.dsp.noise import coloured, hertz
 
 # In the order of ELECTRODES, seen from above: x to the right, y to the nose, 1 at the head's edge.
 _LEFT = np.array(
@@ -46,21 +46,8 @@ def generalised_field(rng: np.random.Generator, front: float, radius: float, asy
     return unit_field(field * weaker * rng.lognormal(0, 0.07, len(POSITIONS)))
 
 
-def hertz(n_times: int, highest: float = 45) -> np.ndarray:
-    """The frequencies at which `coloured` takes its gains."""
-    hz = fft.rfftfreq(fft.next_fast_len(n_times, real=True), 1 / SFREQ)
-    return hz[hz <= highest]
-
-
-def coloured(rng: np.random.Generator, gains: np.ndarray, n_sources: int, n_times: int) -> np.ndarray:
-    """(n_sources, n_times) of unit-variance noise whose amplitude spectrum is `gains`."""
-    n_fft = fft.next_fast_len(n_times, real=True)
-    spectrum = rng.standard_normal((n_sources, 2 * len(gains)), np.float32).view(np.complex64)
-    return fft.irfft(spectrum * (gains * n_fft / (2 * np.linalg.norm(gains))).astype(np.float32), n_fft)[:, :n_times]
-
-
 def band_noise(rng: np.random.Generator, centre_hz: float, width_hz: float, n_times: int) -> np.ndarray:
-    hz = hertz(n_times, centre_hz + 4 * width_hz)
+    hz = hertz(n_times, SFREQ, centre_hz + 4 * width_hz)
     return coloured(rng, np.exp(-0.5 * ((hz - centre_hz) / width_hz) ** 2), 1, n_times)[0]
 
 

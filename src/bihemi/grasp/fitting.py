@@ -1,0 +1,139 @@
+"""Fit the three levels, in validation mode and in test mode."""
+
+import logging
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from bihemi.errors import BihemiError, listing
+from bihemi.files.fingerprint import file_stamp, fingerprint
+from bihemi.files.text import first_bytes
+from bihemi.grasp.features import BANK_HZ, fits_rate
+from bihemi.grasp.history import held_shares
+from bihemi.grasp.level1 import fit_level1, level1_logits
+from bihemi.grasp.level2 import Outputs, fit_level2, level2_probabilities
+from bihemi.grasp.level3 import fit_level3, level3_probabilities
+from bihemi.grasp.reading import Series, column_names, read_events, read_signal
+from bihemi.grasp.recipe import GraspRecipe
+from bihemi.grasp.stack import Stack, read_part, stored
+from bihemi.training.arrays import Arrays
+from bihemi.training.grid import results_or_raise, run_jobs
+
+log = logging.getLogger(__name__)
+
+_HALVES = (0, 1)  # each subject's last two training series: 7 and 8 in the competition
+
+
+def plan_stack(train: list[Series], recipe: GraspRecipe, sfreq: float, model_dir: Path) -> Stack:
+    """The folder is named after the recipe and the files, so that a change to either starts afresh."""
+    if not sfreq > 2 * max(BANK_HZ):
+        raise BihemiError(
+            f"--sfreq {sfreq:g}: the filter bank reaches {max(BANK_HZ)} Hz, so the rate must be over twice that"
+        )
+    subjects = sorted({series.subject for series in train})
+    for subject in subjects:
+        if (count := sum(series.subject == subject for series in train)) < 3:
+            raise BihemiError(
+                f"{train[0].data.parent}: subject {subject} has {count} series; the levels need 3 or more"
+            )
+    files = [path for series in train for path in (series.data, series.events) if first_bytes(path)]
+    level1 = [name for name in recipe.level1 if fits_rate(name.partition(".")[0], sfreq)]
+    level2 = [name for name, model in recipe.level2.items() if any(each.startswith(model.inputs) for each in level1)]
+    if dropped := [name for name in (*recipe.level1, *recipe.level2) if name not in (*level1, *level2)]:
+        log.warning("at %g Hz there is no band for %s; left out", sfreq, listing(dropped))
+    if not level2:
+        raise BihemiError(f"recipe {recipe.name}: none of its models can run at {sfreq:g} Hz; choose lower bands")
+    name = f"{recipe.name}-{fingerprint([asdict(recipe), sfreq, [file_stamp(path) for path in files]], 6)}"
+    channels, events = column_names(train[0].data), column_names(train[0].events)
+    return Stack(model_dir / name, recipe, sfreq, subjects, channels, events, level1, level2)
+
+
+def _validation_path(stack: Stack, name: str) -> Path:
+    return stack.folder / "validation" / f"{name}.safetensors"
+
+
+def fit_subject(stack: Stack, train: list[Series], device: str, subject: int) -> None:
+    """Level 1 twice: without the last two series, to predict them for level 2; and with them, for new data."""
+    own = [series for series in train if series.subject == subject]
+    if stack.level1_path(subject).exists() and _validation_path(stack, f"subj{subject}").exists():
+        return
+    signals, events = [], []
+    for series in own:
+        signal, ids = read_signal(series, stack.channels)
+        signals.append(signal)
+        events.append(read_events(series, stack.events, ids))
+    for name, column in zip(stack.events, np.concatenate(events[:-2]).T, strict=True):
+        if (np.diff(column, prepend=False) & column).sum() < 2:
+            raise BihemiError(
+                f"{own[0].events}: {name} occurs less than twice before this subject's last two series; add data"
+            )
+
+    def fit(n_series: int) -> Arrays:
+        return fit_level1(
+            stack.level1, signals[:n_series], events[:n_series], stack.sfreq, stack.step, stack.recipe, device
+        )
+
+    def validate() -> Arrays:
+        fitted, arrays = fit(len(own) - 2), {}
+        for half, signal, truth in zip(_HALVES, signals[-2:], events[-2:], strict=True):
+            arrays[f"logits{half}"] = level1_logits(stack.level1, fitted, signal, stack.sfreq, stack.step, stack.recipe)
+            arrays[f"shares{half}"] = held_shares(truth, np.arange(0, len(truth), stack.step), stack.step)
+        return arrays
+
+    stored(_validation_path(stack, f"subj{subject}"), validate)
+    stored(stack.level1_path(subject), partial(fit, len(own)))
+
+
+def _halves(stack: Stack) -> list[list[Outputs]]:
+    parts = [read_part(_validation_path(stack, f"subj{subject}")) for subject in stack.subjects]
+    return [
+        [Outputs(index, each[f"logits{h}"], each[f"shares{h}"]) for index, each in enumerate(parts)] for h in _HALVES
+    ]
+
+
+def fit_second(stack: Stack, device: str, name: str) -> Arrays:
+    """Each half is predicted by a model of the other; the model for new data learns from both."""
+    model, halves, rate = stack.recipe.level2[name], _halves(stack), stack.sfreq / stack.step
+
+    def fit(series: list[Outputs]) -> Arrays:
+        return fit_level2(model, stack.level1, series, rate, stack.recipe, device)
+
+    def predict(half: int) -> np.ndarray:
+        fitted = fit(halves[1 - half])
+        return np.concatenate([level2_probabilities(model, fitted, each, rate, stack.recipe) for each in halves[half]])
+
+    stored(stack.level2_path(name), lambda: fit(halves[0] + halves[1]))
+    return stored(_validation_path(stack, f"level2-{name}"), lambda: {str(half): predict(half) for half in _HALVES})
+
+
+def fit_stack(
+    stack: Stack, train: list[Series], *, device: str = "auto", workers: int = 0
+) -> tuple[Stack, dict[str, float]]:
+    """The finished stack, which is also saved, and its validation scores."""
+    first = run_jobs(partial(fit_subject, stack, train, device), stack.subjects, workers=workers)
+    results_or_raise(iter(tqdm(first, desc="level 1", total=len(stack.subjects), unit="subject")))
+    second = run_jobs(partial(fit_second, stack, device), stack.level2, workers=workers)
+    done = dict(results_or_raise(iter(tqdm(second, desc="level 2", total=len(stack.level2), unit="model"))))
+    halves = _halves(stack)
+    level2 = [np.stack([done[name][str(half)] for name in stack.level2]) for half in _HALVES]
+    shares = [np.concatenate([each.shares for each in half if each.shares is not None]) for half in halves]
+
+    def third(probabilities: np.ndarray, truth: np.ndarray) -> dict[str, list[float]]:
+        return fit_level3(probabilities, truth) if stack.recipe.level3 else {}
+
+    def validate_third() -> Arrays:
+        swapped = [level3_probabilities(third(level2[1 - half], shares[1 - half]), level2[half]) for half in _HALVES]
+        return {name: np.concatenate([each[name] for each in swapped]) for name in swapped[0]}
+
+    both, truth = np.concatenate(level2, axis=1), np.concatenate(shares)
+    weights = stored(
+        stack.folder / "level3.safetensors", lambda: {k: np.array(v) for k, v in third(both, truth).items()}
+    )
+    stack = replace(stack, level3={name: weights[name].tolist() for name in sorted(weights)})
+    stack.save()
+    level3 = stored(_validation_path(stack, "level3"), validate_third)
+    level1 = np.concatenate([each.logits for half in halves for each in half])
+    return stack, stack.scores(truth, level1, both, {name: level3[name] for name in (*stack.level3, "final")})

@@ -1,0 +1,128 @@
+"""Level 1: one subject's models, from EEG to a logit per event."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+from scipy.special import logit
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
+
+from bihemi.ensemble.bagging import draw_bags
+from bihemi.grasp import features
+from bihemi.grasp.history import held_shares, lags_for
+from bihemi.grasp.networks import Inputs, fit_network, network_logits
+from bihemi.grasp.recipe import BANDS, LEVEL1_NETWORKS, GraspRecipe
+from bihemi.training.arrays import Arrays, nested, part
+
+_DENSEST_SECONDS = 0.04  # training rows closer than this add little
+_CLIP = 8
+
+
+def _bases(feature_set: str, sfreq: float) -> list[str]:
+    if feature_set != "bank+cov":
+        return [feature_set]
+    return ["bank", *(name for band in BANDS if features.fits_rate(name := f"event-{band}", sfreq))]
+
+
+class _Reader:
+    """What the models read from some series at some positions. Each feature set is computed once."""
+
+    def __init__(self, signals: list[np.ndarray], positions: list[np.ndarray], sfreq: float, fitted: Arrays) -> None:
+        # The first sample stands in for the offset, which would otherwise make the slow filters ring for seconds.
+        self.signals = [(x - x[:, :1]) / fitted["scale"][:, None] for x in signals]
+        self.positions, self.sfreq, self.fitted = positions, sfreq, fitted
+        self.base = cache(self._base)
+
+    def _base(self, name: str) -> np.ndarray:
+        if name in ("bank", "delayed"):
+            return features.filter_bank(self.signals, self.positions, self.sfreq, name == "delayed")
+        return features.covariance_distances(name, part(name, self.fitted), self.signals, self.positions, self.sfreq)
+
+    def table(self, feature_set: str) -> np.ndarray:
+        return np.hstack([self.base(name) for name in _bases(feature_set, self.sfreq)])
+
+    def sequences(self, network: str) -> Inputs:
+        cutoffs, seconds, points = ((1, 5, 10, 30), 8.0, 41) if network == "gru" else ((10,), 2.0, 41)
+        tape = features.lowpassed([x.clip(-100, 100) for x in self.signals], cutoffs, self.sfreq, np.float16)
+        rows, lags = tape.rows(self.positions), lags_for(seconds, points, self.sfreq)
+
+        def inputs(chosen: np.ndarray) -> np.ndarray:
+            x = tape.past(rows[chosen], lags)
+            return (x - x.mean(axis=1, keepdims=True)).clip(-_CLIP, _CLIP)  # electrodes drift
+
+        return inputs
+
+
+def _standardised(x: np.ndarray, fitted: Arrays) -> np.ndarray:
+    x -= fitted["mean"]
+    x /= fitted["std"]
+    return x.clip(-_CLIP, _CLIP, out=x)
+
+
+def _fit_linear(learner: str, x: np.ndarray, shares: np.ndarray) -> Arrays:
+    fitted = {"mean": x.mean(axis=0), "std": x.std(axis=0) + 1e-9}
+    x, weights = _standardised(x, fitted), []
+    for share in shares.T:
+        # Neighbouring rows are near copies, so rules that count rows would regularise far too little.
+        model = LinearDiscriminantAnalysis("lsqr", 0.1) if learner == "lda" else LogisticRegression(C=5 / x.shape[1])
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # stopping early does no harm
+            model.fit(x, share >= min(0.5, share.max()))
+        weights.append(np.r_[model.coef_[0], model.intercept_])
+    return fitted | {"weights": np.array(weights, np.float32).T}
+
+
+def fit_level1(
+    names: list[str],
+    signals: list[np.ndarray],
+    events: list[np.ndarray],
+    sfreq: float,
+    step: int,
+    recipe: GraspRecipe,
+    device: str,
+) -> Arrays:
+    stride = max(round(_DENSEST_SECONDS * sfreq), -(-sum(map(len, events)) // recipe.level1_rows))
+    positions = [np.arange(0, len(each), stride) for each in events]
+    shares = np.concatenate([held_shares(each, at, step) for each, at in zip(events, positions, strict=True)])
+    fitted = {"scale": np.maximum(np.median([x.std(axis=1) for x in signals], axis=0), 1e-12).astype(np.float32)}
+    fitted["prior"] = logit(shares.mean(axis=0).clip(1e-6, 1 - 1e-6))
+    reader = _Reader(signals, positions, sfreq, fitted)
+    for base in dict.fromkeys(base for name in names for base in _bases(name.partition(".")[0], sfreq)):
+        if base.startswith(("state", "event", "erp")):
+            fitted |= nested(base, features.fit_covariance(base, reader.signals, events, sfreq, recipe.seed))
+    for name in names:
+        feature_set, _, learner = name.partition(".")
+        if name not in LEVEL1_NETWORKS:
+            fitted |= nested(name, _fit_linear(learner, reader.table(feature_set), shares))
+            continue
+        inputs, margins = reader.sequences(name), np.tile(fitted["prior"], (len(shares), 1))
+        n_bags, fraction = (1, 1.0) if name == "gru" else (recipe.level1_bags, 0.7)
+        for bag, rows in enumerate(draw_bags(len(shares), n_bags, fraction, np.random.default_rng(recipe.seed))):
+            fitted |= nested(
+                f"{name}/{bag}", fit_network(name, inputs, rows, shares, margins, recipe, recipe.seed + bag, device)
+            )
+        del inputs
+    return fitted
+
+
+def level1_logits(
+    names: list[str], fitted: Arrays, signal: np.ndarray, sfreq: float, step: int, recipe: GraspRecipe
+) -> np.ndarray:
+    """(n_outputs, n_models, n_events) for one series, an output every `step` samples."""
+    positions = np.arange(0, signal.shape[1], step)
+    reader, logits = _Reader([signal], [positions], sfreq, fitted), []
+    for name in names:
+        if name in LEVEL1_NETWORKS:
+            inputs = reader.sequences(name)
+            bags = [part(f"{name}/{bag}", fitted) for bag in range(1 if name == "gru" else recipe.level1_bags)]
+            logits.append(
+                fitted["prior"]
+                + np.mean([network_logits(name, bag, inputs, len(positions), recipe) for bag in bags], 0)
+            )
+        else:
+            own = part(name, fitted)
+            logits.append(
+                _standardised(reader.table(name.partition(".")[0]), own) @ own["weights"][:-1] + own["weights"][-1]
+            )
+    return np.stack(logits, axis=1).astype(np.float32)

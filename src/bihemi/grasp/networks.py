@@ -1,0 +1,71 @@
+"""Train and run an event network on the past of a tape; levels 1 and 2 both do."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from bihemi.grasp.recipe import GraspRecipe
+from bihemi.models.event_nets import EventNet
+from bihemi.training.arrays import Arrays, load_arrays, network_arrays, network_outputs
+from bihemi.training.loop import Batch, fit, shuffled_batches
+from bihemi.training.slots import claim_device
+
+Inputs = Callable[[np.ndarray], np.ndarray]  # row numbers to (n_rows, steps, features)
+
+
+class _EventTask:
+    def __init__(
+        self, inputs: Inputs, rows: np.ndarray, shares: np.ndarray, margins: np.ndarray, batch_size: int
+    ) -> None:
+        self.inputs, self.rows, self.shares, self.margins, self.batch_size = inputs, rows, shares, margins, batch_size
+
+    def plan(self, epoch: int, rng: np.random.Generator) -> list[np.ndarray]:
+        return shuffled_batches(self.rows, self.batch_size, rng)
+
+    def batch(self, item: np.ndarray, rng: np.random.Generator) -> Batch:
+        return tuple(torch.from_numpy(x).float() for x in (self.inputs(item), self.margins[item], self.shares[item]))
+
+    def loss(self, model: nn.Module, batch: Batch) -> Tensor:
+        return functional.binary_cross_entropy_with_logits(model(batch[0]) + batch[1], batch[2])
+
+    def validate(self, model: nn.Module, device: torch.device) -> dict[str, float]:
+        return {}
+
+
+def _build(kind: str, inputs: Inputs, n_events: int, recipe: GraspRecipe) -> EventNet:
+    _, n_steps, n_features = inputs(np.zeros(1, int)).shape
+    return EventNet(kind, n_steps, n_features, n_events, recipe.width)
+
+
+def fit_network(
+    kind: str,
+    inputs: Inputs,
+    rows: np.ndarray,
+    shares: np.ndarray,
+    margins: np.ndarray,
+    recipe: GraspRecipe,
+    seed: int,
+    device: str,
+) -> Arrays:
+    """Learn, on `rows`, what to add to the logits `margins` to predict `shares`."""
+    with claim_device(device) as place:
+        torch.manual_seed(seed)
+        network = _build(kind, inputs, shares.shape[1], recipe)
+        task = _EventTask(inputs, rows, shares, margins, recipe.training.batch_size)
+        fit(
+            network,
+            task,
+            recipe.training,
+            name=kind,
+            seed=seed,
+            device=place,
+            memory_remedy="a smaller training.batch_size",
+        )
+    return network_arrays(network)
+
+
+def network_logits(kind: str, arrays: Arrays, inputs: Inputs, n_rows: int, recipe: GraspRecipe) -> np.ndarray:
+    return network_outputs(load_arrays(_build(kind, inputs, len(arrays["out.bias"]), recipe), arrays), inputs, n_rows)

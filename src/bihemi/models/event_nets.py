@@ -1,0 +1,42 @@
+"""Networks that read a stretch of the past: (batch, steps, features), oldest first, to one logit per event."""
+
+from torch import Tensor, nn
+
+
+class EventNet(nn.Module):
+    """Dropout on the input, a body, a hidden dense layer, and an output that starts at zero.
+
+    Bodies: `mlp` has none; `cnn-time` is one convolution over time that all features share; `cnn` is one over time
+    and all features; `gru` is a GRU's last state.
+    """
+
+    def __init__(self, kind: str, n_steps: int, n_features: int, n_events: int, width: int) -> None:
+        super().__init__()
+        self.kind, self.dropout = kind, nn.Dropout(0.3)
+        kernel = min(5, n_steps)
+        stride = (kernel + 1) // 2
+        self.skipped, positions = (n_steps - kernel) % stride, (n_steps - kernel) // stride + 1
+        self.body: nn.Module = nn.Identity()
+        size = n_steps * n_features
+        if kind == "gru":
+            self.body, size = nn.GRU(n_features, width, batch_first=True), width
+        elif kind == "cnn":
+            self.body, size = nn.Sequential(nn.Conv1d(n_features, 16, kernel, stride), nn.ELU()), 16 * positions
+        elif kind == "cnn-time":
+            shared = nn.Conv2d(1, 4, (1, kernel), (1, stride))
+            self.body, size = (
+                nn.Sequential(nn.Unflatten(1, (1, n_features)), shared, nn.ELU()),
+                4 * n_features * positions,
+            )
+        self.hidden = nn.Sequential(nn.Flatten(), nn.Linear(size, width), nn.ReLU(), nn.Dropout(0.3))
+        self.out = nn.Linear(width, n_events)
+        nn.init.zeros_(self.out.weight)
+        nn.init.zeros_(self.out.bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        x = self.dropout(x)
+        if self.kind == "gru":
+            x = self.body(x)[0][:, -1]
+        elif self.kind != "mlp":
+            x = self.body(x[:, self.skipped :].transpose(1, 2))  # the stride drops the oldest steps, never the newest
+        return self.out(self.hidden(x))

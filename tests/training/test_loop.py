@@ -1,0 +1,147 @@
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch._subclasses.fake_tensor import FakeTensorMode
+
+from bihemi import BihemiError
+from bihemi.hms.pretrain import ContrastiveTask, build_contrastive
+from bihemi.hms.recipe_files import load_recipe
+from bihemi.hms.trial import noise_task
+from bihemi.training import devices, slots
+from bihemi.training.config import Schedule
+from bihemi.training.loop import fit, shuffled_batches, start_run, train_step
+
+SCHEDULE = Schedule(epochs=4, batch_size=8, learning_rate=0.05)
+
+
+class Line:
+    def __init__(self, validation_losses=()):
+        self.validation_losses, self.weights = list(validation_losses), []
+
+    def plan(self, epoch, rng):
+        return shuffled_batches(np.arange(40), 8, rng)
+
+    def batch(self, item, rng):
+        return (torch.tensor(rng.normal(size=(len(item), 2)), dtype=torch.float32),)
+
+    def loss(self, model, batch):
+        return (model(batch[0]).float() - batch[0].sum(dim=1, keepdim=True)).square().mean()
+
+    def validate(self, model, device):
+        self.weights.append(model[0].weight.clone())
+        return {"validation_loss": self.validation_losses.pop(0)} if self.validation_losses else {}
+
+
+def run(task, schedule=SCHEDULE, **options):
+    torch.manual_seed(0)
+    model = nn.Sequential(nn.Linear(2, 16), nn.Dropout(0.1), nn.Linear(16, 1))
+    return model, fit(model, task, schedule, name="line", seed=0, **options)
+
+
+@pytest.fixture
+def rates(monkeypatch):
+    seen, step = [], torch.optim.AdamW.step
+    monkeypatch.setattr(torch.optim.AdamW, "step", lambda self: (seen.append(self.param_groups[0]["lr"]), step(self)))
+    return seen
+
+
+def test_the_rate_falls_along_a_cosine_step_by_step(rates):
+    run(Line())
+    assert rates == pytest.approx([0.05 * (1 + math.cos(math.pi * step / 20)) / 2 for step in range(20)])
+
+
+def test_a_plateau_halves_the_rate_stops_and_keeps_the_best(rates):
+    task = Line([3, 1, 2, 2, 2, 2, 2, 0])
+    model, history = run(task, replace(SCHEDULE, epochs=50, decay="plateau", halve_after=2, stop_after=5))
+    assert len(history) == 7
+    assert rates[::5] == [0.05] * 4 + [0.025] * 2 + [0.0125]
+    assert torch.equal(model[0].weight, task.weights[1])
+
+
+@pytest.mark.parametrize("precision", ["fp32", "bf16", "fp16"])
+def test_every_precision_learns_and_resumes_exactly(tmp_path, precision):
+    def interrupt(history):
+        if len(history) == 2:
+            raise KeyboardInterrupt
+
+    schedule = replace(SCHEDULE, precision=precision)
+    whole, history = run(Line(), schedule)
+    assert history[-1]["loss"] < history[0]["loss"] / 2
+    with pytest.raises(KeyboardInterrupt):
+        run(Line(), schedule, checkpoint=tmp_path / "c", on_epoch=interrupt)
+    task = Line()
+    assert torch.equal(run(task, schedule, checkpoint=tmp_path / "c")[0][0].weight, whole[0].weight)
+    assert len(task.weights) == 2
+
+
+def test_a_non_finite_loss_stops_the_job():
+    task = Line()
+    task.loss = lambda model, batch: model(batch[0]).sum() * math.nan
+    with pytest.raises(BihemiError, match="line: the loss is not finite in epoch 1"):
+        run(task)
+
+
+def test_a_compiler_that_fails_is_reported_and_changes_nothing(monkeypatch, caplog):
+    def broken(*inputs):
+        raise RuntimeError("no C++ compiler")
+
+    monkeypatch.setattr(torch, "compile", lambda model: broken)
+    assert torch.equal(run(Line(), replace(SCHEDULE, compile=True))[0][0].weight, run(Line())[0][0].weight)
+    assert caplog.text.count("no C++ compiler") == 1
+
+
+@pytest.mark.parametrize("n_rows", [1, 2, 9, 12, 33])
+def test_batches_hold_every_row_once_and_none_alone(n_rows):
+    batches = shuffled_batches(np.arange(n_rows), 8, np.random.default_rng(0))
+    assert sorted(np.concatenate(batches)) == list(range(n_rows))
+    assert min(map(len, batches)) >= min(2, n_rows)
+
+
+@pytest.mark.parametrize("name", ["eeg1d-small", "canvas2d-small", "scalogram-small", "pretraining"])
+def test_a_step_stays_on_its_device_and_never_waits_for_it(name):
+    """Fake tensors refuse to mix devices, and meta tensors have no value for the host to read."""
+    recipe, meta = load_recipe(name.replace("pretraining", "eeg1d-small")), torch.device("meta")
+    if name == "pretraining":
+        network, task, batch = (
+            build_contrastive(recipe),
+            ContrastiveTask(recipe, []),
+            (torch.randn(4, 128), torch.rand(4, 128)),
+        )
+    else:
+        network, task = noise_task(recipe, 4)
+        batch = task.batch((np.arange(4), False), np.random.default_rng(0))
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert task.loss(network.to(meta), tuple(tensor.to(meta) for tensor in batch)).device == meta
+    run = start_run(network, recipe, meta)
+    assert train_step(run, network, task, batch, meta, "fp32").device == meta
+    assert len(run.optimizer.state) == len(list(network.parameters()))
+
+
+@pytest.fixture
+def three_gpus(monkeypatch):
+    """The middle one is a card that torch no longer supports."""
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
+    monkeypatch.setattr(devices, "_failure", lambda device: "no kernel image" if device.index == 1 else None)
+
+
+def test_a_gpu_that_fails_its_first_operation_is_passed_over(three_gpus, monkeypatch, caplog):
+    assert list(map(str, devices.usable_devices())) == ["cuda:0", "cuda:2"]
+    with pytest.raises(BihemiError, match="--device cuda:1"):
+        devices.usable_devices("cuda:1")
+    monkeypatch.setattr(devices, "_failure", lambda device: "no kernel image")
+    assert devices.usable_devices() == [devices.CPU]
+    assert "using the CPU" in caplog.text
+
+
+def test_jobs_claim_different_gpus(three_gpus, monkeypatch, tmp_path):
+    monkeypatch.setattr(slots, "_identity", lambda device: f"card{device.index}")
+    monkeypatch.setattr(slots.tempfile, "gettempdir", lambda: str(tmp_path))
+    monkeypatch.setattr(slots, "_ONE_JOB_PER_PROCESS", slots.threading.Semaphore(2))  # stands for two processes
+    with slots.claim_device("auto") as first, slots.claim_device("auto") as second:
+        assert (first.index, second.index) == (0, 2)
+    with slots.claim_device("auto") as again:
+        assert again == first
