@@ -22,7 +22,9 @@ def models(noises, bias=0):
 
 
 def test_equal_models_keep_the_plain_mean():
-    assert fitting.choose_blend(*models([0.2] * 3), GROUPS, n_bags=3)[1].name == "plain"
+    probabilities, truth = models([0.1] * 3)
+    targets = np.random.default_rng(1).multinomial(12, truth) / 12
+    assert fitting.choose_blend(probabilities, targets, GROUPS, n_bags=3)[1].name == "plain"
 
 
 def test_a_poor_model_loses_its_weight():
@@ -53,7 +55,7 @@ def test_no_patient_is_scored_by_a_blend_fitted_on_them(monkeypatch):
         return blend
 
     scored = []
-    monkeypatch.setattr(fitting, "fit_with_bias", remember)
+    monkeypatch.setitem(fitting.FITS, "bias", remember)
     fitting.choose_blend(probabilities, targets, GROUPS)
     assert sorted(scored) == list(range(900))
 

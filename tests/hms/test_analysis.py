@@ -24,6 +24,7 @@ def test_real_tables_blend_to_the_baseline_from_parquet_or_csv(reference, projec
     options = ["--labels", reference / "hms_labels/train.csv.gz", "--json", "--settings", project().file]
     blend = json.loads(cli("blend", *tables, *options).out)
     assert blend["cv_kl"] <= 0.2155
+    assert blend["rows"] > 6300  # one of the tables shares only 1,344 exact rows with the others
     assert min(blend["source_kl"]) == pytest.approx(0.2349, abs=5e-4)
     read_parquet(tables[0]).reverse().write_csv(
         tmp_path / "mate.csv", separator=";", decimal_comma=True, include_bom=True

@@ -70,7 +70,7 @@ def test_real_edf_files_are_classified_or_refused_with_their_cause(reference, se
     result = cli("classify", *sorted((reference / "edf").iterdir()), "--csv", "--settings", settings.file, ok=False)
     done = {file.rpartition("/")[2] for file in pl.read_csv(result.out.encode())["file"]}
     assert done == {"MB0400FU.EDF", "Subject00_2.edf", "chb01_03_NonSeizure.edf", "chb01_03_Seizure.edf"}
-    causes = ["annotations only", "only 0 of the 19 electrodes", "only 2 s long"]
+    causes = ["annotations only", "only 1 of the 19 electrodes", "only 2 s long"]
     assert all(cause in line for cause, line in zip(causes, errors(result), strict=True))
     assert "EEG Fpz-Cz" in errors(result)[1]
 

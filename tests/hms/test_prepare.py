@@ -105,10 +105,11 @@ def test_spectrogram_columns_go_to_their_hemisphere_by_name(simulated, tmp_path)
 
 
 def test_help_and_prepare_do_not_import_torch(project):
-    code = "import sys\nfrom bihemi.cli import main\ntry: main(sys.argv[1:])\nfinally: print(*sys.modules)"
+    code = "import sys\nfrom bihemi.cli import main\ntry: main(sys.argv[1:])\nfinally: print('\\n', *sys.modules)"
     for arguments in (["--help"], ["prepare", "--jobs", "1", "--settings", project().file]):
         modules = subprocess.run(
             [sys.executable, "-c", code, *arguments], capture_output=True, text=True, check=True
         ).stdout
+        modules = modules.splitlines()[-1]
         assert "typer" in modules.split()
         assert not {"torch", "mne", "sklearn", "xgboost", "pyriemann", "matplotlib", "kaggle"} & set(modules.split())

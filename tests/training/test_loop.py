@@ -114,9 +114,9 @@ def test_a_step_stays_on_its_device_and_never_waits_for_it(name):
     else:
         network, task = noise_task(recipe, 4)
         batch = task.batch((np.arange(4), False), np.random.default_rng(0))
-    with FakeTensorMode(allow_non_fake_inputs=True):
-        assert task.loss(network.to(meta), tuple(tensor.to(meta) for tensor in batch)).device == meta
     run = start_run(network, recipe, meta)
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        assert task.loss(network, tuple(tensor.to(meta) for tensor in batch)).device == meta
     assert train_step(run, network, task, batch, meta, "fp32").device == meta
     assert len(run.optimizer.state) == len(list(network.parameters()))
 

@@ -10,7 +10,7 @@ from bihemi.cli import options as o
 from bihemi.delivery import names
 from bihemi.delivery.command import command_line
 from bihemi.delivery.metadata import owner_of
-from bihemi.errors import BihemiError
+from bihemi.errors import BihemiError, listing
 from bihemi.files.settings import load_settings
 
 log = logging.getLogger(__name__)
@@ -81,9 +81,9 @@ def _rehearse(
     result = rehearse(settings, made, rows, layout, image_packages(settings) if image_versions else None)
     summary, projected = result.summary, result.projected_seconds / 3600
     peak = f"{summary['peak_bytes'] / 1e9:.2f} GB" if summary["peak_bytes"] else "unknown"
-    print(f"{result.submission}: {summary['rows']} valid rows, {summary['predicted']} of them predicted")
+    print(f"{result.submission}: {summary['rows']} valid rows, {summary['predicted']} predicted")
     print(
-        f"members: {len(summary['member_seconds'])} of {len(made.manifest['members'])}, on {', '.join(summary['devices'])}"
+        f"members: {len(summary['member_seconds'])} of {len(made.manifest['members'])}, on {listing(summary['devices'])}"
     )
     print("libraries: " + ", ".join(f"{name} {version}" for name, version in summary["versions"].items()))
     print(f"time: {summary['seconds']:.0f} s; peak memory: {peak}")

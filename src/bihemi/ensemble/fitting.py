@@ -99,14 +99,22 @@ class Candidate:
     noise: float  # the standard error, over groups, of its difference from the best candidate
 
 
-def _held_out_losses(fit: Fit, probabilities: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    folds = balanced_folds(np.bincount(groups), N_SPLITS)[groups]
-    losses = np.empty(len(targets))
+FITS: dict[str, Fit] = {
+    "plain": fit_plain,
+    "arithmetic": fit_arithmetic,
+    "geometric": fit_geometric,
+    "bias": fit_with_bias,
+}
+
+
+def held_out_blend(fit: Fit, probabilities: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Each row's probabilities from a blend that was fitted without its group."""
+    _, index, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    folds, blended = balanced_folds(sizes, N_SPLITS)[index], np.empty(targets.shape)
     for fold in np.unique(folds):
         held = folds == fold
-        blend = fit(probabilities[:, ~held], targets[~held], groups[~held])
-        losses[held] = kl_divergence(targets[held], blend(probabilities[:, held]))
-    return losses
+        blended[held] = fit(probabilities[:, ~held], targets[~held], groups[~held])(probabilities[:, held])
+    return blended
 
 
 def choose_blend(
@@ -115,11 +123,11 @@ def choose_blend(
     """The simplest candidate within one standard error of the best, refitted on every row; and all their scores."""
     groups = np.unique(groups, return_inverse=True)[1]
     sizes = np.bincount(groups)
-    fits: dict[str, Fit] = {"plain": fit_plain}
-    if len(sizes) > 1:
-        fits |= {"arithmetic": fit_arithmetic, "geometric": fit_geometric, "bias": fit_with_bias}
-        fits |= {"bagged": partial(fit_bagged, n_bags=n_bags)} if n_bags else {}
-    losses = {name: _held_out_losses(fit, probabilities, targets, groups) for name, fit in fits.items()}
+    fits = FITS | ({"bagged": partial(fit_bagged, n_bags=n_bags)} if n_bags else {})
+    fits = fits if len(sizes) > 1 else {"plain": fit_plain}  # with one group, nothing can be held out
+    losses = {
+        name: kl_divergence(targets, held_out_blend(fit, probabilities, targets, groups)) for name, fit in fits.items()
+    }
     best = min(losses.values(), key=np.mean)
     candidates = []
     for name, loss in losses.items():

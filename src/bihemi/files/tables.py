@@ -127,10 +127,7 @@ def _text_chunks(path: Path, file: TextIO, is_column: Callable[[str], bool], kee
         names.pop()
     body = start[header + 1 :]
     # R's write.table numbers its rows in a column that the header leaves out.
-    numbered = [_split(line, separator) for line in body[:3] if line.strip()]
-    if numbered and all(
-        len(row) == len(names) + 1 and row[-1] and row[0] == str(n) for n, row in enumerate(numbered, 1)
-    ):
+    if body and body[0].startswith(f'"1"{separator}') and len(_split(body[0], separator)) == len(names) + 1:
         names.insert(0, "")
     first_line = header + 2
     empty = pl.DataFrame(schema={f"field_{index}": pl.String for index in range(len(names))})

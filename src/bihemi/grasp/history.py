@@ -24,7 +24,7 @@ class Tape:
 
 
 def lags_for(seconds: float, points: int, rate: float, spacing: str = "linear") -> np.ndarray:
-    """How many rows back to look, oldest first and ending at 0. Logarithmic spacing looks closely at the recent past."""
+    """How many rows back to look, oldest first and ending at 0. Logarithmic spacing favours the recent past."""
     longest = seconds * rate
     lags = np.linspace(0, longest, points) if spacing == "linear" else np.geomspace(1, longest + 1, points) - 1
     return np.unique(lags.round().astype(int))[::-1]

@@ -14,7 +14,7 @@ from bihemi.errors import BihemiError, listing
 from bihemi.hms.labels import ROW_KEYS, is_high_vote, shares, votes
 from bihemi.hms.lineup import BLEND_FILE, select_groups, write_blend
 from bihemi.hms.members import find_members
-from bihemi.hms.oof import OofTable, align, check_same_folds, pool, read_oof
+from bihemi.hms.oof import OofTable, align, align_by_votes, check_same_folds, pool, read_oof
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +45,9 @@ def fit_blend(paths: Sequence[Path], labels: pl.DataFrame, model_dir: Path, n_ba
         if unlabelled := len(table.join(labels, on=ROW_KEYS, how="anti")):
             log.warning("%s: %d of its %d rows are not in the labels and are left out", name, unlabelled, len(table))
     rows, probabilities = align(labels, pooled)
+    if len((alike := align_by_votes(labels, pooled))[0]) > len(rows):
+        log.info("the tables predict different rows of their EEGs, so rows of one EEG with the same votes are matched")
+        rows, probabilities = alike
     if not len(rows):
         raise BihemiError(
             f"{listing(groups)}: no labelled row is in all of them; give each model's table for the same folds"

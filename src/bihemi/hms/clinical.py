@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 LOWEST_SFREQ = 50
 BLOCK_SECONDS = 600
-PLAUSIBLE_MICROVOLTS = (0.5, 1000)
+PLAUSIBLE_MICROVOLTS = (0.5, 2000)
 _MARGIN_SECONDS = 3  # read on both sides of a piece, so that its filters have settled
 _MOST_SAMPLES_AT_ONCE = 300_000
 
@@ -60,7 +60,7 @@ def _warn_of_amplitude(source: Source) -> None:
     known = np.concatenate(spreads)
     known = known[np.isfinite(known)]
     if len(known) and not PLAUSIBLE_MICROVOLTS[0] <= np.median(known) <= PLAUSIBLE_MICROVOLTS[1]:
-        message = "%s: a typical amplitude of %.2g microvolts is implausible for EEG; check the file's unit (--unit)"
+        message = "%s: a typical amplitude of %.3g microvolts is implausible for EEG; check the file's unit (--unit)"
         log.warning(message, source.path, np.median(known))
 
 

@@ -86,11 +86,14 @@ def check_same_folds(tables: Sequence[OofTable]) -> None:
         log.info("%d tables have no fold column, so it cannot be checked that their folds agree", unknown)
 
 
+def _mean_logits(rows: pl.DataFrame) -> pl.DataFrame:
+    means = rows.with_columns(pl.col(VOTE_COLUMNS).clip(TINY).log()).group_by(ROW_KEYS, maintain_order=True).mean()
+    return means.with_columns(**dict(zip(VOTE_COLUMNS, softmax(votes(means), axis=1).T, strict=True)))
+
+
 def pool(tables: Sequence[OofTable]) -> pl.DataFrame:
     """One group's tables as one: folds side by side, seeds averaged in the logits."""
-    logs = pl.concat([table.rows for table in tables]).with_columns(pl.col(VOTE_COLUMNS).clip(TINY).log())
-    means = logs.group_by(ROW_KEYS, maintain_order=True).mean()
-    return means.with_columns(**dict(zip(VOTE_COLUMNS, softmax(votes(means), axis=1).T, strict=True)))
+    return _mean_logits(pl.concat([table.rows for table in tables]))
 
 
 def align(labels: pl.DataFrame, predictions: Sequence[pl.DataFrame]) -> tuple[pl.DataFrame, np.ndarray]:
@@ -99,3 +102,13 @@ def align(labels: pl.DataFrame, predictions: Sequence[pl.DataFrame]) -> tuple[pl
         labels = labels.join(table, on=ROW_KEYS, how="semi", maintain_order="left")
     keys = labels.select(ROW_KEYS)
     return labels, np.stack([votes(keys.join(table, on=ROW_KEYS, maintain_order="left")) for table in predictions])
+
+
+def align_by_votes(labels: pl.DataFrame, predictions: Sequence[pl.DataFrame]) -> tuple[pl.DataFrame, np.ndarray]:
+    """As `align`, with the rows of an EEG that have the same votes taken as one.
+
+    Such rows are overlapping windows of one labelled event, and many pipelines predict just one of them, each its own.
+    """
+    first = labels.select(*ROW_KEYS, first=pl.col("eeg_sub_id").min().over("eeg_id", *VOTE_COLUMNS))
+    renamed = [table.join(first, on=ROW_KEYS).with_columns(eeg_sub_id="first").drop("first") for table in predictions]
+    return align(labels, [_mean_logits(table) for table in renamed])

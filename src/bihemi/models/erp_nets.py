@@ -18,7 +18,7 @@ def _separable(n_in: int, n_out: int, kernel: int, padding: int = 0) -> list[nn.
 
 
 class PLNet(nn.Module):
-    """Zang, Lin, Liu and Gao (2021). ERP components are locked to the stimulus, so each period has its own spatial filter.
+    """Zang, Lin, Liu and Gao (2021). ERPs are locked to the stimulus, so each period has its own spatial filter.
 
     Without `permute` there is instead one spatial filter per temporal filter, the same at all times.
     """

@@ -29,6 +29,9 @@ class ImageConfig(HeadConfig):
 
     def __post_init__(self) -> None:
         require(timm.is_model(self.trunk), f"model.trunk: timm has no model {self.trunk!r}")
+        about = timm.get_pretrained_cfg(self.trunk)
+        convolutional = about and about.pool_size and isinstance(about.first_conv, str) and not about.fixed_input_size
+        require(convolutional, f"model.trunk {self.trunk} is not a convolutional trunk for images of any size")
 
 
 class ImageNetwork(WindowNetwork):
@@ -79,10 +82,7 @@ class ImageNetwork(WindowNetwork):
         return features
 
     def _trunk_features(self, image: Tensor) -> Tensor:
-        features = self.trunk.forward_features(image.contiguous(memory_format=torch.channels_last))
-        if features.ndim != 4 or features.shape[1] != self.trunk.num_features:
-            raise ValueError(f"model.trunk {self.config.trunk} gives no feature map; choose a convolutional trunk")
-        return features
+        return self.trunk.forward_features(image.contiguous(memory_format=torch.channels_last))
 
     def load_trunk(self, weights: dict[str, Tensor]) -> None:
         """Take RGB weights whose tensors have the trunk's names or, under other names, its order and shapes."""

@@ -29,13 +29,14 @@ def _fields(rng: np.random.Generator, patient: Patient, lateral: bool) -> tuple[
     """(19, sources), the main one first; and the share of raters who would misjudge its laterality."""
     radius = rng.uniform(0.35, 0.8)
     if lateral:
-        spill = 0.7 * rng.beta(1, 4)
+        # Lateralised includes "bilateral asymmetric": on both sides, but clearly and consistently larger on one.
+        spill = rng.uniform(0.25, 0.6) if rng.random() < 0.35 else rng.uniform(0, 0.2)
         fields = [
             one_sided_field(rng, patient.focus + rng.normal(0, (0.1, 0.25)), radius, spill) for _ in range(_N_SOURCES)
         ]
-        return np.array(fields).T, spill**2
+        return np.array(fields).T, spill**3
     front = rng.choice([0.8, 0.1, -0.8], p=[0.7, 0.2, 0.1])
-    asymmetry = rng.choice([-1, 1]) * 0.6 * rng.beta(1, 4)
+    asymmetry = rng.uniform(-0.2, 0.2)
     fields = [
         generalised_field(rng, front + rng.normal(0, 0.15 + 0.25 * (n > 0)), radius + 0.2, asymmetry)
         for n in range(_N_SOURCES)
@@ -122,10 +123,12 @@ def rhythmic(
     hz, contour = 0.5 + 3.5 * rng.beta(2, 3.5), 0.55 * rng.beta(1.2, 2.5)
     fields, doubt = _fields(rng, patient, lateral)
     rate = hz * np.exp(rng.uniform(0.04, 0.2) * drift(rng, 1 / hz, n) + 0.05 * drift(rng, 10, n))
-    size = log_uniform(rng, 1.4, 6) * _presence(rng, labelled, n)
+    size = salience = log_uniform(rng, 1.3, 4.5) * _presence(rng, labelled, n)
+    if rng.random() < 0.5:  # six cycles in a row are enough, so it may come in runs with background between them
+        size = size * (0.25 + 0.75 * np.clip(1.5 + 3 * np.sin(np.cumsum(rate) / SFREQ * rng.uniform(0.4, 0.7)), 0, 1))
     own, mirror, sharp = ("lrda", "grda", "lpd") if lateral else ("grda", "lrda", "gpd")
     opinion = _opinion(**{own: 1 - doubt, mirror: doubt, sharp: contour**2, "seizure": 0.2 * expit(4 * (hz - 3.5))})
-    return Pattern(fields @ (_rhythm(rng, rate, contour) * size), size, opinion)
+    return Pattern(fields @ (_rhythm(rng, rate, contour) * size), salience, opinion)
 
 
 def seizure(rng: np.random.Generator, patient: Patient, labelled: tuple[float, float], n: int) -> Pattern:
@@ -144,7 +147,9 @@ def seizure(rng: np.random.Generator, patient: Patient, labelled: tuple[float, f
         )
     else:
         waves = _rhythm(rng, rate, rng.uniform(0.1, 0.6))
-    size = log_uniform(rng, 2.5, 14) * (0.6 + 0.8 * progress) * plateau(start, stop, 1.5, n)
+    size = log_uniform(rng, 2.5, 16) * (0.6 + 0.8 * progress) * plateau(start, stop, 1.5, n)
+    if spiky and rng.random() < 0.5:  # spike-and-wave, whose slow waves are as large as the spikes and less regular
+        waves += rng.uniform(0.4, 1) * _rhythm(rng, rate * np.exp(rng.uniform(0, 0.3) * drift(rng, 0.3, n)), 0.3)
     waves *= size * np.exp(0.15 * drift(rng, 1, n))
     # It spreads: the field at its end is not the field at its onset.
     onset, spread = _fields(rng, patient, lateral)[0], _fields(rng, patient, lateral and rng.random() < 0.6)[0]

@@ -1,0 +1,42 @@
+"""The Grasp-and-Lift stack on real cued fist movements. Arguments are passed on to `bihemi grasp`."""
+
+import sys
+import tempfile
+from pathlib import Path
+
+import mne
+import numpy as np
+
+from benchmarks.measure import bihemi, settings_in
+from benchmarks.reference import reference_folder
+from bihemi.grasp.simulator import write_series
+
+SFREQ = 160
+SERIES_OF_RUN = {3: (1, 2, 3, 4), 7: (5, 6, 7, 8), 11: (9, 10)}
+EVENTS = {"LeftFist": "T1", "RightFist": "T2"}
+
+
+def convert(folder: Path) -> None:
+    """Events are 300 ms frames centred 0.5 s after each cue."""
+    for file in sorted(reference_folder("movement").glob("S*R*.edf")):
+        raw = mne.io.read_raw_edf(file, verbose="error")
+        cues = {name: raw.annotations.onset[raw.annotations.description == code] for name, code in EVENTS.items()}
+        marks = {name: (np.abs(raw.times[:, None] - onsets - 0.5) < 0.15).any(axis=1) for name, onsets in cues.items()}
+        numbers, signal = SERIES_OF_RUN[int(file.stem[5:])], raw.get_data(units="uV")
+        for number, part in zip(numbers, np.array_split(np.arange(raw.n_times), len(numbers)), strict=True):
+            events = {name: column[part] for name, column in marks.items()}
+            write_series(
+                folder, int(file.stem[1:4]), number, signal[:, part], [name.strip(".") for name in raw.ch_names], events
+            )
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as scratch:
+        root = Path(scratch)
+        convert(root / "data")
+        run = bihemi("grasp", root / "data", "--sfreq", SFREQ, *sys.argv[1:], "--settings", settings_in(root, root))
+    print(f"{run.out}{run.seconds / 60:.1f} minutes")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,25 @@
+"""The package as a user gets it from a wheel: away from the checkout, with its recipes, template and kernel."""
+
+import os
+import subprocess
+import sys
+import zipfile
+
+from hatchling.builders.wheel import WheelBuilder
+
+from tests.helpers import ROOT
+
+
+def test_the_demo_runs_from_a_wheel(tmp_path):
+    (wheel,) = WheelBuilder(str(ROOT)).build(directory=str(tmp_path), versions=["standard"])
+    with zipfile.ZipFile(wheel) as archive:
+        archive.extractall(tmp_path / "site")
+        shipped = set(archive.namelist())
+    assert {path.relative_to(ROOT / "src").as_posix() for path in (ROOT / "src").rglob("*.toml")} <= shipped
+    code = "import bihemi.cli; print(bihemi.__file__); bihemi.cli.main(['demo', '--eegs', '15', '--epochs', '1'])"
+    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stdout.startswith(str(tmp_path / "site"))
+    assert all(words in done.stdout for words in ("48 valid rows", "ensemble", "class prior"))
+    assert (tmp_path / "outputs/demo/logs/report.html").exists()

@@ -1,0 +1,230 @@
+"""download, push and submit against a fake `kaggle` executable."""
+
+import json
+import os
+import shlex
+import shutil
+import sys
+import zipfile
+from types import SimpleNamespace
+
+import pytest
+
+from bihemi.delivery import command
+from bihemi.delivery.names import COMPETITION
+from bihemi.hms.submission import COLUMNS
+from tests.helpers import errors
+
+# Replays scripted replies, the last one for ever: [text, exit code, files to write into the -p folder].
+FAKE = """
+import json, pathlib, shutil, sys
+home = pathlib.Path(__file__).parent
+script, name = json.loads((home / "script.json").read_text()), " ".join(sys.argv[1:3])
+with (home / "calls").open("a") as calls:
+    print(json.dumps(sys.argv[1:]), file=calls)
+text, code, *files = script[name].pop(0) if len(script[name]) > 1 else script[name][0]
+(home / "script.json").write_text(json.dumps(script))
+for file, content in (files[0] if files else {}).items():
+    target = pathlib.Path(sys.argv[sys.argv.index("-p") + 1], file)
+    target.parent.mkdir(exist_ok=True)
+    shutil.copyfile(content, target) if file.endswith(".zip") else target.write_text(content)
+print(text, file=sys.stderr if code else sys.stdout)
+sys.exit(code)
+"""
+VALID = {"submission.csv": ",".join(COLUMNS) + "\n3911565283,1,0,0,0,0,0\n"}
+FORBIDDEN, BROKEN = ["403 Client Error: Forbidden for url: x", 1], ["500 Server Error: Internal Server Error", 1]
+PUSHED = "Kernel version 7 successfully pushed.  Please check progress at x"
+
+
+def dataset(status, version):
+    return ["Warning: an outdated version\n" + json.dumps({"status": status, "current_version_number": version}), 0]
+
+
+def kernel(status):
+    return [f'someone/bihemi-inference has status "KernelWorkerStatus.{status}"', 0]
+
+
+GOOD = {
+    "datasets status": [FORBIDDEN, dataset("ready", 1)],
+    "datasets create": [["Your private Dataset is being created. Please check progress at x", 0]],
+    "datasets version": [["Dataset version is being created. Please check progress at x", 0]],
+    "kernels push": [[PUSHED, 0]],
+    "kernels status": [kernel("COMPLETE")],
+    "kernels output": [["", 0, VALID]],
+    "competitions submit": [["Submission ref: 55\nSubmission scored. Public score: 0.31", 0]],
+    "competitions submission": [["Status:  COMPLETE\nPublic Score:  0.31\nPrivate Score:  0.35", 0]],
+}
+
+
+@pytest.fixture
+def fake(tmp_path, monkeypatch):
+    home, clock = tmp_path / "fake", SimpleNamespace(now=0.0)
+    home.mkdir()
+    (home / "kaggle").write_text(f"#!{sys.executable} -S\n{FAKE}")
+    (home / "kaggle").chmod(0o755)
+    (home / "calls").touch()
+    monkeypatch.setenv("PATH", f"{home}{os.pathsep}{os.environ['PATH']}")
+    monkeypatch.setattr(
+        command,
+        "time",
+        SimpleNamespace(monotonic=lambda: clock.now, sleep=lambda s: setattr(clock, "now", clock.now + s)),
+    )
+    assert command.find_executable() == str(home / "kaggle")
+
+    def calls():
+        return [json.loads(line) for line in (home / "calls").read_text().splitlines()]
+
+    def replies(changes=None):
+        (home / "script.json").write_text(json.dumps(GOOD | (changes or {})))
+
+    replies()
+    return SimpleNamespace(replies=replies, calls=calls, names=lambda: [" ".join(call[:2]) for call in calls()])
+
+
+@pytest.fixture
+def run(trained, cli, monkeypatch):
+    """`bihemi kaggle ...`, less the rehearsal, which the contract test runs."""
+    settings = trained()
+    monkeypatch.setattr("bihemi.cli.kaggle._rehearse", lambda *arguments: None)
+    return lambda *words, ok=True: cli("kaggle", *words, "--settings", settings.file, ok=ok)
+
+
+def test_push_waits_for_its_own_version_and_outlasts_failed_polls(fake, run):
+    statuses = [
+        BROKEN,
+        dataset("blobs_received", 3),
+        dataset("ready", 3),
+        dataset("ready", 3),
+        BROKEN,
+        dataset("ready", 4),
+    ]
+    fake.replies(
+        {"datasets status": statuses, "kernels status": [kernel("QUEUED"), BROKEN, BROKEN, kernel("COMPLETE")]}
+    )
+    assert "version 7" in run("push").out
+    status = ["datasets status"] * 3
+    assert fake.names() == [
+        *status,
+        "datasets version",
+        *status,
+        "kernels push",
+        *["kernels status"] * 4,
+        "kernels output",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"datasets create": [["Dataset creation error: taken", 0]]}, "taken"),
+        (
+            {"datasets status": [dataset("ready", 1)], "datasets version": [["Dataset version creation error: no", 0]]},
+            "error: no",
+        ),
+        ({"datasets status": [FORBIDDEN, dataset("failed", 1)]}, "could not process"),
+        ({"datasets status": [dataset("ready", 1)]}, "not ready within 2 minutes"),
+        ({"kernels push": [["Kernel push error: quota", 0]]}, "quota"),
+        ({"kernels push": [[f"The following are not valid dataset sources: x\n{PUSHED}", 0]]}, "not valid dataset"),
+        ({"kernels push": [[f"The following are not valid competition sources: x\n{PUSHED}", 0]]}, "accept the rules"),
+        ({"kernels status": [kernel("ERROR")]}, "ERROR"),
+        ({"kernels status": [kernel("CANCEL_ACKNOWLEDGED")]}, "CANCEL"),
+        ({"kernels status": [BROKEN]}, "may still be running"),
+        ({"kernels output": [["", 0]]}, "no submission.csv"),
+        (
+            {"kernels output": [["", 0, {"submission.csv": VALID["submission.csv"].replace(",1,", ",0.9,")}]]},
+            "sum to 1",
+        ),
+        ({"kernels output": [["", 0, VALID | {"bihemi-run.json": '{"bundle": "abc"}'}]]}, "older bundle"),
+        ({"datasets status": [["Authentication required to call the Kaggle API.", 1]]}, "kaggle auth login"),
+    ],
+)
+def test_a_failed_push_is_an_error_and_cannot_be_submitted(fake, run, changes, message):
+    fake.replies(changes)
+    (line,) = errors(run("push", "--wait-minutes", 2, ok=False))
+    assert message in line
+    assert "no kernel has been pushed" in errors(run("submit", ok=False))[0]
+    assert "competitions submit" not in fake.names()
+    assert len(fake.names()) < 20
+
+
+def test_a_failed_rehearsal_uploads_nothing(fake, trained, cli):
+    settings = trained(copy=True)
+    shutil.rmtree(settings.raw_data_dir / "test_eegs")
+    assert "no row was predicted" in errors(cli("kaggle", "push", "--settings", settings.file, ok=False))[0]
+    assert not fake.names()
+
+
+def test_submit_spends_one_submission_per_version(fake, run):
+    run("push")
+    for _ in range(2):
+        out = run("submit", "--message", "a b; $(c)").out
+        assert "public 0.31, private 0.35" in out
+        assert "local validation: " in out
+    wanted = ["-k", "someone/bihemi-inference", "-v", "7", "-f", "submission.csv", "-m", "a b; $(c)", "--wait"]
+    assert [call[3:] for call in fake.calls() if call[1] == "submit"] == [wanted]
+    run("submit", "--again")
+    assert fake.names().count("competitions submit") == 2
+
+
+def test_a_broken_wait_is_taken_up_without_submitting_again(fake, run):
+    polls = [BROKEN, ["Status: PENDING", 0], *GOOD["competitions submission"]]
+    fake.replies({"competitions submit": [["Submission ref: 55\n" + BROKEN[0], 1]], "competitions submission": polls})
+    assert "public 0.31" in run("submit", "--version", 3).out
+    assert fake.names() == ["competitions submit"] + 3 * ["competitions submission"]
+
+
+@pytest.mark.parametrize(
+    ("reply", "message"),
+    [
+        (["Submission ref: 55\nSubmission scored. Public score: (not published)", 0], "without a score"),
+        (["Submission ref: 55\nSubmission 55 failed to score.\n  Error: Notebook Timeout", 1], "Notebook Timeout"),
+        (FORBIDDEN, "accept the rules"),
+        (["", 0], "submissions page"),
+    ],
+)
+def test_a_submission_without_a_score_is_an_error(fake, run, reply, message):
+    fake.replies({"competitions submit": [reply]})
+    assert message in errors(run("submit", "--version", 3, ok=False))[0]
+
+
+def test_dry_runs_print_what_would_run_and_run_nothing(fake, run):
+    printed = [shlex.split(line, comments=True)[1:] for line in run("push", "--dry-run").out.splitlines()]
+    assert f"kaggle competitions submit {COMPETITION}" in run("submit", "--dry-run").out
+    assert not fake.names()
+    run("push")
+    assert all(call in printed for call in fake.calls())
+
+
+def test_credentials_are_never_shown(fake, run, monkeypatch, tmp_path):
+    (tmp_path / "kaggle.json").write_text('{"username": "someone", "key": "from-the-file"}')
+    monkeypatch.setenv("KAGGLE_CONFIG_DIR", str(tmp_path))
+    monkeypatch.setenv("KAGGLE_API_TOKEN", "from-the-environment")
+    fake.replies({"kernels push": [["error: from-the-file from-the-environment http://x/y?sig=from-an-address", 1]]})
+    result = run("push", ok=False)
+    assert result.err.count("[hidden]") == 3
+    assert "from-" not in result.out + result.err
+
+
+def test_download(fake, project, simulated, cli, tmp_path):
+    def download(reply, ok):
+        fake.replies({"competitions download": [reply]})
+        return cli("kaggle", "download", "--settings", project(tmp_path / "raw").file, ok=ok)
+
+    def serving(name):
+        return ["", 0, {f"{COMPETITION}.zip": str(tmp_path / name)}]
+
+    files = sorted(path for path in simulated.rglob("*.*") if path.suffix != ".json")
+    for name, chosen in (("whole.zip", files), ("part.zip", files[:-1])):
+        with zipfile.ZipFile(tmp_path / name, "w") as archive:
+            for path in chosen:
+                archive.write(path, path.relative_to(simulated))
+    (tmp_path / "cut.zip").write_bytes((tmp_path / "whole.zip").read_bytes()[:9999])
+    assert "accept the rules" in download(FORBIDDEN, False).err
+    assert "credentials" in download(["401 Client Error: Unauthorized", 1], False).err
+    assert "damaged" in download(serving("cut.zip"), False).err
+    assert files[-1].name in download(serving("part.zip"), False).err
+    download(serving("whole.zip"), True)
+    assert [path.read_bytes() for path in sorted((tmp_path / "raw").rglob("*.*"))] == [
+        path.read_bytes() for path in files
+    ]
+    assert "already complete" in download(BROKEN, True).err

@@ -1,0 +1,128 @@
+import ast
+import json
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import bihemi
+from bihemi.delivery import metadata, mounts, names, rehearsal
+from bihemi.delivery.bundle import make_bundle
+from bihemi.hms.lineup import load_lineup
+from bihemi.hms.submission import check_submission
+from tests.helpers import ROOT, errors, start, wait_for
+
+
+def rehearsed(settings):
+    return check_submission(settings.submission_dir / "rehearsal/working/submission.csv")
+
+
+@pytest.mark.parametrize("layout", mounts.LAYOUTS)
+def test_the_kernel_equals_predict_on_real_files(reference, trained, cli, layout):
+    settings = trained(reference / "hms")
+    cli("predict", "--settings", settings.file)
+    assert "peak memory" in cli("kaggle", "rehearse", "--layout", layout, "--settings", settings.file).out
+    np.testing.assert_allclose(
+        rehearsed(settings), check_submission(settings.submission_dir / "submission.csv"), atol=1e-5
+    )
+
+
+def test_broken_files_get_the_prior_and_are_counted(trained, cli):
+    settings = trained()
+    cli("blend", "--settings", settings.file)
+    result = cli("kaggle", "rehearse", "--rows", 30, "--settings", settings.file)
+    assert "4 of 30 recordings are unreadable" in result.err
+    assert np.isclose(rehearsed(settings), load_lineup(settings.model_dir).prior).all(axis=1).sum() == 4
+
+
+def test_killed_midway_it_leaves_a_valid_file(trained):
+    settings = trained()
+    working = settings.submission_dir / "rehearsal/working"
+    with start("kaggle", "rehearse", "--rows", 150, "--settings", settings.file, start_new_session=True) as process:
+        wait_for((working / "submission.csv").exists, process)
+        os.killpg(process.pid, signal.SIGKILL)
+    assert not (working / names.SUMMARY_FILE).exists()
+    assert len(rehearsed(settings)) == 150
+
+
+def test_the_bundle_is_flat_private_offline_and_loads(trained, cli, monkeypatch):
+    monkeypatch.setenv("KAGGLE_KEY", "s3cr3t-k3y")
+    settings = trained()
+    cli("kaggle", "bundle", "--recipe", "eeg1d-small", "--hours", 2, "--settings", settings.file)
+    made = make_bundle(settings, "someone")
+    assert (made.manifest["hours"], len(made.manifest["members"])) == (2, 2)
+    assert {path.suffix for path in made.dataset_dir.iterdir()} == {".json", ".safetensors"}
+    assert not any(b"s3cr3t" in path.read_bytes() for path in (*made.dataset_dir.iterdir(), *made.kernel_dir.iterdir()))
+    assert "eeg1d-small" in repr(bihemi.load_ensemble(made.dataset_dir))
+
+    file = made.kernel_dir / metadata.KERNEL_FILE
+    kernel = json.loads(file.read_text())
+    assert (kernel["id"], kernel["dataset_sources"]) == ("someone/bihemi-inference", ["someone/bihemi-members"])
+    wrong = {
+        "enable_internet": True,
+        "is_private": False,
+        "machine_shape": "P100",
+        "title": "other_name",
+        "code_file": "x",
+    }
+    for key, value in (wrong | {"dataset_sources": [], "competition_sources": []}).items():
+        file.write_text(json.dumps(kernel | {key: value}))
+        with pytest.raises(bihemi.BihemiError, match="kernel-metadata.json"):
+            metadata.check_metadata(made.dataset_dir, made.kernel_dir)
+    (made.dataset_dir / "kaggle.json").write_text("{}")
+    assert "would be uploaded" in errors(cli("kaggle", "push", "--dry-run", "--settings", settings.file, ok=False))[0]
+
+
+@pytest.mark.parametrize("damage", ["member", "code", "missing"])
+def test_a_damaged_bundle_fails_loudly(trained, cli, damage):
+    settings = trained()
+    folder = make_bundle(settings, "someone").dataset_dir
+    victim = folder / "code.json" if damage == "code" else next(folder.glob("*.safetensors"))
+    victim.unlink() if damage == "missing" else victim.write_bytes(victim.read_bytes()[:-1] + b"~")
+    (line,) = errors(cli("kaggle", "rehearse", "--settings", settings.file, ok=False))
+    assert "damaged or wrong bundle" in line
+    assert victim.name in line
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("import socket; socket.socket()", "no internet"),
+        ("import pydantic", "pydantic"),
+        ("BUNDLE_ID = 'older'", "made for older"),
+        ("(ROOT / 'input' / 'note').touch(); sys.exit()", "read-only on Kaggle"),
+        ("import bihemi", "not the bundle's"),
+    ],
+)
+def test_the_rehearsal_catches_a_misbehaving_kernel(trained, change, message):
+    settings = trained()
+    made = make_bundle(settings, "someone", ["eeg1d-small"])
+    script = made.kernel_dir / "inference.py"
+    script.write_text(script.read_text().replace("\ndef find_mount", f"\n{change}\ndef find_mount"))
+    with pytest.raises(bihemi.BihemiError, match=message):
+        rehearsal.rehearse(settings, made)
+
+
+def test_the_kernels_path_imports_only_what_the_image_has():
+    """Every module that the kernel or any model loads, and every import in them, even inside a function."""
+    code = (
+        "import sys, bihemi.delivery.kernel, bihemi.dsp.quality, bihemi.dsp.gaps, bihemi.dsp.filters, bihemi.models.network as n\n"
+        "[n.network_module(name) for name in n.network_names()]\n"
+        "print(*(m.__file__ for name, m in sys.modules.items() if name.startswith('bihemi')), sep='\\n')"
+    )
+    files = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.splitlines()
+    imported = set()
+    for file in [*files, ROOT / "kernels/inference/inference.py"]:
+        for node in ast.walk(ast.parse(open(file).read())):  # noqa: PTH123
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                imported.add((getattr(node, "module", None) or node.names[0].name).partition(".")[0])
+    never_reached = {"mne", "filelock"}  # for EDF files, and for locks against rival runs
+    assert imported - sys.stdlib_module_names - never_reached == {"bihemi", "torch", "pandas", *names.IMAGE_VERSIONS}
+
+
+def test_the_script_and_the_package_agree_on_names():
+    script = (ROOT / "kernels/inference/inference.py").read_text()
+    assert f'COMPETITION = "{names.COMPETITION}"\nDATASET = "{names.DATASET}"' in script
