@@ -1,4 +1,4 @@
-"""A stand-in for Kaggle on port 80 of a private network namespace, with `bihemi kaggle push` and `submit` run against it.
+"""Runs `bihemi kaggle push` and `submit` against a stand-in for Kaggle, in a private network namespace.
 
 Usage: stand_in.py SETTINGS RECORD. What the server was asked is written to RECORD.
 """

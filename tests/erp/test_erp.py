@@ -12,6 +12,7 @@ from bihemi.erp.comparison import detection_scores, splits
 from bihemi.erp.reading import Reading, join, read_sessions, read_trials
 from bihemi.erp.recipe import BUILTIN, ErpRecipe
 from bihemi.models.erp_nets import PLNet
+from bihemi.training.arrays import network_arrays
 from bihemi.training.recipes import load_recipe
 from tests.helpers import errors, write_edf
 
@@ -141,4 +142,10 @@ def test_plnet_beats_its_ablation_and_finds_what_was_planted(tmp_path):
             strength[np.abs(explain.MILLISECONDS - 1000 * latency) < 40].mean()
             > 1.5 * strength[explain.MILLISECONDS > 800].mean()
         )
+    assert len(explain.map_figure(plnet).axes) == 26
+
+
+def test_a_headbands_four_electrodes_get_scalp_maps():
+    channels = ["TP9", "AF7", "AF8", "TP10"]
+    plnet = Classifier("plnet", channels, 0, np.ones(4), network_arrays(PLNet(4)))
     assert len(explain.map_figure(plnet).axes) == 26

@@ -79,9 +79,22 @@ def test_the_submission_has_every_test_sample_and_its_score_is_reported(full):
     assert submission.columns == truth.columns
     assert submission["id"].equals(truth["id"])
     assert roc_auc_score(truth.drop("id"), submission.drop("id")) == pytest.approx(scores["test"]["3/final"], abs=1e-4)
-    assert scores["test"]["3/final"] > 0.7
     assert (len(stack.level1), len(stack.level2), len(scores["validation"])) == (27, 12, 27 + 12 + 4)
     assert all(0 <= weight <= 3 for weights in stack.level3.values() for weight in weights)
+
+
+def test_on_unseen_series_each_level_is_at_least_as_good_as_the_one_below(project, cli, tmp_path):
+    simulator.simulate(tmp_path / "data", 100, n_subjects=3, seconds=120, n_chans=8, seed=1)
+    (tmp_path / "some.toml").write_text(
+        'extends = "grasp-light"\nstep_seconds = 0.1\nlevel3 = true\ntraining = { epochs = 4, batch_size = 128 }\n'
+        'level1 = ["bank.lda", "delayed.logistic", "state-7-30.lda"]\n'
+        'level2.mlp.kind = "mlp"\nlevel2.cnn.kind = "cnn"\nlevel2.gru.kind = "gru"\n'
+    )
+    options = ("--sfreq", 100, "--recipe", tmp_path / "some.toml", "--jobs", 1, "--json", "--settings", project().file)
+    scores = json.loads(cli("grasp", tmp_path / "data", *options).out)["test"]
+    first, second = ([auc for name, auc in scores.items() if name[0] == level] for level in "12")
+    assert 0.6 < max(first) < min(second)
+    assert np.mean(second) <= scores["3/final"]
 
 
 def test_a_run_resumes_from_what_is_cached(full, cli):

@@ -83,7 +83,7 @@ def _rehearse(
     peak = f"{summary['peak_bytes'] / 1e9:.2f} GB" if summary["peak_bytes"] else "unknown"
     print(f"{result.submission}: {summary['rows']} valid rows, {summary['predicted']} predicted")
     print(
-        f"members: {len(summary['member_seconds'])} of {len(made.manifest['members'])}, on {listing(summary['devices'])}"
+        f"members: {len(summary['member_seconds'])} of {len(made.manifest['members'])} on {listing(summary['devices'])}"
     )
     print("libraries: " + ", ".join(f"{name} {version}" for name, version in summary["versions"].items()))
     print(f"time: {summary['seconds']:.0f} s; peak memory: {peak}")

@@ -82,6 +82,8 @@ def map_figure(plnet: Classifier) -> Figure:
         _by_electrode(figure, axes, weights.T, (length / 2, starts[-1] + length / 2), plnet.channels)
         axes.set_xlabel("middle of the period, ms")
         return figure
+    # The maps are triangulated, which fails when a few electrodes lie exactly on one circle, as a headband's do.
+    positions = positions + np.random.default_rng(0).normal(0, 2e-4, positions.shape)
     info = mne.create_info(len(positions), N_TIMES, "eeg")
     info.set_montage(
         mne.channels.make_dig_montage(dict(zip(info.ch_names, positions, strict=True)), coord_frame="head"),

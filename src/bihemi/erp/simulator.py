@@ -44,7 +44,7 @@ def simulate_session(rng: np.random.Generator, n_stimuli: int) -> mne.io.RawArra
     return raw.set_annotations(mne.Annotations(onsets, 0, np.where(is_target, "2", "1")), verbose="error")
 
 
-def simulate(folder: Path, n_sessions: int = 4, n_stimuli: int = 1200, seed: int = 0) -> None:
+def simulate(folder: Path, n_sessions: int = 4, n_stimuli: int = 1000, seed: int = 0) -> None:
     """Write a session per subfolder, unless `folder` is there already."""
     with locked(folder):
         if folder.exists():

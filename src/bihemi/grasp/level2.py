@@ -55,11 +55,12 @@ class _Inputs:
 
 def _fit_blend(x: np.ndarray, shares: np.ndarray, rate: float) -> np.ndarray:
     """(n_models + 1, n_events). The penalty is per second of data, so that it does not depend on the output rate."""
-    columns = []
+    # One more, larger, column for the models' mean makes the penalty pull towards equal weights, not towards none.
+    basis, columns = np.c_[np.eye(x.shape[1]), np.full(x.shape[1], 5 / x.shape[1])], []
     for event, share in enumerate(shares.T):
-        both, weights = np.tile(x[..., event], (2, 1)), np.r_[share, 1 - share] + 1e-9
+        both, weights = np.tile(x[..., event] @ basis, (2, 1)), np.r_[share, 1 - share] + 1e-9
         model = LogisticRegression(C=0.25 / rate, max_iter=300).fit(both, np.repeat([1, 0], len(x)), weights)
-        columns.append(np.r_[model.coef_[0], model.intercept_])
+        columns.append(np.r_[basis @ model.coef_[0], model.intercept_])
     return np.array(columns, np.float32).T
 
 

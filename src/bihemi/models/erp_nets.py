@@ -3,10 +3,13 @@
 from collections.abc import Callable
 from functools import partial
 
+import torch
 from torch import Tensor, nn
 
 
-def _glorot(network: nn.Module) -> None:
+def _initialise(network: nn.Module) -> None:
+    """Glorot-uniform weights, in the memory layout that convolves fastest."""
+    network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     for module in network.modules():
         if isinstance(module, nn.Conv2d | nn.Linear):
             nn.init.xavier_uniform_(module.weight)
@@ -41,7 +44,7 @@ class PLNet(nn.Module):
             nn.Flatten(),
             nn.Linear(2 * width, 2),
         )
-        _glorot(self)
+        _initialise(self)
 
     def forward(self, x: Tensor) -> Tensor:
         x = self.temporal(x.unsqueeze(1))  # (batch, filters, n_chans, periods)
@@ -64,7 +67,7 @@ class EEGNet(nn.Sequential):
             nn.Flatten(),
             nn.Linear(16 * 4, 2),
         )
-        _glorot(self)
+        _initialise(self)
 
 
 class DeepConvNet(nn.Sequential):
@@ -76,7 +79,7 @@ class DeepConvNet(nn.Sequential):
             layers += [nn.Conv2d(n_in, n_out, kernel, bias=False), nn.BatchNorm2d(n_out), nn.ELU()]
             layers += [nn.MaxPool2d((1, 2)), nn.Dropout(0.5)]
         super().__init__(*layers, nn.Flatten(), nn.Linear(200 * 4, 2))
-        _glorot(self)
+        _initialise(self)
 
 
 ERP_NETS: dict[str, Callable[[int], nn.Module]] = {
