@@ -5,18 +5,19 @@ from typing import Literal
 import numba
 import numpy as np
 
+Single = np.float32  # one float64 constant in the loop would halve its vector width
 _EPS = np.float32(1e-4)
 _FAR = np.float32(1e30)
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 @numba.njit(inline="always")
-def _keep_three_smallest(value: float, a: float, b: float, c: float) -> tuple[float, float, float]:
+def _keep_three_smallest(value: Single, a: Single, b: Single, c: Single) -> tuple[Single, Single, Single]:
     return min(a, value), min(b, max(a, value)), min(c, max(b, value))
 
 
 @numba.njit(inline="always")
-def _mean_of_found(a: float, b: float, c: float) -> float:
+def _mean_of_found(a: Single, b: Single, c: Single) -> Single:
     return (a + b + c) / np.float32(3) if c < _FAR else (a + b) / np.float32(2) if b < _FAR else a
 
 

@@ -18,7 +18,7 @@ from bihemi.training.loop import Batch, fit, shuffled_batches
 from bihemi.training.slots import claim_device
 
 FORMAT_VERSION = 1
-_CLIP = 4  # typical amplitudes; a blink is many times that, and would outweigh every trial around it
+_CLIP = 2.5  # typical amplitudes; a blink is many times that, and would outweigh every trial around it
 
 Labelled = tuple[np.ndarray, np.ndarray]  # trials, and whether each is a target
 

@@ -69,10 +69,11 @@ def compare(
 ) -> tuple[dict[str, dict[str, float]], dict[str, Classifier]]:
     """Each model's scores, as means over the folds; and each model fitted on every session."""
     trials, every = join(sessions), splits(sessions, protocol)
-    jobs = [(name, fold) for name in dict.fromkeys(recipe.models) for fold in range(len(every))]
+    jobs: list[tuple[str, int]] = [(name, fold) for name in dict.fromkeys(recipe.models) for fold in range(len(every))]
     outcomes = run_jobs(partial(_fit, trials, every, recipe, device), jobs, workers=workers)
     fitted = dict(results_or_raise(iter(tqdm(outcomes, desc="erp", total=len(jobs), unit="fit", mininterval=1))))
-    scores, finals = {}, {name: fitted[name, len(every) - 1] for name in recipe.models}
+    finals: dict[str, Classifier] = {name: fitted[name, len(every) - 1] for name in recipe.models}
+    scores = {}
     for name, final in finals.items():
         folds = [
             detection_scores(trials.is_target[split.test], fitted[name, fold](trials.microvolts[split.test]))

@@ -43,7 +43,7 @@ class Table:
                 f"{self.path}: no column {listing(missing)} (found {listing(self.names, 24)}); add or rename it"
             )
 
-    def refuse(self, bad: np.ndarray, problem: str, values: pl.Series | None = None) -> None:
+    def refuse(self, bad: np.ndarray | np.bool_, problem: str, values: pl.Series | None = None) -> None:
         """Raise for the first row where `bad` holds. `problem` may show that row's value with {value}."""
         if bad.any():
             row, others = int(bad.argmax()), int(bad.sum()) - 1

@@ -20,7 +20,9 @@ _LEAD_SECONDS, _TRAIL_SECONDS, _LONGEST_PHASE_SECONDS = 0.3, 0.5, 4.0
 
 def lowpassed(signals: list[np.ndarray], cutoffs: tuple[float, ...], sfreq: float, dtype: type = np.float32) -> Tape:
     def one(x: np.ndarray) -> np.ndarray:
-        parts = [filters.causal(filters.butterworth(None, hz, sfreq, _ORDER), x).T.astype(dtype) for hz in cutoffs]
+        parts: list[np.ndarray] = [
+            filters.causal(filters.butterworth(None, hz, sfreq, _ORDER), x).T.astype(dtype) for hz in cutoffs
+        ]
         return np.hstack(parts)
 
     return Tape([one(x) for x in signals])

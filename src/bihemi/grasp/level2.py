@@ -115,7 +115,8 @@ def level2_probabilities(
     model: Level2Model, fitted: Arrays, series: Outputs, rate: float, recipe: GraspRecipe
 ) -> np.ndarray:
     """(n_outputs, n_events): the mean over the bags."""
-    inputs, n_rows, bags = _Inputs(model, [series], fitted, rate), len(series.logits), []
+    inputs, n_rows = _Inputs(model, [series], fitted, rate), len(series.logits)
+    bags: list[np.ndarray] = []
     while own := part(str(len(bags)), fitted):
         logits = inputs.margins(own)
         if model.kind == "xgboost":
@@ -129,4 +130,4 @@ def level2_probabilities(
                 model.kind, part("network", own), partial(inputs.sequences, models=own["models"]), n_rows, recipe
             )
         bags.append(expit(logits))
-    return np.mean(bags, axis=0, dtype=np.float32)
+    return np.array(bags, np.float32).mean(axis=0)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 def _initialise(network: nn.Module) -> None:
     """Glorot-uniform weights, in the memory layout that convolves fastest."""
-    network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    network.to(memory_format=torch.channels_last)
     for module in network.modules():
         if isinstance(module, nn.Conv2d | nn.Linear):
             nn.init.xavier_uniform_(module.weight)
@@ -24,6 +24,7 @@ class PLNet(nn.Module):
     """Zang, Lin, Liu and Gao (2021). ERPs are locked to the stimulus, so each period has its own spatial filter.
 
     Without `permute` there is instead one spatial filter per temporal filter, the same at all times.
+    The dropout is our addition: a session has few targets.
     """
 
     KERNEL, STRIDE, N_PERIODS, N_FILTERS = 32, 4, 25, 8
@@ -33,12 +34,16 @@ class PLNet(nn.Module):
         self.permute = permute
         planes, width = self.N_PERIODS if permute else self.N_FILTERS, self.N_FILTERS
         self.temporal = nn.Sequential(
-            nn.Conv2d(1, width, (1, self.KERNEL), (1, self.STRIDE), bias=False), nn.BatchNorm2d(width), nn.ELU()
+            nn.Conv2d(1, width, (1, self.KERNEL), (1, self.STRIDE), bias=False),
+            nn.BatchNorm2d(width),
+            nn.ELU(),
+            nn.Dropout(0.25),
         )
         self.spatial = nn.Conv2d(planes, planes, (n_chans, 1), groups=planes, bias=False)
         self.classifier = nn.Sequential(
             nn.BatchNorm2d(width),
             nn.ELU(),
+            nn.Dropout(0.25),
             *_separable(width, 2 * width, 9),
             nn.AdaptiveAvgPool2d(1),
             nn.Flatten(),

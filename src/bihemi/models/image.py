@@ -34,6 +34,13 @@ class ImageConfig(HeadConfig):
         require(convolutional, f"model.trunk {self.trunk} is not a convolutional trunk for images of any size")
 
 
+def _build_trunk(name: str, in_chans: int) -> Any:
+    trunk = timm.create_model(name, in_chans=in_chans, num_classes=0)
+    for layer in ("conv_head", "norm_head") if isinstance(trunk, MobileNetV3) else ():
+        setattr(trunk, layer, nn.Identity())  # these follow the pooling, which the symmetric head replaces
+    return trunk
+
+
 class ImageNetwork(WindowNetwork):
     def __init__(self, config: ImageConfig, layout: Layout, tile: tuple[int, int]) -> None:
         super().__init__()
@@ -41,9 +48,7 @@ class ImageNetwork(WindowNetwork):
         blank = torch.zeros(10, *tile)
         planes, height, width = layout(blank, blank).shape
         in_chans = planes * (2 if config.cqm == "planes" else 1)
-        self.trunk: Any = timm.create_model(config.trunk, in_chans=in_chans, num_classes=0)
-        for name in ("conv_head", "norm_head") if isinstance(self.trunk, MobileNetV3) else ():
-            setattr(self.trunk, name, nn.Identity())  # these follow the pooling, which the symmetric head replaces
+        self.trunk: Any = _build_trunk(config.trunk, in_chans)
         if config.gradient_checkpointing:
             self.trunk.set_grad_checkpointing()
         self.trunk.to(memory_format=torch.channels_last)

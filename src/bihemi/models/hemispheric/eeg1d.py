@@ -1,6 +1,7 @@
 """The fourth-place 1D model: convolutions along time, mixed across neighbouring derivations."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import torch
 from torch import Tensor, nn
@@ -113,4 +114,5 @@ class Network(ChannelNetwork):
     def fold_batch_norm(self) -> None:
         for module in list(self.modules()):
             if isinstance(module, Conv):
-                module[0], module[1] = fuse_conv_bn_eval(module[0], module[1]), nn.Identity()
+                conv, norm = cast(nn.Conv2d, module[0]), cast(nn.BatchNorm2d, module[1])
+                module[0], module[1] = fuse_conv_bn_eval(conv, norm), nn.Identity()
