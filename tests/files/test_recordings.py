@@ -26,8 +26,8 @@ def test_spooled_tables_give_any_span(tmp_path, monkeypatch, suffix):
 
 
 def test_empty_rows_are_missing_samples_except_at_the_end(tmp_path):
-    (tmp_path / "eeg.csv").write_text("Fp1,F3\n1,2\n,\n\n3,NaN\n,\n,\n")
-    np.testing.assert_array_equal(read(tmp_path / "eeg.csv")[1], [[1, np.nan, 3], [2, np.nan, np.nan]])
+    (tmp_path / "eeg.csv").write_text("Fp1,F3\n1,2\n,\n\n# a note\n#N/A,3\n,\n,\n")
+    np.testing.assert_array_equal(read(tmp_path / "eeg.csv")[1], [[1, np.nan, np.nan], [2, np.nan, 3]])
 
 
 @pytest.mark.parametrize(

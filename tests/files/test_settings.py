@@ -8,11 +8,12 @@ from bihemi.files.settings import load_settings
 @pytest.mark.parametrize(
     "path", ["new d\u00e9/tests", "new d\u00e9\\tests", "new d\u00e9\\\\tests", "new d\u00e9\\tests\\"]
 )
-def test_settings_survive_a_windows_editor(tmp_path, encoding, path):
+def test_settings_survive_a_windows_editor(tmp_path, encoding, path, caplog):
     (tmp_path / "s.json").write_bytes(f'{{\r\n  "RAW_DATA_DIR": "{path}"\r\n}}\r\n'.encode(encoding))
     settings = load_settings(tmp_path / "s.json")
     assert settings.raw_data_dir == tmp_path / "new d\u00e9" / "tests"
     assert settings.model_dir == tmp_path / "outputs" / "models"
+    assert ("Windows-1252" in caplog.text) == (encoding == "cp1252")
 
 
 def test_only_the_default_file_may_be_absent(tmp_path, monkeypatch):

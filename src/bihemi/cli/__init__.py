@@ -1,5 +1,6 @@
 """Arguments and printing. Commands import their work when they run, so that --help stays quick."""
 
+import io
 import sys
 
 import typer
@@ -37,6 +38,8 @@ app.add_typer(kaggle.app, name="kaggle")
 
 def main(arguments: list[str] | None = None) -> None:
     log_to_stderr()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # an accent in a path must not crash a console that lacks it
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="bihemi")
     except BihemiError as error:

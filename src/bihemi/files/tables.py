@@ -135,9 +135,10 @@ def _text_chunks(path: Path, file: TextIO, is_column: Callable[[str], bool], kee
     for lines in _line_chunks(path, file, body):
         records, numbers, joint = _records(path, lines, first_line, separator)
         first_line += len(lines)
-        filled = records.str.contains(rf"[^\s{re.escape(joint)}]") & ~records.str.starts_with("#")
+        filled = records.str.contains(rf"[^\s{re.escape(joint)}]")
         if keep_empty and joint != " ":
-            filled = filled | records.str.contains(joint, literal=True) & ~records.str.starts_with("#")
+            filled = filled | records.str.contains(joint, literal=True)
+        filled = filled & ~records.str.starts_with("# ")  # a comment; without the space it may be a cell's #N/A
         cells = records.filter(filled).str.splitn(joint, len(names) + 1).struct.unnest()
         table = Table(path, names, cells[:, :-1], numbers[filled.to_numpy()], separator)
         surplus = cells[:, -1].str.strip_chars(f" \t{joint}").fill_null("") != ""

@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import json
+import logging
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import Any, TextIO
 
 from bihemi.errors import BihemiError, listing, one_line
+
+log = logging.getLogger(__name__)
 
 MAX_CONFIG_CHARACTERS = 50_000_000
 
@@ -70,9 +73,11 @@ def open_text(path: Path) -> Iterator[TextIO]:
 def read_text(path: Path) -> str:
     """A whole configuration file."""
     with open_text(path) as file:
-        text = file.read(MAX_CONFIG_CHARACTERS + 1)
+        text, encoding = file.read(MAX_CONFIG_CHARACTERS + 1), file.encoding
     if len(text) > MAX_CONFIG_CHARACTERS:
         raise BihemiError(f"{path}: too large for a configuration file; check the path")
+    if encoding == "utf-8-sig" and not text.isascii() and "\ufffd" in path.read_bytes().decode(errors="replace"):
+        log.warning("%s: not Unicode, so read as Windows-1252; if its letters come out wrong, save it as UTF-8", path)
     return text.rstrip("\x1a")  # DOS tools end a file with Ctrl-Z
 
 
