@@ -52,6 +52,7 @@ def test_the_bundle_is_flat_private_offline_and_loads(trained, cli, monkeypatch)
     monkeypatch.setenv("KAGGLE_KEY", "s3cr3t-k3y")
     settings = trained()
     cli("kaggle", "bundle", "--recipe", "eeg1d-small", "--hours", 2, "--settings", settings.file)
+    assert make_bundle(settings, "someone", ["canvas2d-small", "eeg1d-small"], 0.01).manifest["hours"] == 0.01
     made = make_bundle(settings, "someone")
     assert (made.manifest["hours"], len(made.manifest["members"])) == (2, 2)
     assert {path.suffix for path in made.dataset_dir.iterdir()} == {".json", ".safetensors"}

@@ -41,7 +41,8 @@ def write_sessions(folder, n_sessions=2, n_chans=3):
 
 def test_csv_in_any_dress_and_edf_give_the_same_trials(tmp_path):
     frame = recording(0)
-    frame.write_csv(tmp_path / "a.csv")
+    frame.with_columns(Remarks=pl.lit("checked")).write_csv(tmp_path / "a.csv")
+    (tmp_path / "a.csv").write_text((tmp_path / "a.csv").read_text().replace("\n", "\n,,,,,,\n", 2000))
     plain = read_trials(tmp_path / "a.csv", Reading())
     assert plain.channels == ["ch0", "ch1", "ch2"]
     assert plain.microvolts.shape == ((frame["Marker"] > 0).sum(), 3, 128)

@@ -64,3 +64,10 @@ def test_headers_that_claim_too_much_are_refused(tmp_path, at, text, message):
     (tmp_path / "eeg.edf").write_bytes(content)
     with pytest.raises(BihemiError, match=f"eeg.edf.*{message}"):
         read(tmp_path / "eeg.edf")
+
+
+def test_a_clock_that_contradicts_the_rate_is_an_error(tmp_path):
+    pl.DataFrame({"Fp1": np.ones(999), "Time (s)": np.arange(999) / 500}).write_csv(tmp_path / "eeg.csv")
+    assert read(tmp_path / "eeg.csv", sfreq=500)[0].n_times == 999
+    with pytest.raises(BihemiError, match="give --sfreq 500"):
+        read(tmp_path / "eeg.csv")

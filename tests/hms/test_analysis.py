@@ -66,6 +66,7 @@ def test_a_teammates_fold_column_must_split_the_eegs_alike(trained, cli, tmp_pat
     arguments = ["blend", tmp_path / "mate.csv", "--recipe", "eeg1d-small", "--settings", settings.file]
     ours.with_columns(fold=5 - pl.col("fold")).write_csv(tmp_path / "mate.csv")
     assert "mate.csv" in cli(*arguments).out
+    cli("predict", "--settings", settings.file)  # a blend that cannot predict has not taken over
     ours.with_columns(fold=pl.col("eeg_id").rank("dense") % 2).write_csv(tmp_path / "mate.csv")
     assert "different folds" in errors(cli(*arguments, ok=False))[0]
     ours.with_columns(pl.col("lpd_vote").log()).write_csv(tmp_path / "mate.csv")

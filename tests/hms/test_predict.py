@@ -168,3 +168,12 @@ def test_a_blend_from_a_later_release_is_refused(trained, cli):
     settings = trained()
     (settings.model_dir / "blend.json").write_text(json.dumps({"format_version": 99}))
     assert "upgrade bihemi" in errors(cli("predict", "--settings", settings.file, ok=False))[0]
+
+
+def test_a_gpu_that_fails_hands_over_to_the_cpu(trained, caplog):
+    settings = trained()
+    lineup, output = load_lineup(settings.model_dir), settings.submission_dir / "submission.csv"
+    outcome = predict.predict_test_set(
+        lineup, settings.raw_data_dir, settings.clean_data_dir, output, [torch.device("meta")]
+    )
+    assert (len(outcome.member_seconds), caplog.text.count("a GPU failed")) == (6, 1)

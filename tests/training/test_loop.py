@@ -138,6 +138,8 @@ def test_a_gpu_that_fails_its_first_operation_is_passed_over(three_gpus, monkeyp
 
 
 def test_jobs_claim_different_gpus(three_gpus, monkeypatch, tmp_path):
+    monkeypatch.setattr(slots, "_devices", devices.usable_devices)
+    assert slots.plan_workers("auto", None, on_cpu=1) == ("cuda", 2)
     monkeypatch.setattr(slots, "_identity", lambda device: f"card{device.index}")
     monkeypatch.setattr(slots.tempfile, "gettempdir", lambda: str(tmp_path))
     monkeypatch.setattr(slots, "_ONE_JOB_PER_PROCESS", slots.threading.Semaphore(2))  # stands for two processes

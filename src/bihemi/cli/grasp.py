@@ -3,6 +3,7 @@
 import json
 import logging
 import math
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -13,6 +14,8 @@ from bihemi.errors import BihemiError
 from bihemi.files.settings import load_settings
 
 log = logging.getLogger(__name__)
+
+_DEFAULT_JOBS = 2  # each holds one subject; at the competition's size two fit in 16 GB
 
 
 def grasp(
@@ -38,6 +41,7 @@ def grasp(
     from bihemi.training.recipes import load_recipe
 
     settings, scores = load_settings(settings_file), {}
+    jobs = jobs or min(_DEFAULT_JOBS, os.cpu_count() or 1)
     if predict_with:
         stack = Stack.load(predict_with)
         if folder is None or sfreq not in (None, stack.sfreq):
@@ -52,9 +56,9 @@ def grasp(
             simulate(folder, sfreq)
         train, test = find_series(folder / "train"), find_series(folder / "test")
         planned = plan_stack(train, resolved, sfreq, settings.model_dir / "grasp")
-        stack, scores["validation"] = fit_stack(planned, train, device=device, workers=jobs or 0)
+        stack, scores["validation"] = fit_stack(planned, train, device=device, workers=jobs)
     output = output or settings.submission_dir / "grasp-submission.csv"
-    if on_test := predict(stack, test, settings.clean_data_dir / "grasp" / stack.folder.name, output, jobs or 0):
+    if on_test := predict(stack, test, settings.clean_data_dir / "grasp" / stack.folder.name, output, jobs):
         scores["test"] = on_test
     known = {
         mode: {name: None if math.isnan(auc) else auc for name, auc in each.items()} for mode, each in scores.items()

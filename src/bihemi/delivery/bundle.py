@@ -84,25 +84,33 @@ def make_bundle(
 ) -> Bundle:
     """Bring the bundle up to date with the members, the blend and the code.
 
-    Unless `afresh`, options left at None keep the last bundle's values, and a bundle that is current is not touched.
+    Options given `afresh` stand for later calls that give none; other options count once, so that a rehearsal's
+    short budget cannot reach the hidden run. Unless `afresh`, a bundle that is current is not touched.
     """
     dataset_dir, kernel_dir = settings.submission_dir / "bundle", settings.submission_dir / "kernel"
     with locked(dataset_dir):
         earlier = {} if afresh else _earlier_manifest(dataset_dir)
-        recipes = list(recipes or earlier.get("recipes", []))
-        hours = earlier.get("hours", DEFAULT_HOURS) if hours is None else hours
+        standing: dict[str, Any] = {"recipes": list(recipes or []), "hours": hours}
+        standing = standing if afresh else earlier.get("standing", {})
+        recipes = list(recipes or standing.get("recipes", []))
+        hours = float(standing.get("hours") or DEFAULT_HOURS) if hours is None else hours
         if not 0 < hours < MOST_HOURS:
             raise BihemiError(
                 f"--hours {hours:g}: Kaggle stops a kernel after {MOST_HOURS:g} hours; give less, above 0"
             )
         lineup, code = load_lineup(settings.model_dir, recipes), _package_code()
         members = {member.name: checksum(member.path) for member in lineup.members}
-        manifest = {"format_version": FORMAT_VERSION, "recipes": recipes, "hours": hours, "members": list(members)}
-        manifest |= {"validation": _validation(lineup)}
+        manifest: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "recipes": recipes,
+            "hours": hours,
+            "members": list(members),
+        }
+        manifest |= {"validation": _validation(lineup), "standing": standing}
         manifest["id"] = fingerprint([manifest, members, asdict(lineup.blend), code], 12)
         if earlier.get("id") != manifest["id"]:
             _write_dataset(dataset_dir, lineup, code, manifest)
-            log.info("bundled %s", lineup.describe())
+        log.info("bundle %s: %s; %g hours", manifest["id"], lineup.describe(), hours)
         script = (metadata.template_folder() / SCRIPT_FILE).read_text("utf-8")
         write_text(kernel_dir / SCRIPT_FILE, script.replace('BUNDLE_ID = ""', f'BUNDLE_ID = "{manifest["id"]}"'))
         write_json(kernel_dir / metadata.KERNEL_FILE, metadata.kernel_metadata(owner))

@@ -13,6 +13,7 @@ from bihemi.erp.reading import Trials, join
 from bihemi.erp.recipe import ErpRecipe
 from bihemi.errors import BihemiError
 from bihemi.training.grid import results_or_raise, run_jobs
+from bihemi.training.slots import plan_workers
 
 Protocol = Literal["rotate", "leave-one-out"]
 
@@ -69,6 +70,7 @@ def compare(
 ) -> tuple[dict[str, dict[str, float]], dict[str, Classifier]]:
     """Each model's scores, as means over the folds; and each model fitted on every session."""
     trials, every = join(sessions), splits(sessions, protocol)
+    device, workers = plan_workers(device, workers, on_cpu=0)
     jobs: list[tuple[str, int]] = [(name, fold) for name in dict.fromkeys(recipe.models) for fold in range(len(every))]
     outcomes = run_jobs(partial(_fit, trials, every, recipe, device), jobs, workers=workers)
     fitted = dict(results_or_raise(iter(tqdm(outcomes, desc="erp", total=len(jobs), unit="fit", mininterval=1))))

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,8 @@ import numpy as np
 from bihemi.dsp import filters
 from bihemi.dsp.gaps import fill_gaps
 from bihemi.errors import BihemiError, listing
-from bihemi.files.cells import Table, column_key
+from bihemi.files.cells import column_key
+from bihemi.files.clock import clock_rate, is_clock
 from bihemi.files.recordings import Segment, Source, find_recordings, is_table, open_source
 from bihemi.files.tables import read_table
 
@@ -20,7 +21,6 @@ N_TIMES = 128  # over the second after the stimulus
 _BAND_HZ = (0.3, 28.0)
 _BASELINE_SECONDS = 0.2
 _MARKER = re.compile(r"markers?\d?|triggers?|stim(ulus)?|events?")
-_CLOCK = re.compile(r"time(_?stamps?)?(_?\(?m?s\)?)?|seconds")
 _NOT_EEG = re.compile(r"|unnamed:_\d+|index|samples?|status|(.*[^a-z])?(aux|[hv]?eog|e[ck]g|emg)([^a-z].*)?")
 
 
@@ -56,28 +56,16 @@ def _choose(path: Path, names: list[str], reading: Reading, wanted: list[str] | 
             )
         return [keys.index(column_key(name)) for name in wanted]
     left_out = {column_key(name) for name in (*reading.exclude, reading.marker_column or "")}
-    if unknown := left_out - {*keys, ""}:
-        raise BihemiError(f"{path}: no channel {listing(unknown)} to exclude; it has {listing(names, 30)}")
+    if unknown := {column_key(name) for name in reading.exclude} - set(keys):
+        log.warning("%s: no channel %s to exclude", path, listing(unknown))
     picks = [
         i
         for i, key in enumerate(keys)
-        if key not in left_out and not any(p.fullmatch(key) for p in (_MARKER, _CLOCK, _NOT_EEG))
+        if key not in left_out and not (_MARKER.fullmatch(key) or is_clock(key) or _NOT_EEG.fullmatch(key))
     ]
     if not picks:
         raise BihemiError(f"{path}: none of {listing(names, 30)} is an electrode; export the EEG channels too")
     return picks
-
-
-def _rate_from_clock(table: Table) -> float:
-    clocks = [name for name in table.names if _CLOCK.fullmatch(column_key(name))]
-    if not clocks or len(table) < 8:
-        raise BihemiError(f"{table.path}: it has no time column to tell its sampling rate; give --sfreq")
-    time = table.numbers(clocks[0]) / (1000 if "ms" in column_key(clocks[0]) else 1)
-    lag = min(256, len(time) // 4)  # stamps are rounded and jitter, so neighbours tell little
-    period = np.nanmedian(time[lag:] - time[:-lag]) / lag
-    if not 1e-5 < period < 0.02:
-        raise BihemiError(f"{table.path}: column {clocks[0]} does not count seconds at an EEG's rate; give --sfreq")
-    return round(1 / period)
 
 
 def _table_source(path: Path, reading: Reading, wanted: list[str] | None) -> Source:
@@ -91,7 +79,14 @@ def _table_source(path: Path, reading: Reading, wanted: list[str] | None) -> Sou
         raise BihemiError(
             f"{path}: {len(markers)} marker columns among {listing(table.names, 30)}; give --marker-column"
         )
-    sfreq, picks = reading.sfreq or _rate_from_clock(table), _choose(path, table.names, reading, wanted)
+    if any(map(is_clock, table.names)):  # a missing sample would still have its time
+        table = replace(table, cells=table.cells.filter(filled := table.filled()), lines=table.lines[filled])
+    sfreq = reading.sfreq or clock_rate(table)
+    if sfreq is None:
+        raise BihemiError(f"{path}: it has no column of seconds that tells its sampling rate; give --sfreq")
+    # A column of remarks has no digit in it, and is no electrode.
+    names = [name if table.texts(index).str.contains(r"\d").any() else "" for index, name in enumerate(table.names)]
+    picks = _choose(path, names, reading, wanted)
     codes = table.texts(markers[0]).fill_null("")
     onsets = (codes != codes.shift(1, fill_value="")).arg_true()  # a marker that is held marks one stimulus
     samples = np.stack([table.numbers(pick) for pick in picks])

@@ -63,6 +63,11 @@ class Table:
             self.refuse(series.is_null().to_numpy(), f"the row ends before column {name}; complete or delete it")
         return name, series
 
+    def filled(self) -> np.ndarray:
+        """Which rows have anything in them."""
+        anything = pl.any_horizontal(pl.all().cast(pl.String).str.strip_chars() != "")
+        return self.cells.select(anything.fill_null(False)).to_series().to_numpy()
+
     def texts(self, column: str | int) -> pl.Series:
         return self._column(column)[1].cast(pl.String).str.strip_chars()
 

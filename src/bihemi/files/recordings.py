@@ -15,6 +15,7 @@ import polars as pl
 
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.files.cells import Table
+from bihemi.files.clock import clock_rate
 from bihemi.files.edf import ANNOTATION_LABELS, is_edf, read_edf_header, record_runs
 from bihemi.files.tables import is_parquet, iter_text_table, parquet_errors, scan_parquet
 from bihemi.files.text import first_bytes
@@ -135,9 +136,10 @@ def _text_source(
     spool = _Spool(stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)), len(picks))
     n_times = 0  # up to the last row that is not empty: spreadsheets append empty rows
     for chunk in chunks:
-        filled = chunk.cells.select(pl.any_horizontal(pl.all().str.strip_chars() != "")).to_series().fill_null(False)
-        if filled.any():
-            n_times = spool.edges[-1] + int(filled.arg_true()[-1]) + 1
+        if not n_times and (rate := clock_rate(chunk)) and abs(rate / sfreq - 1) > 0.02:
+            raise BihemiError(f"{path}: its time column runs at {rate:g} Hz, not {sfreq:g}; give --sfreq {rate:g}")
+        if len(filled := np.flatnonzero(chunk.filled())):
+            n_times = spool.edges[-1] + int(filled[-1]) + 1
         spool.append((chunk.numbers(pick) for pick in picks), len(chunk), scale)
         _check_size(path, len(all_names), spool.edges[-1], sfreq)
     return Source(path, [all_names[pick] for pick in picks], sfreq, [Segment(0.0, 0, n_times)], spool.read)

@@ -121,8 +121,9 @@ def _records(path: Path, lines: list[str], first_line: int, separator: str) -> t
 
 def _text_chunks(path: Path, file: TextIO, is_column: Callable[[str], bool], keep_empty: bool) -> Iterator[Table]:
     start = [file.readline(_MAX_LINE_CHARACTERS) for _ in range(_LINES_ABOVE_HEADER)]
-    header, separator = _find_header(path, start, is_column)
-    names = [cell.strip() for cell in _split(start[header], separator)]
+    uncommented = [line.removeprefix("# ") for line in start]  # NumPy writes its header as a comment
+    header, separator = _find_header(path, uncommented, is_column)
+    names = [cell.strip() for cell in _split(uncommented[header], separator)]
     while names and not names[-1]:
         names.pop()
     body = start[header + 1 :]
@@ -144,6 +145,9 @@ def _text_chunks(path: Path, file: TextIO, is_column: Callable[[str], bool], kee
         surplus = cells[:, -1].str.strip_chars(f" \t{joint}").fill_null("") != ""
         problem = f"more cells than the header's {len(names)}; quote cells that contain {separator!r}"
         table.refuse(surplus.to_numpy(), problem)
+        if separator == " ":  # an empty cell leaves no trace between spaces, and would shift the later ones
+            problem = f"fewer cells than the header's {len(names)}; write nan for empty cells, or separate by commas"
+            table.refuse(cells[:, -2].is_null().to_numpy(), problem)
         yield table
 
 

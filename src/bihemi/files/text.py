@@ -5,6 +5,8 @@ import gzip
 import io
 import json
 import logging
+import re
+import tomllib
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -99,6 +101,19 @@ def parse_json_object(path: Path, text: str) -> dict[str, Any]:
 
 def read_json(path: Path) -> dict[str, Any]:
     return parse_json_object(path, read_text(path))
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    # A Windows path in double quotes would be read as escapes, so its backslashes become slashes.
+    text = re.sub(
+        r'(?m)^(\s*(?:extends|weights|recipe)\s*=\s*)("[^"\n]*")',
+        lambda match: match[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", match[2]),
+        read_text(path),
+    )
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise BihemiError(f"{path}: not valid TOML ({error}); correct that line") from None
 
 
 def check_format_version(path: Path, found: object, newest: int) -> None:

@@ -21,6 +21,7 @@ from bihemi.grasp.recipe import GraspRecipe
 from bihemi.grasp.stack import Stack, read_part, stored
 from bihemi.training.arrays import Arrays
 from bihemi.training.grid import results_or_raise, run_jobs
+from bihemi.training.slots import plan_workers
 
 log = logging.getLogger(__name__)
 
@@ -113,6 +114,7 @@ def fit_stack(
     stack: Stack, train: list[Series], *, device: str = "auto", workers: int = 0
 ) -> tuple[Stack, dict[str, float]]:
     """The finished stack, which is also saved, and its validation scores."""
+    device, _ = plan_workers(device, workers, on_cpu=0)
     first = run_jobs(partial(fit_subject, stack, train, device), stack.subjects, workers=workers)
     results_or_raise(iter(tqdm(first, desc="level 1", total=len(stack.subjects), unit="subject")))
     second = run_jobs(partial(fit_second, stack, device), stack.level2, workers=workers)

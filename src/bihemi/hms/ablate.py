@@ -12,12 +12,13 @@ from bihemi.errors import BihemiError, require
 from bihemi.files.atomic import write_text
 from bihemi.files.settings import Settings
 from bihemi.files.tables import csv_text
+from bihemi.files.text import read_toml
 from bihemi.hms.recipe import BUILTIN
 from bihemi.hms.recipe_files import load_recipe
 from bihemi.hms.simulator.dataset import is_simulated
 from bihemi.hms.train import plan_jobs, train
 from bihemi.training.grid import results_or_raise
-from bihemi.training.recipes import find_recipe, read_toml, validate
+from bihemi.training.recipes import find_recipe, validate
 
 GRIDS = Path(__file__).parent / "grids"
 FOLDER = "ablations"  # one level below the members that predict.py finds

@@ -45,7 +45,8 @@ def _cutmix(windows: Windows, partners: Tensor, rng: np.random.Generator) -> flo
 def _mixup(windows: Windows, partners: Tensor, rng: np.random.Generator) -> float:
     share = float(rng.beta(_MIXUP_ALPHA, _MIXUP_ALPHA))
     for tensor in windows:
-        tensor.lerp_(tensor[partners], share)
+        other = tensor[partners]
+        tensor.lerp_(torch.where(other.isnan(), tensor, other), share)  # a hidden context hides no one else's
     return share
 
 

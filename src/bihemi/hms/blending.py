@@ -71,4 +71,8 @@ def fit_blend(paths: Sequence[Path], labels: pl.DataFrame, model_dir: Path, n_ba
         "source_kl": kl_divergence(targets, probabilities).mean(axis=1).tolist(),
     }
     sources = {name: [table.member for table in tables if table.member] for name, tables in groups.items()}
-    return write_blend(model_dir / BLEND_FILE, blend, sources, details)
+    path = model_dir / BLEND_FILE
+    if not all(sources.values()) and find_members(model_dir):
+        path = path.with_stem("blend-with-foreign-tables")
+        log.warning("some tables have no members here, so this blend cannot predict; it is saved apart, as %s", path)
+    return write_blend(path, blend, sources, details)

@@ -13,7 +13,7 @@ from scipy.special import softmax
 from bihemi.ensemble.blend import Blend
 from bihemi.errors import BihemiError, listing
 from bihemi.files.atomic import write_json
-from bihemi.files.text import check_format_version, read_json
+from bihemi.files.text import check_format_version, read_json, read_toml
 from bihemi.hms.labels import CLASSES
 from bihemi.hms.members import Member, find_members
 
@@ -96,6 +96,13 @@ def group_members(members: Sequence[Member]) -> dict[str, list[Member]]:
     return groups
 
 
+def _recipe_name(recipe: str) -> str:
+    path = Path(recipe)
+    if path.suffix != ".toml":
+        return recipe
+    return str(read_toml(path).get("name", path.stem)) if path.is_file() else path.stem
+
+
 def select_groups(model_dir: Path, members: list[Member], recipes: Sequence[str]) -> dict[str, list[Member]]:
     """The groups that `recipes` name, by recipe name, recipe file or folder; all of them if there are no names."""
     groups = group_members(members)
@@ -111,7 +118,7 @@ def select_groups(model_dir: Path, members: list[Member], recipes: Sequence[str]
         return groups
     chosen = {}
     for recipe in recipes:
-        found = [recipe] if recipe in groups else versions.get(Path(recipe).name.removesuffix(".toml"), [])
+        found = [recipe] if recipe in groups else versions.get(_recipe_name(recipe), [])
         if len(found) != 1:
             problem = f"{recipe} has several versions" if found else f"no members of {recipe}"
             raise BihemiError(f"{model_dir}: {problem}; give --recipe one of {listing(found or groups)}")

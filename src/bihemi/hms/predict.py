@@ -14,7 +14,7 @@ import polars as pl
 import torch
 
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, Preprocessing
-from bihemi.errors import BihemiError, one_line
+from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms import cache
 from bihemi.hms.inference import Predictor
 from bihemi.hms.labels import read_test
@@ -22,6 +22,7 @@ from bihemi.hms.lineup import Lineup
 from bihemi.hms.members import Member
 from bihemi.hms.submission import write_submission
 from bihemi.hms.windows import Clip, centred_start
+from bihemi.training.devices import CPU, usable_devices
 
 log = logging.getLogger(__name__)
 
@@ -121,11 +122,22 @@ class _TestSet:
 
 
 def _member_logits(
-    member: Member, clips: list[Clip], devices: Sequence[torch.device], deadline: float
+    member: Member, clips: list[Clip], devices: list[torch.device], deadline: float
 ) -> tuple[np.ndarray, float]:
-    """And the seconds that they took, without the loading, which does not grow with the test set."""
+    """And the seconds that they took, without the loading, which does not grow with the test set.
+
+    A GPU that fails stays failed, so it is taken out of `devices`; the CPU is the last resort.
+    """
     predictor, started = Predictor(member.load(), member.recipe, devices), time.perf_counter()
-    return predictor(clips, deadline), time.perf_counter() - started
+    try:
+        return predictor(clips, deadline), time.perf_counter() - started
+    except RuntimeError as error:
+        still = [device for device in usable_devices() if device in devices] or [CPU]
+        if still == devices or devices == [CPU]:
+            raise
+        log.warning("a GPU failed (%s); going on with %s", one_line(error), listing(still))
+    devices[:] = still
+    return _member_logits(member, clips, devices, deadline)
 
 
 def predict_test_set(
@@ -156,13 +168,14 @@ def predict_test_set(
     readable = np.array(sorted(test_set.clips), int)
     logits: dict[str, np.ndarray] = {}
     group_seconds: dict[str, float] = {}
+    working = list(devices)
     for member in members if len(readable) else []:
         began = time.monotonic()
         if began + group_seconds.get(member.group, 0) > deadline:
             continue
         try:
             clips = [test_set.clips[row][member.recipe.preprocessing] for row in readable]
-            result, seconds = _member_logits(member, clips, devices, deadline)
+            result, seconds = _member_logits(member, clips, working, deadline)
         except Exception as error:
             if not keep_going:
                 raise

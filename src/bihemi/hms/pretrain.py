@@ -124,7 +124,7 @@ def pretrain(
     """Train and store the encoder that `recipe` starts from, without the patients of `fold`. Resumes if it can."""
     path = encoder_path(settings.model_dir, recipe, fold)
     options = changed_values(replace(recipe.pretrain, compile=False, loader_workers=-1))
-    data = [(piece.recording, piece.n_frames, piece.patient) for piece in pieces]
+    data = [(piece.recording, piece.path.name, piece.patient) for piece in pieces]
     model = {key: value for key, value in model_changes(recipe).items() if key != "frozen"}
     origin = fingerprint([options, model, changed_values(recipe.preprocessing), data, seed, fold is None])
     pieces = _usable(settings, recipe, pieces, fold)
@@ -156,8 +156,6 @@ def pretrain(
                 on_epoch=on_epoch,
                 memory_remedy=f"--set pretrain.batch_size={max(2, recipe.pretrain.batch_size // 2)}",
             )
-        if np.isnan([epoch["loss"] for epoch in history]).all():
-            raise BihemiError(f"{path.stem}: the recordings have no stretch without gaps to learn from; give others")
         if earlier:
             kept = path.replace(path.with_stem(f"{path.stem}-{earlier['origin']}"))
             log.info("the earlier encoder is kept as %s", kept)

@@ -28,10 +28,9 @@ from bihemi.hms.recipe_files import group_name
 from bihemi.hms.starting_weights import load_starting_weights, patients_seen, weights_file, weights_identity
 from bihemi.hms.task import VoteTask
 from bihemi.hms.windows import Clip, View, clips_for
-from bihemi.training.devices import usable_devices
 from bihemi.training.grid import run_jobs
 from bihemi.training.loop import fit
-from bihemi.training.slots import claim_device
+from bihemi.training.slots import claim_device, plan_workers
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +42,7 @@ class Job:
     labels_fingerprint: str
     weights: Path | None
     device: str = "auto"
-    jobs_per_gpu: int = 1
+    workers: int = 1
 
     def __str__(self) -> str:
         return self.member.name
@@ -127,7 +126,7 @@ def run_job(job: Job) -> Member:
     with locked(job.member.path):
         if job.finished:
             return read_member(job.member.path)
-        with claim_device(job.device, job.jobs_per_gpu) as device:
+        with claim_device(job.device, job.workers) as device:
             return _train(job, device)
 
 
@@ -197,11 +196,8 @@ def train(
     prepare(
         settings, [recipe.preprocessing for recipe in recipes], context=context, with_test=False, scheduler=scheduler
     )
-    n_devices = 1
-    if not scheduler:
-        devices = usable_devices(device)
-        n_devices = len(devices)
-        log.info("training %d members on %s", len(waiting), listing(devices))
-    share = math.ceil((workers or n_devices) / n_devices)
-    placed = [replace(job, device=device, jobs_per_gpu=share) for job in waiting]
-    yield from run_jobs(run_job, placed, workers=workers or n_devices, scheduler=scheduler)
+    if not scheduler:  # on a cluster, each worker looks at its own machine
+        device, workers = plan_workers(device, workers, on_cpu=1)
+        log.info("training %d members on %s, %d at a time", len(waiting), device, workers)
+    placed = [replace(job, device=device, workers=workers or 1) for job in waiting]
+    yield from run_jobs(run_job, placed, workers=workers or 1, scheduler=scheduler)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from bihemi.errors import require
+from bihemi.errors import BihemiError, require
 from bihemi.models.head import HeadConfig, SymmetricHead
 from bihemi.models.layouts import Layout, column
 from bihemi.models.network import WindowNetwork, Windows, central_span, full_precision
@@ -29,7 +29,11 @@ class ImageConfig(HeadConfig):
 
     def __post_init__(self) -> None:
         require(timm.is_model(self.trunk), f"model.trunk: timm has no model {self.trunk!r}")
-        about = timm.get_pretrained_cfg(self.trunk)
+        try:
+            about = timm.get_pretrained_cfg(self.trunk)
+        except RuntimeError:
+            about = None
+        require(about, f"model.trunk: {self.trunk!r} has an unknown tag or is an old name; see timm.list_pretrained()")
         convolutional = about and about.pool_size and isinstance(about.first_conv, str) and not about.fixed_input_size
         require(convolutional, f"model.trunk {self.trunk} is not a convolutional trunk for images of any size")
 
@@ -50,7 +54,10 @@ class ImageNetwork(WindowNetwork):
         in_chans = planes * (2 if config.cqm == "planes" else 1)
         self.trunk: Any = _build_trunk(config.trunk, in_chans)
         if config.gradient_checkpointing:
-            self.trunk.set_grad_checkpointing()
+            try:
+                self.trunk.set_grad_checkpointing()
+            except (AssertionError, AttributeError):
+                raise BihemiError(f"{config.trunk} cannot checkpoint; set model.gradient_checkpointing=false") from None
         self.trunk.to(memory_format=torch.channels_last)
         self.head = SymmetricHead(self.trunk.num_features + (planes if config.cqm == "features" else 0), config)
         self.largest_activation = 2 * height * width * 8

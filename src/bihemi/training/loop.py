@@ -220,6 +220,8 @@ def fit(
                 run.save(checkpoint)
             if on_epoch:
                 on_epoch(history)
+    if all(math.isnan(epoch["loss"]) for epoch in history):
+        raise BihemiError(f"{name}: no epoch had anything to learn from; check the data and the recipe")
     if run.best_weights:
         model.load_state_dict(run.best_weights)
     model.eval()

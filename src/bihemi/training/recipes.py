@@ -3,7 +3,6 @@
 import dataclasses
 import difflib
 import json
-import re
 import tomllib
 import typing
 from collections.abc import Sequence
@@ -13,7 +12,7 @@ from typing import Any, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from bihemi.errors import BihemiError, listing
-from bihemi.files.text import read_text
+from bihemi.files.text import read_toml
 
 C = TypeVar("C")
 
@@ -30,19 +29,6 @@ def find_recipe(name: str, builtin: Path, beside: Path = Path()) -> Path:
         if path.is_file():
             return path
     raise BihemiError(f"{name}: no such recipe or file; use a TOML file or {listing(builtin_names(builtin), 30)}")
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    # A Windows path in double quotes would be read as escapes, so its backslashes become slashes.
-    text = re.sub(
-        r'(?m)^(\s*(?:extends|weights|recipe)\s*=\s*)("[^"\n]*")',
-        lambda match: match[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", match[2]),
-        read_text(path),
-    )
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise BihemiError(f"{path}: not valid TOML ({error}); correct that line") from None
 
 
 def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
