@@ -6,6 +6,8 @@ from pathlib import Path
 
 import mne
 import numpy as np
+import polars as pl
+from sklearn.metrics import roc_auc_score
 
 from benchmarks.measure import bihemi, settings_in
 from benchmarks.reference import reference_folder
@@ -35,7 +37,16 @@ def main() -> None:
         root = Path(scratch)
         convert(root / "data")
         run = bihemi("grasp", root / "data", "--sfreq", SFREQ, *sys.argv[1:], "--settings", settings_in(root, root))
-    print(f"{run.out}{run.seconds / 60:.1f} minutes")
+        submission = pl.read_csv(root / "outputs/submission/grasp-submission.csv")
+        truth = pl.concat(pl.read_csv(path) for path in sorted(root.glob("data/test/*_events.csv")))
+    rows = submission.join(truth, on="id").with_columns(subject=pl.col("id").str.extract(r"subj(\d+)"))
+    aucs = {
+        subject: roc_auc_score(own.select(f"{name}_right" for name in EVENTS), own.select(*EVENTS))
+        for (subject,), own in sorted(rows.partition_by("subject", as_dict=True).items())
+    }
+    print(run.out + ", ".join(f"subject {subject}: {auc:.3f}" for subject, auc in aucs.items()))
+    print(f"the mean over subjects, as the baseline is scored: {np.mean(list(aucs.values())):.3f}")
+    print(f"{run.seconds / 60:.1f} minutes")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import numpy as np
 Single = np.float32  # one float64 constant in the loop would halve its vector width
 _EPS = np.float32(1e-4)
 _FAR = np.float32(1e30)
+_LANES = 24  # the most electrodes; a constant lets the compiler unroll
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
 
@@ -25,30 +26,28 @@ def _mean_of_found(a: Single, b: Single, c: Single) -> Single:
 def _outlier_factors(x: np.ndarray, present: np.ndarray, decay: np.float32, local: bool) -> np.ndarray:
     """The inner loops run over electrodes without a branch, so that they compile to vector instructions."""
     n_chans, n_frames = x.shape
-    lanes = 32 * ((n_chans + 31) // 32)
     factors = np.full((n_chans, n_frames), _FAR, np.float32)
-    mean_square, weight = np.zeros((n_chans, lanes), np.float32), np.zeros((n_chans, lanes), np.float32)
-    now, here = np.zeros(lanes, np.float32), np.zeros(lanes, np.float32)
-    first, second, third = np.empty(lanes, np.float32), np.empty(lanes, np.float32), np.empty(lanes, np.float32)
-    distance = np.empty(lanes, np.float32)
+    mean_square, weight = np.zeros((n_chans, _LANES), np.float32), np.zeros((n_chans, _LANES), np.float32)
+    # Distances are kept from a pair by adding _FAR, for an electrode to itself and for one that is absent.
+    itself, absent = _FAR * np.eye(n_chans, _LANES, dtype=np.float32), np.full(_LANES, _FAR, np.float32)
+    now, here, distance = np.zeros(_LANES, np.float32), np.zeros(_LANES, np.float32), np.empty(_LANES, np.float32)
+    first, second, third = np.empty(_LANES, np.float32), np.empty(_LANES, np.float32), np.empty(_LANES, np.float32)
     for t in range(n_frames):
         for p in range(n_chans):
-            now[p], here[p] = x[p, t], present[p, t]
-        first[:], second[:], third[:] = _FAR, _FAR, _FAR
+            now[p], here[p], absent[p] = x[p, t], present[p, t], _ZERO if present[p, t] else _FAR
+        for p in range(_LANES):
+            first[p] = second[p] = third[p] = _FAR
         for q in range(n_chans):
-            x_q, here_q = now[q], here[q]
-            here[q] = _ZERO  # an electrode is not its own neighbour
-            for p in range(lanes):
+            x_q, here_q, absent_q = now[q], here[q], absent[q]
+            for p in range(_LANES):
                 both = here[p] * here_q
                 # The floor keeps a long absence from decaying into denormal numbers, which are slow.
                 total = max(weight[q, p] * decay + both, np.float32(1e-20))
-                weight[q, p] = total
                 difference = now[p] - x_q
-                mean_square[q, p] += (difference * difference + _EPS - mean_square[q, p]) * (both / total)
-            for p in range(lanes):
-                d = mean_square[q, p] if here[p] * here_q > _ZERO else _FAR
+                d = mean_square[q, p] + (difference * difference + _EPS - mean_square[q, p]) * (both / total)
+                weight[q, p], mean_square[q, p] = total, d
+                d += itself[q, p] + absent[p] + absent_q
                 first[p], second[p], third[p] = _keep_three_smallest(d, first[p], second[p], third[p])
-            here[q] = here_q
         a = b = c = _FAR
         for p in range(n_chans):
             distance[p] = _mean_of_found(first[p], second[p], third[p])
@@ -78,6 +77,8 @@ def quality_factor(
     the past. The global outlier factor divides D(p) by the best D of the head, the local one by its neighbours' D,
     which is why a cluster that fails together fools the local form.
     """
+    if len(millivolts) > _LANES:
+        raise ValueError(f"{len(millivolts)} electrodes are more than {_LANES}")
     x = np.ascontiguousarray(millivolts, np.float32)
     decay = np.float32(0.5 ** (1 / halflife_frames))
     factors = _outlier_factors(x, np.ascontiguousarray(present, bool), decay, form == "lof")

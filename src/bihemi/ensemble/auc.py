@@ -23,7 +23,10 @@ def mean_auc(shares: np.ndarray, scores: np.ndarray) -> float:
 
 
 def weights_for_auc(
-    mean: Callable[[np.ndarray, np.ndarray], np.ndarray], probabilities: np.ndarray, shares: np.ndarray
+    mean: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    probabilities: np.ndarray,
+    shares: np.ndarray,
+    least_gain: float = 0.0,
 ) -> np.ndarray:
     """A weight in [0, 3] for each of (models, rows, columns). AUC has no gradient, so one weight moves at a time."""
     weights = np.ones(len(probabilities))
@@ -31,6 +34,6 @@ def weights_for_auc(
     for model in list(range(len(weights))) * _SWEEPS:
         for value in _WEIGHTS_TRIED:
             trial = np.where(np.arange(len(weights)) == model, value, weights)
-            if trial.any() and (area := mean_auc(shares, mean(probabilities, trial))) > best:
+            if trial.any() and (area := mean_auc(shares, mean(probabilities, trial))) > best + least_gain:
                 weights, best = trial, area
     return weights

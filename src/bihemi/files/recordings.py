@@ -106,24 +106,29 @@ def _parquet_source(path: Path, choose: Choose, sfreq: float, scale: float, stac
         all_names = schema.names()
         picks = choose(all_names)
         names = [all_names[pick] for pick in picks]
+
+        def columns(positions: list[int], most_rows: int) -> np.ndarray:
+            # Dropping the other columns afterwards is quicker than a projection, when they are few.
+            few = len(all_names) < 2 * len(positions)
+            cells = (scan if few else scan.select(pl.nth(positions))).head(most_rows).collect()
+            table = Table(path, cells.columns, cells, np.arange(1, len(cells) + 1))
+            out = np.empty((len(positions), len(cells)), np.float32)
+            with np.errstate(over="ignore"):
+                for row, index in zip(out, positions if few else range(len(positions)), strict=True):
+                    series = cells.to_series(index)
+                    row[:] = series.to_numpy() if series.dtype.is_float() else table.numbers(index)
+            return out
+
+        room = _IN_MEMORY_BYTES // (4 * len(picks))
+        if path.stat().st_size < _IN_MEMORY_BYTES and (samples := columns(picks, room)).shape[1] < room:
+            _check_size(path, len(all_names), samples.shape[1], sfreq)
+            samples *= scale
+            return Source(path, names, sfreq, [Segment(0.0, 0, samples.shape[1])], lambda a, b: samples[:, a:b])
         n_times = scan.select(pl.len()).collect().item()
         _check_size(path, len(all_names), n_times, sfreq)
-
-        def columns(positions: list[int]) -> np.ndarray:
-            cells = scan.select(pl.nth(positions)).collect()
-            if not all(dtype.is_numeric() for dtype in cells.dtypes):
-                table = Table(path, cells.columns, cells, np.arange(1, n_times + 1))
-                return np.stack([table.numbers(index) for index in range(cells.width)])
-            return cells.to_numpy(order="fortran").T
-
-        if 4 * len(picks) * n_times <= _IN_MEMORY_BYTES:
-            with np.errstate(over="ignore"):
-                samples = columns(picks).astype(np.float32, copy=False)
-            samples = samples if scale == 1 else samples * np.float32(scale)
-            return Source(path, names, sfreq, [Segment(0.0, 0, n_times)], lambda start, stop: samples[:, start:stop])
         # One column at a time, since a single row group may hold the whole file.
         spool = _Spool(stack.enter_context(tempfile.TemporaryFile()), len(picks))
-        spool.append((columns([pick])[0] for pick in picks), n_times, scale)
+        spool.append((columns([pick], n_times)[0] for pick in picks), n_times, scale)
     return Source(path, names, sfreq, [Segment(0.0, 0, n_times)], spool.read)
 
 

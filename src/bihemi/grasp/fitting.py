@@ -126,9 +126,8 @@ def fit_stack(
     def third(probabilities: np.ndarray, truth: np.ndarray) -> dict[str, list[float]]:
         return fit_level3(probabilities, truth) if stack.recipe.level3 else {}
 
-    def validate_third() -> Arrays:
-        swapped = [level3_probabilities(third(level2[1 - half], shares[1 - half]), level2[half]) for half in _HALVES]
-        return {name: np.concatenate([each[name] for each in swapped]) for name in swapped[0]}
+    def validate_third(half: int) -> Arrays:
+        return level3_probabilities(third(level2[1 - half], shares[1 - half]), level2[half])
 
     both, truth = np.concatenate(level2, axis=1), np.concatenate(shares)
     weights = stored(
@@ -136,6 +135,11 @@ def fit_stack(
     )
     stack = replace(stack, level3={name: weights[name].tolist() for name in sorted(weights)})
     stack.save()
-    level3 = stored(_validation_path(stack, "level3"), validate_third)
-    level1 = np.concatenate([each.logits for half in halves for each in half])
-    return stack, stack.scores(truth, level1, both, {name: level3[name] for name in (*stack.level3, "final")})
+    scores = []  # of each half by itself, since the two are predicted by different models, on different scales
+    for half in _HALVES:
+        level3 = stored(_validation_path(stack, f"level3-{half}"), partial(validate_third, half))
+        level1 = np.concatenate([each.logits for each in halves[half]])
+        scores.append(
+            stack.scores(shares[half], level1, level2[half], {name: level3[name] for name in (*stack.level3, "final")})
+        )
+    return stack, {name: (scores[0][name] + scores[1][name]) / 2 for name in scores[0]}

@@ -13,7 +13,9 @@ def fit_level3(probabilities: np.ndarray, shares: np.ndarray) -> dict[str, list[
     """`probabilities` are (n_models, n_rows, n_events)."""
     rows = slice(None, None, -(-len(shares) // _MOST_ROWS))
     sample = probabilities[:, rows].astype(np.float64)
-    return {name: weights_for_auc(mean, sample, shares[rows]).tolist() for name, mean in MEANS.items()}
+    # One event that moves up by a quarter of the ranks gains this much. Following less than that fits noise.
+    least_gain = 0.25 / max(1, (np.diff((shares > 0).astype(int), axis=0) > 0).sum())
+    return {name: weights_for_auc(mean, sample, shares[rows], least_gain).tolist() for name, mean in MEANS.items()}
 
 
 def level3_probabilities(weights: dict[str, list[float]], probabilities: np.ndarray) -> dict[str, np.ndarray]:

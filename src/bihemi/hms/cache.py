@@ -9,6 +9,7 @@ import io
 import os
 import re
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -83,16 +84,19 @@ def condition_file(path: Path, preprocessing: Preprocessing) -> np.ndarray:
         return pack(*condition(wiring.apply(source.read(0, source.n_times)), preprocessing))
 
 
-def _context_columns(path: Path, names: list[str]) -> list[int]:
-    found = [
-        (match[1].upper(), float(match[2]), i)
-        for i, name in enumerate(names)
-        if (match := _CONTEXT_COLUMN.fullmatch(name))
-    ]
-    for chain in _CONTEXT_CHAINS:
-        if (count := sum(name == chain for name, _, _ in found)) != CONTEXT_BINS:
-            raise BihemiError(f"{path}: {count} columns {chain}_<Hz> instead of {CONTEXT_BINS}; download it again")
-    return [index for _, _, index in sorted(found)]
+@lru_cache(maxsize=8)
+def _by_chain_and_frequency(names: tuple[str, ...]) -> dict[str, list[int]]:
+    matches = {index: match for index, name in enumerate(names) if (match := _CONTEXT_COLUMN.fullmatch(name))}
+    ordered = sorted(matches, key=lambda index: float(matches[index][2]))
+    return {chain: [index for index in ordered if matches[index][1].upper() == chain] for chain in _CONTEXT_CHAINS}
+
+
+def _context_columns(path: Path, names: list[str]) -> np.ndarray:
+    chains = _by_chain_and_frequency(tuple(names))
+    for chain, columns in chains.items():
+        if len(columns) != CONTEXT_BINS:
+            raise BihemiError(f"{path}: {len(columns)} columns {chain}_<Hz>, not {CONTEXT_BINS}; download it again")
+    return np.concatenate(list(chains.values()))
 
 
 def read_spectrogram(path: Path) -> np.ndarray:

@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -85,19 +86,26 @@ def _bipolar(parsed: dict[int, tuple[int, int | str]]) -> Wiring:
     return Wiring([pick for pick, _ in links.values()], sorted(electrodes), pairs)
 
 
-def find_wiring(path: Path, names: list[str]) -> Wiring:
+@lru_cache(maxsize=32)  # thousands of files have the same header
+def _best_wiring(names: tuple[str, ...]) -> tuple[Wiring, list[str]]:
+    """And the channels that leave it open which of them an electrode is."""
     parsed = {pick: channel for pick, name in enumerate(names) if (channel := parse_channel(name))}
     (referential, twice), bipolar = _referential(parsed), _bipolar(parsed)
-    wiring = max(referential, bipolar, key=lambda candidate: len(candidate.electrodes))
+    if len(bipolar.electrodes) > len(referential.electrodes):
+        return bipolar, []
+    return referential, [names[pick] for pick, (electrode, _) in parsed.items() if electrode in twice]
+
+
+def find_wiring(path: Path, names: list[str]) -> Wiring:
+    wiring, ambiguous = _best_wiring(tuple(names))
     if len(wiring.electrodes) < FEWEST_ELECTRODES:
         raise BihemiError(
             f"{path}: only {len(wiring.electrodes)} of the 19 electrodes of the 10-20 system were found "
             f"({listing((ELECTRODES[index] for index in wiring.electrodes), 19)}) among its channels "
             f"{listing(names, 40)}; at least {FEWEST_ELECTRODES} are needed, so export a full montage"
         )
-    if twice and wiring is referential:
-        labels = [names[pick] for pick, (electrode, _) in parsed.items() if electrode in twice]
-        raise BihemiError(f"{path}: the channels {listing(labels)} name the same electrode; keep one of each")
+    if ambiguous:
+        raise BihemiError(f"{path}: the channels {listing(ambiguous)} name the same electrode; keep one of each")
     return wiring
 
 
