@@ -1,0 +1,41 @@
+"""Files of format version 1, rebuilt from their recorded headers. A later release must still open them."""
+
+import json
+from pathlib import Path
+
+import polars as pl
+import pytest
+from safetensors.torch import save_file
+
+from bihemi.files.fingerprint import fingerprint
+from bihemi.hms.labels import VOTE_COLUMNS
+from bihemi.hms.lineup import load_lineup
+from bihemi.hms.networks import build_network
+from bihemi.hms.oof import read_oof
+from bihemi.hms.recipe_files import group_name, load_recipe
+
+STORED = json.loads(Path(__file__).with_name("format_1.json").read_text())
+
+
+def test_a_member_its_table_and_a_blend_open(tmp_path):
+    tensors = build_network(load_recipe("eeg1d-small")).state_dict()
+    save_file(tensors, tmp_path / "m.safetensors", {"bihemi": json.dumps(STORED["member"])})
+    (tmp_path / "blend.json").write_text(json.dumps(STORED["blend"]))
+    table = pl.DataFrame({"eeg_id": 1, "eeg_sub_id": 0} | dict.fromkeys(VOTE_COLUMNS, 1 / 6))
+    table.write_parquet(tmp_path / "m.oof.parquet", metadata={"bihemi": json.dumps(STORED["oof"])})
+
+    lineup = load_lineup(tmp_path)
+    (member,) = lineup.members
+    assert (lineup.blend.weights, lineup.prior[-1], member.recipe.epochs) == ((0.9,), 0.5, 20)
+    assert member.load().state_dict().keys() == tensors.keys()
+    assert read_oof(member.oof_path).member == member.name
+
+
+@pytest.mark.parametrize("name", STORED["tensors"])
+def test_tensor_names_and_shapes_are_those_that_were_stored(name):
+    tensors = build_network(load_recipe(name)).state_dict()
+    assert fingerprint({key: list(tensor.shape) for key, tensor in tensors.items()}) == STORED["tensors"][name]
+
+
+def test_an_unchanged_recipe_still_finds_its_members():
+    assert group_name(load_recipe("eeg1d"), "labels") == STORED["group"]
