@@ -5,7 +5,7 @@ import pytest
 
 from bihemi import BihemiError
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.files import recordings, tables
+from bihemi.files import table_sources, tables
 from bihemi.files.recordings import open_source
 from tests.helpers import brain, pause_edf, write_edf
 
@@ -17,7 +17,7 @@ def read(path, span=None, sfreq=200):
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
 def test_spooled_tables_give_any_span(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(recordings, "_IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr(table_sources, "_IN_MEMORY_BYTES", 1000)
     monkeypatch.setattr(tables, "_CHUNK_CHARACTERS", 20_000)
     x = brain(5).astype(np.float32)
     getattr(pl.DataFrame(dict(zip(ELECTRODES, x, strict=True))), f"write_{suffix}")(tmp_path / "eeg")

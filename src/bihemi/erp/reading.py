@@ -12,7 +12,8 @@ from bihemi.dsp.gaps import fill_gaps
 from bihemi.errors import BihemiError, listing
 from bihemi.files.cells import column_key
 from bihemi.files.clock import clock_rate, is_clock
-from bihemi.files.recordings import Segment, Source, find_recordings, is_table, open_source
+from bihemi.files.recordings import find_recordings, is_table, open_source
+from bihemi.files.source import Segment, Source
 from bihemi.files.tables import read_table
 
 log = logging.getLogger(__name__)

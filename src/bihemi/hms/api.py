@@ -11,8 +11,8 @@ import numpy as np
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.files.recordings import Segment, Source
 from bihemi.files.settings import load_settings
+from bihemi.files.source import Segment, Source
 from bihemi.hms.clinical import open_recording
 from bihemi.hms.labels import CLASSES
 from bihemi.hms.lineup import load_lineup

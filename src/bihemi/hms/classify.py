@@ -10,7 +10,7 @@ import torch
 
 from bihemi.dsp.conditioning import FRAME_RATE, SAMPLES_PER_FRAME, SFREQ, WINDOW_FRAMES, Preprocessing, condition
 from bihemi.errors import BihemiError
-from bihemi.files.recordings import Segment, Source
+from bihemi.files.source import Segment, Source
 from bihemi.hms.cache import QUALITY_STEPS, pack, unpack
 from bihemi.hms.clinical import BLOCK_SECONDS
 from bihemi.hms.inference import Predictor

@@ -12,7 +12,7 @@ from bihemi.dsp.conditioning import SFREQ
 from bihemi.dsp.gaps import fill_gaps
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES
 from bihemi.errors import BihemiError
-from bihemi.files.recordings import Segment, Source
+from bihemi.files.source import Segment, Source
 from bihemi.hms.electrodes import Wiring, open_electrodes
 
 log = logging.getLogger(__name__)

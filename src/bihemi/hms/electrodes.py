@@ -12,7 +12,8 @@ import numpy as np
 
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, electrodes_from_pairs, parse_channel
 from bihemi.errors import BihemiError, listing
-from bihemi.files.recordings import Source, open_source
+from bihemi.files.recordings import open_source
+from bihemi.files.source import Source
 
 log = logging.getLogger(__name__)
 
