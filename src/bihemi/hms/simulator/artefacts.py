@@ -47,6 +47,15 @@ def body(rng: np.random.Generator, x: np.ndarray, awake: bool) -> None:
             _add(x, blob(rng.uniform(-1, 1, 2), 0.3) * log_uniform(rng, 40, 400), sway)
 
 
+def unreadable(rng: np.random.Generator, x: np.ndarray) -> None:
+    """Every electrode is swamped, as when the ground comes off. Raters call such a page "other"."""
+    time = np.arange(x.shape[1]) / SFREQ
+    mains = 2 * np.pi * rng.normal(60, 0.03) * time
+    size = log_uniform(rng, 300, 3000) * np.exp(0.15 * drift(rng, 1, len(time)))
+    for row in x:  # an overdriven amplifier adds harmonics, which alias into the EEG's band
+        row += size * rng.lognormal(0, 0.7) * np.tanh(rng.uniform(0.5, 2) * (np.sin(mains) + rng.normal(0, 0.2)))
+
+
 def equipment(rng: np.random.Generator, x: np.ndarray, exported: tuple[float, float]) -> None:
     """`exported` is the stretch, in seconds, that the EEG file will hold; failures and gaps fall inside it."""
     n = x.shape[1]

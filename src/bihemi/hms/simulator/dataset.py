@@ -68,6 +68,8 @@ def simulate_eeg(order: Order) -> list[dict[str, object]]:
     x += (pattern.signal * microvolts).astype(np.float32)
     ekg = artefacts.heart(rng, x)
     artefacts.body(rng, x, awake=order.kind == "other")
+    if order.kind == "other" and rng.random() < 0.06:
+        artefacts.unreadable(rng, x)
     artefacts.equipment(rng, x, exported)
 
     eeg = np.vstack([x, ekg], dtype=np.float32)[:, exported[0] * SFREQ : exported[1] * SFREQ].round(2)

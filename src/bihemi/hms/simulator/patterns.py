@@ -13,7 +13,7 @@ from scipy.special import expit
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.hms.labels import CLASSES
 from bihemi.hms.simulator.background import Patient
-from bihemi.hms.simulator.scalp import drift, generalised_field, log_uniform, one_sided_field, plateau
+from bihemi.hms.simulator.scalp import band_noise, drift, generalised_field, log_uniform, one_sided_field, plateau
 
 _N_SOURCES = 3
 
@@ -114,7 +114,11 @@ def periodic(
     size = log_uniform(rng, 3, 16) * _presence(rng, labelled, n)
     own, mirror, delta = ("lpd", "gpd", "lrda") if lateral else ("gpd", "lpd", "grda")
     opinion = _opinion(**{own: 1 - doubt, mirror: doubt, "seizure": expit(5 * (hz - 2.5)), delta: 0.02})
-    return Pattern(fields @ (_repeat(rng, _discharge(rng, 1 / hz), onsets, n) * size), size / 2.2, opinion)
+    waves = _repeat(rng, _discharge(rng, 1 / hz), onsets, n)
+    if rng.random() < 0.5:  # the "plus" modifiers: delta or fast activity rides on the same cortex
+        centre_hz, width_hz = (rng.uniform(1, 3), 2) if rng.random() < 0.7 else (rng.uniform(6, 14), 3)
+        waves += rng.uniform(0.08, 0.25) * np.array([band_noise(rng, centre_hz, width_hz, n) for _ in waves])
+    return Pattern(fields @ (waves * size), size / 2.2, opinion)
 
 
 def rhythmic(
@@ -122,8 +126,10 @@ def rhythmic(
 ) -> Pattern:
     hz, contour = 0.5 + 3.5 * rng.beta(2, 3.5), 0.55 * rng.beta(1.2, 2.5)
     fields, doubt = _fields(rng, patient, lateral)
-    rate = hz * np.exp(rng.uniform(0.04, 0.2) * drift(rng, 1 / hz, n) + 0.05 * drift(rng, 10, n))
+    # Rhythmic allows neighbouring cycles to differ by up to half in length, and asks nothing of their height.
+    rate = hz * np.exp(rng.uniform(0.04, 0.3) * drift(rng, 1 / hz, n) + 0.05 * drift(rng, 10, n))
     size = salience = log_uniform(rng, 1.3, 4.5) * _presence(rng, labelled, n)
+    size = size * np.exp(rng.uniform(0.05, 0.4) * drift(rng, 1 / hz, n))
     if rng.random() < 0.5:  # six cycles in a row are enough, so it may come in runs with background between them
         size = size * (0.25 + 0.75 * np.clip(1.5 + 3 * np.sin(np.cumsum(rate) / SFREQ * rng.uniform(0.4, 0.7)), 0, 1))
     own, mirror, sharp = ("lrda", "grda", "lpd") if lateral else ("grda", "lrda", "gpd")
@@ -150,6 +156,8 @@ def seizure(rng: np.random.Generator, patient: Patient, labelled: tuple[float, f
     size = log_uniform(rng, 2.5, 16) * (0.6 + 0.8 * progress) * plateau(start, stop, 1.5, n)
     if spiky and rng.random() < 0.5:  # spike-and-wave, whose slow waves are as large as the spikes and less regular
         waves += rng.uniform(0.4, 1) * _rhythm(rng, rate * np.exp(rng.uniform(0, 0.3) * drift(rng, 0.3, n)), 0.3)
+    if rng.random() < 0.4:  # once it has spread, regions run out of step with each other
+        waves[1:] += rng.uniform(0.3, 0.9) * np.array([band_noise(rng, last_hz, 3, n) for _ in waves[1:]])
     waves *= size * np.exp(0.15 * drift(rng, 1, n))
     # It spreads: the field at its end is not the field at its onset.
     onset, spread = _fields(rng, patient, lateral)[0], _fields(rng, patient, lateral and rng.random() < 0.6)[0]
