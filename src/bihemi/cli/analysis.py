@@ -48,7 +48,7 @@ def report(
     output: Annotated[Path | None, Option(metavar="HTML", help="By default report.html in LOGS_DIR.")] = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Write one HTML page of scores, curves and the worst windows."""
+    """Write an HTML page of scores and the worst windows."""
     from bihemi.hms.report.page import write_report
 
     settings = load_settings(settings_file)

@@ -37,7 +37,7 @@ def demo(
     eegs: Annotated[int, Option(min=10, help="How many training EEGs.")] = 1000,
     epochs: o.Epochs = None,
 ) -> None:
-    """Run the whole pipeline on simulated EEG, in minutes, on a CPU."""
+    """Run the whole pipeline on simulated EEG, on a CPU."""
     from bihemi.hms.metrics import validation_scores
     from bihemi.hms.report.page import out_of_fold
 

@@ -66,7 +66,7 @@ def erp(
     jobs: o.Jobs = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Compare PLNet with six other ERP classifiers, and explain it."""
+    """Compare PLNet with six other ERP classifiers."""
     from bihemi.erp import explain
     from bihemi.erp.comparison import compare
     from bihemi.erp.reading import Reading, join, read_sessions

@@ -32,7 +32,7 @@ def grasp(
     jobs: o.Jobs = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Detect hand movements with the three-level Grasp-and-Lift stack."""
+    """Detect hand movements with the Grasp-and-Lift stack."""
     from bihemi.grasp.fitting import fit_stack, plan_stack
     from bihemi.grasp.reading import find_series
     from bihemi.grasp.recipe import BUILTIN, GraspRecipe

@@ -60,7 +60,7 @@ def rehearse(
     hours: Hours = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Run the kernel here, offline, against a mock of Kaggle's folders."""
+    """Run the kernel here, offline, on mock mounts."""
     _rehearse(settings_file, rows, layout, image_versions, recipe, hours)
     o.next_step(load_settings(settings_file).command("kaggle push"))
 
@@ -101,7 +101,7 @@ def push(
     wait_minutes: Annotated[float, Option(min=0, help="For the dataset, and again for the kernel.")] = 60,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Rehearse, upload, run the kernel and check its output. Spends no submission."""
+    """Rehearse, upload, run and check; spends no submission."""
     from bihemi.delivery.bundle import make_bundle
     from bihemi.delivery.push import push, push_commands
 
@@ -134,7 +134,7 @@ def submit(
     again: Annotated[bool, Option("--again", help="Submit a version that was already submitted.")] = False,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Submit the pushed kernel and wait for its score. Spends one submission."""
+    """Spend a submission on the pushed kernel; print its score."""
     from bihemi.delivery.submit import pushed_kernel, submit, submit_command
     from bihemi.hms.simulator.dataset import is_simulated
 

@@ -18,7 +18,7 @@ def prepare(
     scheduler: o.Scheduler = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Cache the filtered EEG, its quality and the spectrograms; assign folds.
+    """Cache EEG, quality and spectrograms; assign folds.
 
     With --recipe, cache what those recipes read. Otherwise `train` adds the wide-band stream when it needs it.
     """
@@ -47,9 +47,9 @@ def train(
     scheduler: o.Scheduler = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Train recipes x folds x seeds; by default the whole ensemble.
+    """Train recipes x folds x seeds.
 
-    Finished members are skipped and interrupted ones resume. By default one job runs per GPU.
+    By default the whole ensemble, one job per GPU. Finished members are skipped and interrupted ones resume.
     """
     from bihemi.hms.recipe import DEFAULT_ENSEMBLE
     from bihemi.hms.recipe_files import load_recipe
@@ -76,7 +76,7 @@ def predict(
     device: o.Device = "auto",
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Write submission.csv from the saved blend, else from all members."""
+    """Write submission.csv from the blend, or all members."""
     from bihemi.hms.lineup import load_lineup
 
     settings = load_settings(settings_file)
@@ -147,7 +147,7 @@ def doctor(
     device: o.Device = "auto",
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Check data, disk, devices and the kaggle command; time each recipe."""
+    """Check this machine before a long run, and time it."""
     from bihemi.delivery.doctor import Doctor
     from bihemi.hms.recipe import DEFAULT_ENSEMBLE
     from bihemi.hms.recipe_files import load_recipe
