@@ -67,7 +67,7 @@ def test_however_it_was_saved_it_reads_the_same(tmp_path, form):
         ("eeg_id,share\n", "no rows"),
         ("", "empty"),
         (b"PK\x03\x04" + bytes(40), "workbook"),
-        (gzip.compress(CLEAN.encode())[:-12], "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short"),
         (b"PAR1" + bytes(40), "truncated or damaged"),
     ],
 )
