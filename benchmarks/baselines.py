@@ -5,6 +5,7 @@ import torch
 from scipy.signal import lfilter
 from torch import Tensor, nn
 
+from bihemi.models.hemispheric import eeg1d
 from bihemi.models.network import Windows
 
 
@@ -37,9 +38,9 @@ def plain_network(network: nn.Module) -> nn.Module:
         return inputs[0].contiguous()
 
     for module in network.modules():
-        if type(module).__name__ == "_Conv2d":
+        if isinstance(module, eeg1d._Conv2d):
             module.__class__ = nn.Conv2d
-        if type(module).__name__ == "SqueezeExcite":
+        if isinstance(module, eeg1d.SqueezeExcite):
             module.forward = lambda x, gate=module: x * nn.Sequential.forward(gate, x.mean((2, 3), keepdim=True))
         if isinstance(module, nn.Conv2d):
             module.weight.data = module.weight.data.flatten().clone().view(module.weight.shape)

@@ -16,7 +16,7 @@ from sklearn.metrics import roc_auc_score
 from benchmarks.measure import settings_in
 from benchmarks.siena import convert
 from bihemi.cli.options import print_table
-from bihemi.ensemble.fitting import balanced_folds
+from bihemi.ensemble.splits import balanced_folds
 from bihemi.files.atomic import write_text
 from bihemi.files.settings import Settings, load_settings
 from bihemi.hms.inference import Predictor

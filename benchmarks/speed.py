@@ -65,7 +65,10 @@ def task_for(settings: Path, name: str, plain: bool) -> tuple[Any, Any]:
     from bihemi.hms.windows import cut_windows
 
     torch.manual_seed(0)
-    recipe, paths = load_recipe(name), load_settings(settings)
+    recipe, paths = (
+        load_recipe(name, ["model.gradient_checkpointing=false"] * (name == "canvas2d")),
+        load_settings(settings),
+    )
     network, labels = build_network(recipe), labels_with_folds(paths)
     view = view_of(network, recipe)
     clips = training_clips(paths, labels, view)

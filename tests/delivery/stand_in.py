@@ -66,6 +66,6 @@ assert [name for _, name in socket.if_nameindex() if name.startswith(("eth", "en
 with socket.socket() as control:
     fcntl.ioctl(control, 0x8914, struct.pack("16sH14x", b"lo", 0x41))  # SIOCSIFFLAGS: loopback up and running
 threading.Thread(target=ThreadingHTTPServer(("127.0.0.1", 80), Handler).serve_forever, daemon=True).start()
-for step in (["push", "--recipe", "eeg1d-small", "--wait-minutes", "1"], ["push", "--wait-minutes", "1"], ["submit"]):
+for step in (*2 * [["push", "--recipe", "eeg1d-small", "--wait-minutes", "1"]], ["submit"]):
     subprocess.run([sys.executable, "-m", "bihemi", "kaggle", *step, "--settings", settings], check=True)
 record.write_text(json.dumps({"requests": requests, "uploads": uploads}))

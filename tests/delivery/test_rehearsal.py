@@ -111,7 +111,7 @@ def test_the_kernels_path_imports_only_what_the_image_has():
     """Every module that the kernel or any model loads, and every import in them, even inside a function."""
     code = (
         "import sys, bihemi.delivery.kernel, bihemi.models.network as n\n"
-        "from bihemi.dsp import filters, gaps, quality\n"
+        "from bihemi.dsp import biquad, filters, gaps, quality\n"
         "[n.network_module(name) for name in n.network_names()]\n"
         "print(*(m.__file__ for name, m in sys.modules.items() if name.startswith('bihemi')), sep='\\n')"
     )

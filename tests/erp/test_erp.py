@@ -124,17 +124,17 @@ def test_mistakes(tmp_path, project, cli):
 
 
 def test_plnet_beats_its_ablation_and_finds_what_was_planted(tmp_path):
-    simulator.simulate(tmp_path / "rsvp", seed=1)
+    simulator.simulate(tmp_path / "rsvp", n_sessions=6, seed=1)
     sessions = read_sessions(tmp_path / "rsvp", Reading())
-    training, validation, test = ((each.microvolts, each.is_target) for each in (join(sessions[:2]), *sessions[2:]))
-    recipe = load_recipe(ErpRecipe, "erp", BUILTIN, ["epochs=15"])
+    training, validation, test = ((each.microvolts, each.is_target) for each in (join(sessions[:4]), *sessions[4:]))
+    recipe = load_recipe(ErpRecipe, "erp", BUILTIN, ["epochs=12"])
     plnet, ablation = (
         fit_classifier(name, simulator.CHANNELS, training, validation, recipe, "cpu") for name in recipe.models[:2]
     )
     assert detection_scores(test[1], plnet(test[0]))["auc"] > detection_scores(test[1], ablation(test[0]))["auc"] + 0.02
 
     filters, positions = explain.spatial_filters(plnet), explain.scalp_positions(simulator.CHANNELS)
-    strength = np.abs(explain.saliency(plnet, sessions[3])).max(axis=0)
+    strength = np.abs(explain.saliency(plnet, sessions[5])).max(axis=0)
     for electrode, latency, *_ in simulator.COMPONENTS:
         covering = np.abs(explain.PERIOD_STARTS + 16 - 128 * latency) < 8
         found = np.square(filters[covering]).sum(axis=0).argmax()

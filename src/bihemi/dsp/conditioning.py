@@ -1,7 +1,6 @@
 """From raw electrodes to the filtered signal and quality that the networks read."""
 
 from dataclasses import dataclass
-from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -62,23 +61,13 @@ def to_frames(microvolts: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, 
     return (frames - (_median(frames[whole]) if whole.any() else 0)) / np.float32(1000), whole
 
 
-@cache
-def _cookbook_highpass(hz: float, q: float = 0.707) -> tuple[np.ndarray, np.ndarray]:
-    """The biquad of Bristow-Johnson's Audio EQ Cookbook."""
-    omega = 2 * np.pi * hz / FRAME_RATE
-    alpha, cosine = np.sin(omega) / (2 * q), np.cos(omega)
-    return (1 + cosine) / 2 * np.array([1, -2, 1]), np.array([1 + alpha, -2 * cosine, 1 - alpha])
-
-
 def condition(microvolts: np.ndarray, preprocessing: Preprocessing) -> tuple[np.ndarray, np.ndarray]:
     """(n_chans, n_times) at 200 Hz to the filtered signal in millivolts and the quality of each 40 Hz frame.
 
     Gaps of up to 1 s are interpolated. Wherever else samples are missing, signal and quality are 0.
     """
-    # SciPy and numba take seconds to import, which a command that only reads a recipe should not pay.
-    from scipy.signal import lfilter
-
-    from bihemi.dsp import filters
+    # Numba and SciPy are slow to import, which a command that only reads a recipe should not pay.
+    from bihemi.dsp.biquad import highpass
     from bihemi.dsp.gaps import fill_gaps
     from bihemi.dsp.quality import quality_factor
 
@@ -88,11 +77,13 @@ def condition(microvolts: np.ndarray, preprocessing: Preprocessing) -> tuple[np.
     frames, whole = to_frames(microvolts, present)
     quality = quality_factor(frames, whole, preprocessing.quality, preprocessing.halflife_frames)
     if preprocessing.stream == "narrow":
-        signal = lfilter(*_cookbook_highpass(preprocessing.highpass_hz), frames)
+        signal = highpass(frames, preprocessing.highpass_hz / FRAME_RATE, 0.707)
     else:
+        from bihemi.dsp import filters
+
         sections = np.vstack([filters.butterworth(preprocessing.highpass_hz, 45, SFREQ, 4), filters.notch(60, SFREQ)])
         signal = filters.zero_phase(sections, microvolts[:, : frames.shape[1] * SAMPLES_PER_FRAME], SFREQ) / 1000
-    signal = signal.astype(np.float32)
+    signal = signal.astype(np.float32, copy=False)
     if not whole.all():
         signal *= whole.repeat(preprocessing.steps_per_frame, axis=1)
     return signal, quality

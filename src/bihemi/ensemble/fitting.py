@@ -11,6 +11,7 @@ from scipy.special import log_softmax
 from bihemi.ensemble.bagging import draw_bags
 from bihemi.ensemble.blend import Blend, kl_divergence
 from bihemi.ensemble.means import TINY
+from bihemi.ensemble.splits import balanced_folds
 
 N_SPLITS = 5
 # (probabilities as (models, rows, classes), targets, each row's group) to a blend
@@ -80,16 +81,6 @@ def fit_bagged(probabilities: np.ndarray, targets: np.ndarray, groups: np.ndarra
         weights[models] += blend.weights
         bias += blend.bias
     return Blend("geometric", tuple((weights / n_bags).tolist()), tuple((bias / n_bags).tolist()))
-
-
-def balanced_folds(sizes: np.ndarray, n_folds: int, loads: np.ndarray | None = None) -> np.ndarray:
-    """A fold for each group: the largest groups first, each to the lightest fold. `loads` are already there."""
-    loads = np.zeros(n_folds) if loads is None else loads.astype(float)
-    folds = np.empty(len(sizes), np.int64)
-    for group in np.argsort(-sizes.astype(np.int64), kind="stable"):
-        folds[group] = loads.argmin()
-        loads[folds[group]] += sizes[group]
-    return folds
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bihemi.ensemble.fitting import balanced_folds
+from bihemi.ensemble.splits import balanced_folds
 from bihemi.files.atomic import locked, write_text
 from bihemi.files.tables import read_table
 

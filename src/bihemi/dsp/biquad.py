@@ -1,0 +1,19 @@
+"""The narrow stream's high-pass. It is compiled, because importing SciPy's would take each worker a second."""
+
+import numba
+import numpy as np
+
+
+@numba.njit(nogil=True, cache=True)
+def highpass(x: np.ndarray, cycles_per_sample: float, q: float) -> np.ndarray:
+    """The causal biquad of Bristow-Johnson's Audio EQ Cookbook, from rest, along (n_chans, n_times)."""
+    omega = 2 * np.pi * cycles_per_sample
+    alpha = np.sin(omega) / (2 * q)
+    b0, a1, a2 = (1 + np.cos(omega)) / 2 / (1 + alpha), -2 * np.cos(omega) / (1 + alpha), (1 - alpha) / (1 + alpha)
+    out, first, second = np.empty(x.shape, np.float32), np.zeros(len(x)), np.zeros(len(x))
+    for t in range(x.shape[1]):
+        for p in range(len(x)):  # innermost, so that no step has to wait for the one before it
+            scaled = b0 * x[p, t]
+            out[p, t] = y = scaled + first[p]
+            first[p], second[p] = second[p] - 2 * scaled - a1 * y, scaled - a2 * y
+    return out
