@@ -51,7 +51,7 @@ def conditioning(settings: Path, plain: bool) -> tuple[float, Any]:
 
 def reading(settings: Path, plain: bool) -> tuple[float, Any]:
     files = list(load_settings(settings).raw_data_dir.glob("*/*.parquet"))
-    return best_of(1, lambda: sum(len(pl.read_parquet(path)) for path in files))
+    return best_of(3, lambda: sum(len(pl.read_parquet(path)) for path in files))
 
 
 def task_for(settings: Path, name: str, plain: bool) -> tuple[Any, Any]:
@@ -170,12 +170,12 @@ def main() -> None:
         settings = settings_in(Path(scratch), repeated_competition(Path(scratch, "raw"), N_RECORDINGS))
         compare("read, condition and CQF, one core", "conditioning", 5, 1e-3, one_thread=True)
         times, contents = [], []
-        for jobs in (2, 1, 2):  # the first run also warms the disk cache
+        for jobs in (2, 1) * 3:  # the best of three, since writing to a fresh page cache varies a lot
             clear_cache(settings)
             times.append(bihemi("prepare", "--jobs", jobs, "--settings", settings, one_thread=True).seconds)
             contents.append([path.read_bytes() for path in sorted(Path(scratch).rglob("*.npy"))[::50]])
         assert contents[1] == contents[2]
-        read, (_, one, two) = measure("reading", settings, True, True)[0], times
+        read, two, one = measure("reading", settings, True, True)[0], min(times[0::2]), min(times[1::2])
         note(
             "prepare against reading only, one core",
             f"{read:.1f} s",

@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 
 SHORTEST_SECONDS = 10
 _MOST_THREADS = 8
+_READING_SHARE = 0.8  # of a tight budget: one member on every row is worth more than all members on some
 
 
 @dataclass
@@ -161,7 +162,7 @@ def predict_test_set(
     context = any(member.load().uses_context for member in {member.group: member for member in members}.values())
     preparing = time.monotonic()
     test_set = _TestSet(raw_dir, clean_dir, rows, streams, context)
-    test_set.prepare((preparing + deadline) / 2)
+    test_set.prepare(preparing + _READING_SHARE * (deadline - preparing))
     test_set.report(keep_going)
     outcome = Outcome(len(rows), unreadable=len(test_set.bad_eegs), prepare_seconds=time.monotonic() - preparing)
 
