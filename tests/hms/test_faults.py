@@ -16,7 +16,7 @@ from bihemi.hms.submission import check_submission
 from bihemi.training.grid import run_jobs
 from tests.helpers import errors, make_project, start, wait_for, weights_by_member
 
-TRAIN = ("train", "--recipe", "eeg1d-small", "--folds", "0,1", "--epochs", 6)
+TRAIN = ("train", "--recipe", "eeg1d-small", "--folds", "0,1", "--epochs", 12)
 # Dies as the Nth file with some ending is about to be renamed into place, when half of it is written.
 KILL_AT_WRITE = """
 import os, pathlib, signal, sys
@@ -97,7 +97,7 @@ def test_two_runs_at_once_share_the_work(project, undisturbed):
     runs = [start(*TRAIN, "--settings", settings.file) for _ in range(2)]
     output = "".join(run.communicate()[0] for run in runs)
     assert [run.returncode for run in runs] == [0, 0], output
-    assert output.count("epoch 6/6") == 2
+    assert output.count("epoch 12/12") == 2
     assert weights_by_member(settings.model_dir) == weights_by_member(undisturbed.model_dir)
 
 
