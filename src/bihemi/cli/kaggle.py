@@ -1,7 +1,7 @@
 """From trained members to a leaderboard score."""
 
 import logging
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 from typer import Option
@@ -11,7 +11,10 @@ from bihemi.delivery import names
 from bihemi.delivery.command import command_line
 from bihemi.delivery.metadata import owner_of
 from bihemi.errors import BihemiError, listing
-from bihemi.files.settings import load_settings
+from bihemi.files.settings import Settings, load_settings
+
+if TYPE_CHECKING:
+    from bihemi.delivery.bundle import Bundle
 
 log = logging.getLogger(__name__)
 
@@ -61,23 +64,19 @@ def rehearse(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Run the kernel here, offline, on mock mounts."""
-    _rehearse(settings_file, rows, layout, image_versions, recipe, hours)
-    o.next_step(load_settings(settings_file).command("kaggle push"))
-
-
-def _rehearse(
-    settings_file: o.SettingsFile,
-    rows: int | None,
-    layout: str,
-    image_versions: bool,
-    recipe: o.Recipes,
-    hours: float | None,
-) -> None:
     from bihemi.delivery.bundle import make_bundle
-    from bihemi.delivery.rehearsal import image_packages, rehearse
 
     settings = load_settings(settings_file)
     made = make_bundle(settings, owner_of(settings) if settings.kaggle_username else "your-name", recipe, hours)
+    _rehearse(settings, made, rows, layout, image_versions)
+    o.next_step(settings.command("kaggle push"))
+
+
+def _rehearse(
+    settings: Settings, made: "Bundle", rows: int | None, layout: str = "current", image_versions: bool = False
+) -> None:
+    from bihemi.delivery.rehearsal import image_packages, rehearse
+
     result = rehearse(settings, made, rows, layout, image_packages(settings) if image_versions else None)
     summary, projected = result.summary, result.projected_seconds / 3600
     peak = f"{summary['peak_bytes'] / 1e9:.2f} GB" if summary["peak_bytes"] else "unknown"
@@ -120,7 +119,7 @@ def push(
                 + (f"  # {notes[name]}" if name in notes else "  # until complete" * ("status" in name))
             )
         return
-    _rehearse(settings_file, _PUSH_ROWS, "current", False, recipe, hours)
+    _rehearse(settings, made, _PUSH_ROWS)
     record = push(settings, made, owner, wait_minutes)
     print(f"{record['kernel']} version {record['version']} ran on Kaggle and wrote a valid submission.csv")
     o.next_step(f"{settings.command('kaggle submit')}, which spends a submission")

@@ -50,13 +50,13 @@ def _bandpassed(signals: list[np.ndarray], name: str, sfreq: float) -> Tape:
     return Tape([filters.causal(sections, x).T.astype(np.float32) for x in signals])
 
 
-def _onsets(marks: np.ndarray) -> np.ndarray:
+def event_onsets(marks: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.diff(marks, prepend=False) & marks)
 
 
 def states(events: np.ndarray, sfreq: float) -> np.ndarray:
     """0 at rest, and k from event k until the next event of the same movement; just before and after, too."""
-    found = sorted((onset, k) for k in range(events.shape[1]) for onset in _onsets(events[:, k]))
+    found = sorted((onset, k) for k in range(events.shape[1]) for onset in event_onsets(events[:, k]))
     state = np.zeros(len(events), int)
     continues = False
     for (onset, k), (next_onset, next_k) in zip(found, [*found[1:], (np.inf, -1)], strict=False):
@@ -88,7 +88,7 @@ def fit_covariance(name: str, signals: list[np.ndarray], events: list[np.ndarray
     """The log-Euclidean mean of each state, or of each event's presence and absence; for `erp`, xDAWN too."""
     tape, marks, fitted = _bandpassed(signals, name, sfreq), np.concatenate(events), {}
     if name == "erp":
-        onsets = [_onsets(column) for column in marks.T]
+        onsets = [event_onsets(column) for column in marks.T]
         epochs = _windows(tape, np.concatenate(onsets), sfreq).astype(np.float64)
         xdawn = Xdawn(min(2, epochs.shape[1]), estimator="oas")
         xdawn.fit(epochs, np.repeat(np.arange(len(onsets)), [len(each) for each in onsets]))

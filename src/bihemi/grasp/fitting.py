@@ -11,7 +11,7 @@ from tqdm import tqdm
 from bihemi.errors import BihemiError, listing
 from bihemi.files.fingerprint import file_stamp, fingerprint
 from bihemi.files.text import first_bytes
-from bihemi.grasp.features import BANK_HZ, fits_rate
+from bihemi.grasp.features import BANK_HZ, event_onsets, fits_rate
 from bihemi.grasp.history import held_shares
 from bihemi.grasp.level1 import fit_level1, level1_logits
 from bihemi.grasp.level2 import Outputs, fit_level2, level2_probabilities
@@ -67,7 +67,7 @@ def fit_subject(stack: Stack, train: list[Series], device: str, subject: int) ->
         signals.append(signal)
         events.append(read_events(series, stack.events, ids))
     for name, column in zip(stack.events, np.concatenate(events[:-2]).T, strict=True):
-        if (np.diff(column, prepend=False) & column).sum() < 2:
+        if len(event_onsets(column)) < 2:
             raise BihemiError(
                 f"{own[0].events}: {name} occurs less than twice before this subject's last two series; add data"
             )

@@ -1,6 +1,5 @@
 """Fill the cache, in parallel, and check every label row against it."""
 
-import logging
 import shutil
 import time
 from collections.abc import Sequence
@@ -17,8 +16,6 @@ from bihemi.files.settings import Settings
 from bihemi.hms import cache
 from bihemi.hms.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, find_table, has_table, read_test, read_train
 from bihemi.training.grid import run_jobs
-
-log = logging.getLogger(__name__)
 
 _CHUNK = 16
 _FEW = 48  # for fewer files than this, starting workers takes longer than the work

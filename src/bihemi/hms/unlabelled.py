@@ -41,9 +41,10 @@ def _patients(settings: Settings) -> dict[str, int]:
 
 def competition_pieces(settings: Settings, stream: Preprocessing) -> list[Piece]:
     prepare(settings, [stream], context=False, with_test=False)
-    ids, patients = read_train(settings.raw_data_dir)["eeg_id"], _patients(settings)
+    labels = read_train(settings.raw_data_dir)
+    ids, patients = labels["eeg_id"], dict(labels["eeg_id", "patient_id"].iter_rows())
     entries = cache.entries_for(settings.raw_data_dir, settings.clean_data_dir, "train", ids, stream)
-    return [Piece(e.path, cache.cached_length(e) or 0, e.source.name, patients[str(eeg)]) for eeg, e in entries.items()]
+    return [Piece(e.path, cache.cached_length(e) or 0, e.source.name, patients[eeg]) for eeg, e in entries.items()]
 
 
 def _cache_recording(
