@@ -9,9 +9,9 @@ from torch.distributed._tools.mem_tracker import MemTracker
 from torch.utils.flop_counter import FlopCounterMode
 
 from bihemi.cli.options import print_table
-from bihemi.hms.networks import build_network
-from bihemi.hms.recipe import BUILTIN, Recipe
-from bihemi.hms.recipe_files import load_recipe
+from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.recipe_schema import BUILTIN, Recipe
 from bihemi.models.network import WindowNetwork, Windows
 from bihemi.training.recipes import builtin_names
 

@@ -15,8 +15,8 @@ from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.files.settings import load_settings
-from bihemi.hms.folds import with_folds
-from bihemi.hms.labels import read_train
+from bihemi.hms.data.folds import with_folds
+from bihemi.hms.data.labels import read_train
 
 SMALL = ("--recipe", "eeg1d-small", "--recipe", "canvas2d-small")
 
@@ -48,7 +48,7 @@ def long_recording(path: Path, hours: int) -> Path:
 
 
 def full_cache_gigabytes(labels: pl.DataFrame, folder: Path) -> dict[str, float]:
-    from bihemi.hms.prepare import needs_of
+    from bihemi.hms.data.prepare import needs_of
 
     for name in ("train_eegs", "train_spectrograms"):
         (folder / name).mkdir(parents=True)

@@ -19,16 +19,16 @@ from bihemi.cli.options import print_table
 from bihemi.ensemble.splits import balanced_folds
 from bihemi.files.atomic import write_text
 from bihemi.files.settings import Settings, load_settings
-from bihemi.hms.inference import Predictor
-from bihemi.hms.labels import read_train
-from bihemi.hms.networks import build_network, view_of
-from bihemi.hms.pretrain import pretrain
-from bihemi.hms.recipe_files import load_recipe
-from bihemi.hms.starting_weights import load_starting_weights
-from bihemi.hms.task import VoteTask
-from bihemi.hms.train import labels_with_folds, training_clips
-from bihemi.hms.unlabelled import competition_pieces
-from bihemi.hms.windows import Clip
+from bihemi.hms.data.labels import read_train
+from bihemi.hms.data.windows import Clip
+from bihemi.hms.learning.job_grid import labels_with_folds, training_clips
+from bihemi.hms.learning.pretraining import pretrain
+from bihemi.hms.learning.unlabelled import competition_pieces
+from bihemi.hms.learning.vote_task import VoteTask
+from bihemi.hms.members.networks import build_network, view_of
+from bihemi.hms.members.predictor import Predictor
+from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.starting_weights import load_starting_weights
 from bihemi.training.devices import CPU
 from bihemi.training.grid import results_or_raise, run_jobs
 from bihemi.training.loop import fit

@@ -25,9 +25,9 @@ from bihemi.dsp.montage import ELECTRODES
 from bihemi.ensemble.fitting import FITS, held_out_blend
 from bihemi.files.settings import load_settings
 from bihemi.files.tables import write_parquet
-from bihemi.hms.context import competition_spectrogram
-from bihemi.hms.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS, shares, votes
-from bihemi.hms.report.page import out_of_fold
+from bihemi.hms.analysis.report.page import out_of_fold
+from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS, shares, votes
+from bihemi.hms.data.spectrograms import competition_spectrogram
 
 RECIPES = ["eeg1d-small", "canvas2d-small", "rawimage-small", "filterbank-small", "scalogram-small"]
 CLIP_SECONDS = 5

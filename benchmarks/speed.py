@@ -20,7 +20,7 @@ from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.files.settings import load_settings
-from bihemi.hms import cache
+from bihemi.hms.data import cache
 
 N_RECORDINGS = 1000
 
@@ -58,11 +58,11 @@ def task_for(settings: Path, name: str, plain: bool) -> tuple[Any, Any]:
     import torch
 
     from benchmarks.baselines import plain_network
-    from bihemi.hms.networks import build_network, view_of
-    from bihemi.hms.recipe_files import load_recipe
-    from bihemi.hms.task import VoteTask
-    from bihemi.hms.train import labels_with_folds, training_clips
-    from bihemi.hms.windows import cut_windows
+    from bihemi.hms.data.windows import cut_windows
+    from bihemi.hms.learning.job_grid import labels_with_folds, training_clips
+    from bihemi.hms.learning.vote_task import VoteTask
+    from bihemi.hms.members.networks import build_network, view_of
+    from bihemi.hms.members.recipe_loading import load_recipe
 
     torch.manual_seed(0)
     recipe, paths = (
@@ -90,8 +90,8 @@ def batches(settings: Path, plain: bool) -> tuple[float, Any]:
 
 def _prediction(settings: Path, name: str, plain: bool) -> tuple[float, Any]:
     from benchmarks.baselines import plain_prediction
-    from bihemi.hms.inference import Predictor
-    from bihemi.hms.windows import cut_windows
+    from bihemi.hms.data.windows import cut_windows
+    from bihemi.hms.members.predictor import Predictor
     from bihemi.training.devices import CPU
 
     network, task = task_for(settings, name, plain)

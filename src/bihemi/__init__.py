@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from bihemi.errors import BihemiError
 
 if TYPE_CHECKING:
-    from bihemi.hms.api import Ensemble, Recording, channel_quality, load_ensemble, read_recording
-    from bihemi.hms.metrics import score
+    from bihemi.hms.clinical.notebook import Ensemble, Recording, channel_quality, load_ensemble, read_recording
+    from bihemi.hms.data.metrics import score
 
 __all__ = ["BihemiError", "Ensemble", "Recording", "channel_quality", "load_ensemble", "read_recording", "score"]
 
@@ -19,7 +19,9 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that the commands and the kernel load only what they need."""
     if name not in __all__:
         raise AttributeError(f"module 'bihemi' has no attribute {name!r}")
-    return getattr(importlib.import_module("bihemi.hms.metrics" if name == "score" else "bihemi.hms.api"), name)
+    return getattr(
+        importlib.import_module("bihemi.hms.data.metrics" if name == "score" else "bihemi.hms.clinical.notebook"), name
+    )
 
 
 def __dir__() -> list[str]:

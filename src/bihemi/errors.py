@@ -1,10 +1,25 @@
-"""The one exception that users see."""
+"""The exception that users see, and the kinds of it that callers tell apart."""
 
 from collections.abc import Iterable
 
 
 class BihemiError(Exception):
     """A problem that the user can fix. Each line names a file, the cause and the remedy."""
+
+
+class WriteError(BihemiError):
+    """The fault is with the place that was written to, and not with what was read."""
+
+
+class JobError(BihemiError):
+    """A job failed without naming a file, so the message names the job. `cause` is the rest of it."""
+
+    def __init__(self, job: str, cause: str) -> None:
+        super().__init__(job, cause)
+        self.job, self.cause = job, cause
+
+    def __str__(self) -> str:
+        return f"{self.job}: {self.cause}"
 
 
 def require(condition: object, message: str) -> None:

@@ -12,7 +12,7 @@ import pytest
 
 from bihemi.delivery import command
 from bihemi.delivery.names import COMPETITION
-from bihemi.hms.submission import COLUMNS
+from bihemi.hms.prediction.submission import COLUMNS
 from tests.helpers import errors
 
 # Replays scripted replies, the last one for ever: [text, exit code, files to write into the -p folder].

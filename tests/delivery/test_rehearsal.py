@@ -11,8 +11,8 @@ import pytest
 import bihemi
 from bihemi.delivery import metadata, mounts, names, rehearsal
 from bihemi.delivery.bundle import make_bundle
-from bihemi.hms.lineup import load_lineup
-from bihemi.hms.submission import check_submission
+from bihemi.hms.members.lineup import load_lineup
+from bihemi.hms.prediction.submission import check_submission
 from tests.helpers import ROOT, errors, start, wait_for
 
 

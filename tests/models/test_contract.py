@@ -7,11 +7,11 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from bihemi.hms.members import Member, read_member
-from bihemi.hms.networks import build_network
-from bihemi.hms.recipe import BUILTIN
-from bihemi.hms.recipe_files import load_recipe
-from bihemi.hms.task import vote_loss
+from bihemi.hms.learning.vote_task import vote_loss
+from bihemi.hms.members.member import Member, read_member
+from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.recipe_schema import BUILTIN
 from bihemi.models.network import Windows
 from bihemi.training.recipes import builtin_names
 

@@ -12,12 +12,12 @@ import bihemi
 from bihemi.delivery import rehearsal
 from bihemi.delivery.bundle import SCRIPT_FILE, Bundle
 from bihemi.files.tensors import read_tensors
-from bihemi.hms.members import find_members
-from bihemi.hms.networks import build_network
-from bihemi.hms.oof import read_oof
-from bihemi.hms.recipe_files import group_name, load_recipe
-from bihemi.hms.starting_weights import load_starting_weights, weights_file
-from bihemi.hms.submission import check_submission
+from bihemi.hms.members.member import find_members
+from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.out_of_fold import read_oof
+from bihemi.hms.members.recipe_loading import group_name, load_recipe
+from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
+from bihemi.hms.prediction.submission import check_submission
 from tests.helpers import ROOT, read_parquet
 
 RECIPES = [f"{name}-small" for name in ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram", "seqclr")]

@@ -8,9 +8,9 @@ from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 from bihemi import BihemiError
-from bihemi.hms.pretrain import ContrastiveTask, build_contrastive
-from bihemi.hms.recipe_files import load_recipe
-from bihemi.hms.trial import noise_task
+from bihemi.hms.learning.pretraining import ContrastiveTask, build_contrastive
+from bihemi.hms.learning.timing import noise_task
+from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.training import devices, slots
 from bihemi.training.config import Schedule
 from bihemi.training.loop import fit, shuffled_batches, start_run, train_step

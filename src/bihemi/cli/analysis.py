@@ -23,8 +23,8 @@ def blend(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Fit and save the blend that predict and the kernel use."""
-    from bihemi.hms.blending import fit_blend, own_tables
-    from bihemi.hms.labels import find_table, read_labels
+    from bihemi.hms.analysis.blend import fit_blend, own_tables
+    from bihemi.hms.data.labels import find_table, read_labels
 
     settings = load_settings(settings_file)
     paths = [*(files or []), *(own_tables(settings.model_dir, recipe or []) if recipe or not files else [])]
@@ -49,7 +49,7 @@ def report(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Write an HTML page of scores and the worst windows."""
-    from bihemi.hms.report.page import write_report
+    from bihemi.hms.analysis.report.page import write_report
 
     settings = load_settings(settings_file)
     output = output or settings.logs_dir / "report.html"
@@ -74,7 +74,7 @@ def ablate(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Train a grid of switches and tabulate the scores."""
-    from bihemi.hms.ablate import ablate, grid_of_switches, load_grid
+    from bihemi.hms.analysis.ablation import ablate, grid_of_switches, load_grid
 
     settings = load_settings(settings_file)
     if grid and vary:

@@ -31,10 +31,10 @@ def classify(
     Each row is a 50 s window from start_seconds, and describes the middle 10 s of it.
     """
     from bihemi.files.tables import csv_text
-    from bihemi.hms.classify import Classifier
-    from bihemi.hms.clinical import open_recording
-    from bihemi.hms.labels import CLASSES
-    from bihemi.hms.lineup import load_lineup
+    from bihemi.hms.clinical.timeline import Classifier
+    from bihemi.hms.data.labels import CLASSES
+    from bihemi.hms.data.recordings import open_recording
+    from bihemi.hms.members.lineup import load_lineup
     from bihemi.training.devices import usable_devices
 
     if as_json and as_csv:
@@ -66,7 +66,7 @@ def classify(
         table = [[file, t, *p, CLASSES[p.index(max(p))]] for file, t, p in rows]
         o.print_table(["file", "start_seconds", *CLASSES, "likeliest"], table, digits=2)
     if plot and timelines:
-        from bihemi.hms.pictures import timeline_png
+        from bihemi.hms.clinical.plot import timeline_png
 
         write_bytes(plot, timeline_png(timelines))
     if failures:

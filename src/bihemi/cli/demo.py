@@ -38,8 +38,8 @@ def demo(
     epochs: o.Epochs = None,
 ) -> None:
     """Run the whole pipeline on simulated EEG, on a CPU."""
-    from bihemi.hms.metrics import validation_scores
-    from bihemi.hms.report.page import out_of_fold
+    from bihemi.hms.analysis.report.page import out_of_fold
+    from bihemi.hms.data.metrics import validation_scores
 
     file = folder / "SETTINGS.json"
     if not file.exists():

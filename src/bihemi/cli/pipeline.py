@@ -22,10 +22,10 @@ def prepare(
 
     With --recipe, cache what those recipes read. Otherwise `train` adds the wide-band stream when it needs it.
     """
-    from bihemi.hms.folds import with_folds
-    from bihemi.hms.labels import read_train
-    from bihemi.hms.prepare import prepare
-    from bihemi.hms.recipe_files import load_recipe
+    from bihemi.hms.data.folds import with_folds
+    from bihemi.hms.data.labels import read_train
+    from bihemi.hms.data.prepare import prepare
+    from bihemi.hms.members.recipe_loading import load_recipe
 
     settings = load_settings(settings_file)
     streams = [load_recipe(name, overrides or [], check_model=False).preprocessing for name in recipe or ["eeg1d"]]
@@ -51,9 +51,9 @@ def train(
 
     By default the whole ensemble, one job per GPU. Finished members are skipped and interrupted ones resume.
     """
-    from bihemi.hms.recipe import DEFAULT_ENSEMBLE
-    from bihemi.hms.recipe_files import load_recipe
-    from bihemi.hms.train import plan_jobs, train
+    from bihemi.hms.learning.job_grid import plan_jobs, train
+    from bihemi.hms.members.recipe_loading import load_recipe
+    from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
     from bihemi.training.grid import results_or_raise
 
     settings = load_settings(settings_file)
@@ -77,12 +77,12 @@ def predict(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Write submission.csv from the blend, or all members."""
-    from bihemi.hms.lineup import load_lineup
+    from bihemi.hms.members.lineup import load_lineup
 
     settings = load_settings(settings_file)
     lineup, output = load_lineup(settings.model_dir, recipe or []), settings.submission_dir / "submission.csv"
 
-    from bihemi.hms.predict import predict_test_set
+    from bihemi.hms.prediction.budgeted_run import predict_test_set
     from bihemi.training.devices import usable_devices
 
     outcome = predict_test_set(
@@ -106,8 +106,8 @@ def import_weights(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Adopt a checkpoint of the fourth-place code as a member."""
-    from bihemi.hms.importing import import_weights
-    from bihemi.hms.recipe_files import load_recipe
+    from bihemi.hms.members.imported_weights import import_weights
+    from bihemi.hms.members.recipe_loading import load_recipe
 
     settings = load_settings(settings_file)
     print(import_weights(settings, file, load_recipe(recipe), fold, seed).path)
@@ -127,9 +127,9 @@ def pretrain(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Pretrain a recipe's encoder on unlabelled EEG with SeqCLR."""
-    from bihemi.hms.pretrain import build_contrastive, pretrain
-    from bihemi.hms.recipe_files import load_recipe
-    from bihemi.hms.unlabelled import competition_pieces, folder_pieces
+    from bihemi.hms.learning.pretraining import build_contrastive, pretrain
+    from bihemi.hms.learning.unlabelled import competition_pieces, folder_pieces
+    from bihemi.hms.members.recipe_loading import load_recipe
 
     settings = load_settings(settings_file)
     resolved = load_recipe(recipe, o.with_epochs(overrides, epochs, "pretrain.epochs"))
@@ -149,8 +149,8 @@ def doctor(
 ) -> None:
     """Check this machine before a long run, and time it."""
     from bihemi.delivery.doctor import Doctor
-    from bihemi.hms.recipe import DEFAULT_ENSEMBLE
-    from bihemi.hms.recipe_files import load_recipe
+    from bihemi.hms.members.recipe_loading import load_recipe
+    from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
 
     settings = load_settings(settings_file)
     recipes = [load_recipe(name, overrides or []) for name in recipe or DEFAULT_ENSEMBLE]

@@ -19,7 +19,7 @@ from bihemi.files.atomic import locked, write_json, write_text
 from bihemi.files.fingerprint import checksum, fingerprint
 from bihemi.files.settings import Settings
 from bihemi.files.text import check_format_version, read_json
-from bihemi.hms.lineup import BLEND_FILE, Lineup, load_lineup, write_blend
+from bihemi.hms.members.lineup import BLEND_FILE, Lineup, load_lineup, write_blend
 
 log = logging.getLogger(__name__)
 

@@ -9,14 +9,14 @@ from bihemi.delivery.command import find_executable, kaggle
 from bihemi.delivery.metadata import owner_of
 from bihemi.errors import BihemiError, listing
 from bihemi.files.settings import Settings
-from bihemi.hms import cache
-from bihemi.hms.folds import N_FOLDS
-from bihemi.hms.labels import is_high_vote, read_test, read_train
-from bihemi.hms.networks import build_network
-from bihemi.hms.prepare import Need, estimate_bytes, free_bytes, needs_of
-from bihemi.hms.recipe import Recipe
-from bihemi.hms.starting_weights import load_starting_weights, weights_file
-from bihemi.hms.trial import seconds_per_window, windows_in_run
+from bihemi.hms.data import cache
+from bihemi.hms.data.folds import N_FOLDS
+from bihemi.hms.data.labels import is_high_vote, read_test, read_train
+from bihemi.hms.data.prepare import Need, estimate_bytes, free_bytes, needs_of
+from bihemi.hms.learning.timing import seconds_per_window, windows_in_run
+from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
 from bihemi.training.devices import usable_devices
 
 # EEGs, those of them with high-vote rows, and rows: the competition's, for a machine that has no data yet.

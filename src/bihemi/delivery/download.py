@@ -12,8 +12,8 @@ from bihemi.delivery.command import RULES, kaggle, show_progress
 from bihemi.delivery.names import COMPETITION
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.files.atomic import atomic, locked
-from bihemi.hms.labels import has_table, read_test, read_train
-from bihemi.hms.prepare import free_bytes
+from bihemi.hms.data.labels import has_table, read_test, read_train
+from bihemi.hms.data.prepare import free_bytes
 from bihemi.hms.simulator.dataset import is_simulated
 
 log = logging.getLogger(__name__)

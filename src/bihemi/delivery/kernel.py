@@ -14,8 +14,8 @@ from bihemi.delivery.names import IMAGE_VERSIONS, SUMMARY_FILE
 from bihemi.dsp.conditioning import SFREQ, Preprocessing, condition
 from bihemi.errors import BihemiError
 from bihemi.files.atomic import write_json
-from bihemi.hms.lineup import load_lineup
-from bihemi.hms.predict import predict_test_set
+from bihemi.hms.members.lineup import load_lineup
+from bihemi.hms.prediction.budgeted_run import predict_test_set
 from bihemi.training.devices import usable_devices
 
 log = logging.getLogger(__name__)

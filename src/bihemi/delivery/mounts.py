@@ -12,7 +12,7 @@ from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.files.atomic import write_text
 from bihemi.files.tables import write_parquet
-from bihemi.hms.labels import read_test
+from bihemi.hms.data.labels import read_test
 
 # Where the competition and the dataset appear: today, and in the two earlier arrangements.
 LAYOUTS = {

@@ -13,7 +13,7 @@ from bihemi.errors import BihemiError, listing
 from bihemi.files.atomic import write_json
 from bihemi.files.settings import Settings
 from bihemi.files.text import read_json
-from bihemi.hms.submission import check_submission
+from bihemi.hms.prediction.submission import check_submission
 
 log = logging.getLogger(__name__)
 

@@ -18,7 +18,7 @@ from bihemi.files.atomic import locked
 from bihemi.files.fingerprint import fingerprint
 from bihemi.files.settings import Settings
 from bihemi.files.text import read_json
-from bihemi.hms.submission import check_submission
+from bihemi.hms.prediction.submission import check_submission
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from bihemi.errors import BihemiError, one_line
+from bihemi.errors import WriteError, one_line
 
 log = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ def atomic(path: Path, *, durable: bool = True) -> Iterator[Path]:
                 os.fsync(file.fileno())
         temporary.replace(path)
     except OSError as error:
-        raise BihemiError(f"{path}: cannot write it ({one_line(error)}); check free space and permissions") from error
+        raise WriteError(f"{path}: cannot write it ({one_line(error)}); check free space and permissions") from error
     finally:
         if temporary.exists():
             temporary.unlink()

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from joblib import Parallel, cpu_count, delayed, parallel_config
 
-from bihemi.errors import BihemiError, one_line
+from bihemi.errors import BihemiError, JobError, one_line
 from bihemi.files.log import log_to_stderr
 
 log = logging.getLogger(__name__)
@@ -25,12 +25,13 @@ def _attempt(function: Callable[[J], R], index: int, job: J, parent: int) -> tup
     try:
         return index, function(job)
     except BihemiError as error:
-        return index, BihemiError(str(error))
+        return index, type(error)(*error.args)  # without its traceback, which holds the job's memory
     except OSError as error:
-        return index, BihemiError(f"{error.filename or job}: {one_line(error)}; check free space and permissions")
+        cause = f"{one_line(error)}; check free space and permissions"
+        return index, BihemiError(f"{error.filename}: {cause}") if error.filename else JobError(str(job), cause)
     except Exception as error:  # a bug: its traceback is worth having, and the other jobs are still worth running
         log.warning("%s", traceback.format_exc())
-        return index, BihemiError(f"{job}: failed with {type(error).__name__}: {one_line(error)}")
+        return index, JobError(str(job), f"failed with {type(error).__name__}: {one_line(error)}")
 
 
 def _connect(scheduler: str) -> Any:
@@ -75,7 +76,7 @@ def run_jobs(
                 yield from run([index], 2)
             except BrokenExecutor:
                 job = pending.pop(index)
-                yield job, BihemiError(f"{job}: its process was killed, most likely for lack of memory; free some")
+                yield job, JobError(str(job), "its process was killed, most likely for lack of memory; free some")
     except Exception as error:
         if type(error).__name__ != "KilledWorker":
             raise

@@ -13,8 +13,8 @@ from bihemi.errors import BihemiError
 from bihemi.files.atomic import write_json, write_text
 from bihemi.files.tables import write_parquet
 from bihemi.files.text import read_json
-from bihemi.hms.context import competition_spectrogram
-from bihemi.hms.labels import CLASSES, EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS
+from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS
+from bihemi.hms.data.spectrograms import competition_spectrogram
 from bihemi.hms.simulator import artefacts
 from bihemi.hms.simulator.background import Patient, background
 from bihemi.hms.simulator.patterns import Pattern, draw_pattern

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from bihemi.dsp.conditioning import SFREQ
-from bihemi.hms.labels import CLASSES
+from bihemi.hms.data.labels import CLASSES
 from bihemi.hms.simulator.background import Patient
 from bihemi.hms.simulator.scalp import band_noise, drift, generalised_field, log_uniform, one_sided_field, plateau
 

@@ -1,0 +1,1 @@
+"""Deciding what to submit: the blend, the report and ablations."""

@@ -1,0 +1,106 @@
+"""Gather the out-of-fold predictions, logs and blend, and fill in the template."""
+
+import base64
+import logging
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure
+
+from bihemi.dsp.conditioning import FRAME_RATE, Preprocessing
+from bihemi.ensemble.blend import Blend, kl_divergence
+from bihemi.errors import BihemiError
+from bihemi.files.atomic import write_text
+from bihemi.files.images import png
+from bihemi.files.settings import Settings
+from bihemi.files.text import read_json
+from bihemi.hms.analysis.blend import own_tables, read_groups
+from bihemi.hms.analysis.report import figures
+from bihemi.hms.analysis.report.scores import score_tables
+from bihemi.hms.data.cache import condition_file
+from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, class_prior, is_high_vote, shares, votes
+from bihemi.hms.data.windows import LABELLED_SPAN, Clip
+from bihemi.hms.learning.job_grid import labels_with_folds, log_path
+from bihemi.hms.members.lineup import BLEND_FILE, read_blend
+from bihemi.hms.members.member import find_members
+from bihemi.hms.members.out_of_fold import align, pool
+from bihemi.hms.simulator.dataset import is_simulated
+
+log = logging.getLogger(__name__)
+
+WORST_WINDOWS = 6
+
+
+def _embed(figure: Figure) -> str:
+    return "data:image/png;base64," + base64.b64encode(png(figure)).decode()
+
+
+def out_of_fold(settings: Settings) -> tuple[dict[str, tuple[pl.DataFrame, np.ndarray]], dict[str, Any] | None]:
+    """Label rows and probabilities of each recipe, the ensemble and the class prior; and the blend, if used."""
+    labels = labels_with_folds(settings)
+    pooled = {name: pool(tables) for name, tables in read_groups(own_tables(settings.model_dir)).items()}
+    models = {}
+    for name, table in pooled.items():
+        rows, probabilities = align(labels, [table])
+        models[name] = rows, probabilities[0]
+    blend, names, stored = Blend.plain(len(pooled), len(CLASSES)), list(pooled), None
+    if (path := settings.model_dir / BLEND_FILE).exists():
+        saved, sources, details = read_blend(path)
+        if sources.keys() <= pooled.keys():
+            blend, names, stored = saved, list(sources), details
+        else:
+            log.warning("%s blends tables that are not in %s; showing equal weights", path, settings.model_dir)
+    rows, probabilities = align(labels, [pooled[name] for name in names])
+    if not len(rows):
+        raise BihemiError(f"{settings.model_dir}: the recipes share no validation row; train them on the same folds")
+    priors = {fold: class_prior(labels.filter(pl.col("fold") != fold)) for fold in set(rows["fold"])}
+    models["ensemble"] = rows, blend(probabilities)
+    models["class prior"] = rows, np.array([priors[fold] for fold in rows["fold"]])
+    return models, stored
+
+
+def _worst(settings: Settings, rows: pl.DataFrame, probabilities: np.ndarray) -> list[dict[str, Any]]:
+    """The worst row of each of the worst EEGs, high-vote rows first: three votes are too few to blame a model."""
+    losses = kl_divergence(shares(votes(rows)), probabilities)
+    ranked = rows.with_row_index().with_columns(kl=losses, high=is_high_vote(rows)).sort("high", "kl", descending=True)
+    worst = ranked.unique("eeg_id", keep="first", maintain_order=True).head(WORST_WINDOWS).to_dicts()
+    for row in worst:
+        packed = condition_file(
+            settings.raw_data_dir / "train_eegs" / f"{row['eeg_id']}.parquet", Preprocessing("wide")
+        )
+        clip, start = Clip(packed, round(row[EEG_OFFSET] * FRAME_RATE)), row[EEG_OFFSET] + LABELLED_SPAN[0] / FRAME_RATE
+        row["image"] = _embed(figures.window(clip, start, votes(rows)[row["index"]], probabilities[row["index"]]))
+    return worst
+
+
+def write_report(settings: Settings, path: Path) -> None:
+    models, blend = out_of_fold(settings)
+    rows, probabilities = models["ensemble"]
+    histories: dict[str, list[Any]] = {}
+    for member in find_members(settings.model_dir):
+        if (file := log_path(settings, member)).exists():
+            histories.setdefault(member.group, []).append(read_json(file)["epochs"])
+    tables: dict[str, dict[str, Any]] = {}
+    for name, predictions in models.items():
+        for title, line in score_tables(*predictions).items():
+            tables.setdefault(title, {})[name] = line
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    page = environment.get_template("template.html").render(
+        simulated=is_simulated(settings.raw_data_dir),
+        counts={"rows": len(rows), "eegs": rows["eeg_id"].n_unique(), "patients": rows["patient_id"].n_unique()},
+        tables=tables,
+        columns={
+            title: sorted({c: 0 for line in lines.values() for c in line}, key=lambda c: c if "Fold" in c else "")
+            for title, lines in tables.items()
+        },
+        blend=blend,
+        curves=_embed(figures.learning_curves(histories)) if histories else None,
+        confusion=_embed(figures.confusion_and_calibration(shares(votes(rows)), probabilities)),
+        worst=_worst(settings, rows, probabilities),
+    )
+    write_text(path, page)

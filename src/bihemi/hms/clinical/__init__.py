@@ -1,0 +1,1 @@
+"""Members at work on any recording, from the command line or a notebook."""

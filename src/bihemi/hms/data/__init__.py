@@ -1,0 +1,1 @@
+"""From raw files to windows: labels, folds, the metric, electrodes, the cache."""

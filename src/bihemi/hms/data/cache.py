@@ -1,0 +1,154 @@
+"""The cache: one memory-mappable array per source file, named after that file's state and the parameters.
+
+An EEG's entry is uint16, (19, steps + frames): the bits of the float16 signal in millivolts, then the quality as
+16-bit fixed point (a float16 quality would move predictions by 0.008). A spectrogram's entry is float16,
+(rows, hemisphere, chain, bin), standardised, with NaN where it is null.
+"""
+
+import io
+import os
+import re
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
+from bihemi.errors import BihemiError
+from bihemi.files.atomic import atomic
+from bihemi.files.fingerprint import file_stamp, fingerprint
+from bihemi.files.tables import is_parquet, parquet_errors, read_table, scan_parquet
+from bihemi.hms.data.electrodes import open_electrodes
+
+FORMAT_VERSION = 1
+QUALITY_STEPS = 65_535
+CONTEXT_ROWS, CONTEXT_BINS = 300, 100
+_CONTEXT_CHAINS = ("LL", "LP", "RL", "RP")  # by hemisphere; the files have LL, RL, LP, RP
+_CONTEXT_COLUMN = re.compile(r"\s*(LL|LP|RL|RP)_(\d+(?:\.\d+)?)\s*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Entry:
+    source: Path
+    path: Path
+    preprocessing: Preprocessing | None  # None for a spectrogram
+
+    def __str__(self) -> str:
+        return str(self.source)
+
+
+def stream_folder(cache_dir: Path, preprocessing: Preprocessing | None) -> Path:
+    if preprocessing is None:
+        return cache_dir / f"spectrograms-v{FORMAT_VERSION}"
+    return cache_dir / f"{preprocessing.stream}-v{FORMAT_VERSION}-{fingerprint(asdict(preprocessing))}"
+
+
+def entries_for(
+    raw_dir: Path, clean_dir: Path, split: str, ids: pl.Series, preprocessing: Preprocessing | None
+) -> dict[int, Entry]:
+    """Where each id's EEG, or with no `preprocessing` its spectrogram, is cached now."""
+    sources = raw_dir / f"{split}_{'eegs' if preprocessing else 'spectrograms'}"
+    if not sources.is_dir():
+        raise BihemiError(f"{sources}: no such folder; unpack the competition's data there")
+    folder, entries = stream_folder(clean_dir / split, preprocessing), {}
+    for number in ids.unique(maintain_order=True):
+        source = sources / f"{number}.parquet"
+        stamp = file_stamp(source) if source.exists() else "missing"
+        entries[number] = Entry(source, folder / f"{number}-{stamp}.npy", preprocessing)
+    return entries
+
+
+def pack(signal: np.ndarray, quality: np.ndarray) -> np.ndarray:
+    largest = np.finfo(np.float16).max
+    # Rounding up from zero keeps a quality of exactly 0 for missing data alone.
+    fixed = np.maximum(np.rint(quality * QUALITY_STEPS), quality > 0).astype(np.uint16)
+    return np.concatenate([signal.clip(-largest, largest).astype(np.float16).view(np.uint16), fixed], axis=1)
+
+
+def unpack(packed: np.ndarray, preprocessing: Preprocessing) -> tuple[np.ndarray, np.ndarray]:
+    """Views of the float16 signal and of the fixed-point quality."""
+    frames = packed.shape[1] // (preprocessing.steps_per_frame + 1)
+    return packed[:, :-frames].view(np.float16), packed[:, -frames:]
+
+
+def condition_file(path: Path, preprocessing: Preprocessing) -> np.ndarray:
+    with open_electrodes(path, SFREQ) as (source, wiring):
+        if source.sfreq != SFREQ or len(source.segments) > 1:
+            raise BihemiError(
+                f"{path}: not {SFREQ} Hz without a pause, as the competition's are; use `bihemi classify`"
+            )
+        if source.n_times < SAMPLES_PER_FRAME:
+            raise BihemiError(f"{path}: it holds only {source.n_times} samples; download or copy it again")
+        return pack(*condition(wiring.apply(source.read(0, source.n_times)), preprocessing))
+
+
+@lru_cache(maxsize=8)
+def _by_chain_and_frequency(names: tuple[str, ...]) -> dict[str, list[int]]:
+    matches = {index: match for index, name in enumerate(names) if (match := _CONTEXT_COLUMN.fullmatch(name))}
+    ordered = sorted(matches, key=lambda index: float(matches[index][2]))
+    return {chain: [index for index in ordered if matches[index][1].upper() == chain] for chain in _CONTEXT_CHAINS}
+
+
+def _context_columns(path: Path, names: list[str]) -> np.ndarray:
+    chains = _by_chain_and_frequency(tuple(names))
+    for chain, columns in chains.items():
+        if len(columns) != CONTEXT_BINS:
+            raise BihemiError(f"{path}: {len(columns)} columns {chain}_<Hz>, not {CONTEXT_BINS}; download it again")
+    return np.concatenate(list(chains.values()))
+
+
+def read_spectrogram(path: Path) -> np.ndarray:
+    if is_parquet(path):
+        with parquet_errors(path):
+            frame = scan_parquet(path).collect()
+            power = frame.to_numpy(order="c")[:, _context_columns(path, frame.columns)]
+        if power.dtype == object:
+            raise BihemiError(f"{path}: it has columns that are not numbers; download it again")
+    else:
+        table = read_table(path, ["LL_0.59"], keep_empty=True)
+        power = np.column_stack([table.numbers(index) for index in _context_columns(path, table.names)])
+    if not len(power):
+        raise BihemiError(f"{path}: it holds no rows; download it again")
+    decibels = 10 * np.log10(power.clip(0, 1e30).astype(np.float32) + np.float32(1e-4)) - 30
+    standard = np.where(np.isfinite(power), (decibels + 31.65) / 12.66, np.nan)
+    return standard.astype(np.float16).reshape(len(power), 2, 2, CONTEXT_BINS)
+
+
+def write_array(path: Path, array: np.ndarray) -> None:
+    # np.save to a file reports a full disk without its cause, and may not report it at all.
+    buffer = io.BytesIO()
+    np.save(buffer, np.ascontiguousarray(array))
+    with atomic(path, durable=False) as temporary:
+        temporary.write_bytes(buffer.getbuffer())
+
+
+def build(entry: Entry) -> None:
+    array = condition_file(entry.source, entry.preprocessing) if entry.preprocessing else read_spectrogram(entry.source)
+    write_array(entry.path, array)
+
+
+def open_array(path: Path) -> np.ndarray:
+    try:
+        return np.asarray(np.load(path, mmap_mode="r"))
+    except (OSError, ValueError, EOFError) as error:
+        raise BihemiError(f"{path}: this cache entry is gone or damaged; run `bihemi prepare` again") from error
+
+
+def cached_length(entry: Entry) -> int | None:
+    """Frames of an EEG or rows of a spectrogram. None if the entry is absent, or was cut short by a power failure."""
+    try:
+        shape = open_array(entry.path).shape
+    except BihemiError:
+        return None
+    return shape[1] // (entry.preprocessing.steps_per_frame + 1) if entry.preprocessing else shape[0]
+
+
+def remove_stale(entries: list[Entry]) -> None:
+    """Delete the entries made from earlier states of these sources."""
+    current = {(entry.path.parent, entry.path.stem.rpartition("-")[0]): entry.path.name for entry in entries}
+    for folder in {folder for folder, _ in current if folder.is_dir()}:
+        for name in os.listdir(folder):  # noqa: PTH208 (tens of thousands of names; a Path for each is slow)
+            if current.get((folder, name.rpartition("-")[0]), name) != name:
+                (folder / name).unlink(missing_ok=True)

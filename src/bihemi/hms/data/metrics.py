@@ -1,0 +1,80 @@
+"""The competition's metric, and the two validation scores built on it."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import polars as pl
+from scipy.special import softmax
+
+from bihemi.ensemble.blend import kl_divergence
+from bihemi.ensemble.means import TINY
+from bihemi.errors import BihemiError, listing
+from bihemi.hms.data.labels import VOTE_COLUMNS, is_high_vote, shares, votes
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def check_probabilities(probabilities: np.ndarray, what: object) -> None:
+    """Kaggle's rules: values in [0, 1], and rows that sum to 1 within 1e-5."""
+    outside = ~((probabilities >= 0) & (probabilities <= 1)).all(axis=1)
+    unbalanced = np.abs(probabilities.sum(axis=1) - 1) > 1e-5
+    for bad, cause in ((outside, "has a value that is missing or outside [0, 1]"), (unbalanced, "does not sum to 1")):
+        if bad.any():
+            raise BihemiError(f"{what}: row {bad.argmax() + 1} {cause}, so Kaggle would reject it")
+
+
+def score(solution: "pd.DataFrame", submission: "pd.DataFrame", row_id_column_name: str = "eeg_id") -> float:
+    """The competition's mean Kullback-Leibler divergence. Neither table is changed.
+
+    Both need the six `*_vote` columns; `solution` may hold counts or shares. Rows are matched by the id column
+    where both have it, and otherwise by position.
+    """
+    for what, frame in (("solution", solution), ("submission", submission)):
+        if missing := [name for name in VOTE_COLUMNS if name not in frame.columns]:
+            raise BihemiError(f"{what}: no column {listing(missing)}")
+    if len(solution) != len(submission) or not len(solution):
+        raise BihemiError(f"the solution has {len(solution)} rows and the submission {len(submission)}")
+    truth, predicted = (frame[list(VOTE_COLUMNS)].to_numpy().astype(np.float64) for frame in (solution, submission))
+    check_probabilities(predicted, "submission")
+    if not ((truth >= 0).all() and np.isfinite(truth).all() and truth.sum(axis=1).all()):
+        raise BihemiError("solution: every row needs votes, none of them negative or missing")
+    if row_id_column_name in solution.columns and row_id_column_name in submission.columns:
+        wanted, given = solution[row_id_column_name].to_numpy(), submission[row_id_column_name].to_numpy()
+        if not np.array_equal(wanted, given):
+            if not np.array_equal(np.unique(wanted), np.sort(given)):
+                raise BihemiError(f"the solution and the submission do not hold each {row_id_column_name} once")
+            truth, predicted = truth[np.argsort(wanted)], predicted[np.argsort(given)]
+    return float(kl_divergence(shares(truth), predicted).mean())
+
+
+def seeded_rows(labels: pl.DataFrame, per_eeg: int) -> np.ndarray:
+    """A mask of up to `per_eeg` rows of each EEG. An EEG's draw does not depend on the other EEGs or on their order."""
+    draw = labels["eeg_id"].to_numpy().astype(np.uint64) * np.uint64(1009) + labels["eeg_sub_id"].to_numpy().astype(
+        np.uint64
+    )
+    for _ in range(3):
+        draw = (draw ^ (draw >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
+    ranks = labels.with_columns(draw=draw).select(pl.col("draw").rank("ordinal").over("eeg_id"))
+    return ranks.to_series().to_numpy() <= per_eeg
+
+
+def high_vote_losses(labels: pl.DataFrame, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Per EEG with high-vote rows: the KL of up to three of them, logits averaged and votes pooled; and its patient."""
+    rows = np.flatnonzero(is_high_vote(labels))
+    rows = rows[seeded_rows(labels[rows], 3)]
+    _, first, eeg = np.unique(labels["eeg_id"].to_numpy()[rows], return_index=True, return_inverse=True)
+    pooled, logits = np.zeros((2, len(first), len(VOTE_COLUMNS)))
+    np.add.at(pooled, eeg, votes(labels)[rows])
+    np.add.at(logits, eeg, np.log(np.maximum(probabilities[rows], TINY)) / np.bincount(eeg)[eeg, None])
+    losses = kl_divergence(shares(pooled), softmax(logits, axis=1)) if len(rows) else np.zeros(0)
+    return losses, labels["patient_id"].to_numpy()[rows[first]]
+
+
+def validation_scores(labels: pl.DataFrame, probabilities: np.ndarray) -> dict[str, float | None]:
+    """`high_vote_kl` (None without such rows), which tracks the leaderboard, and `vote_weighted_kl` over all rows."""
+    counts, high = votes(labels), high_vote_losses(labels, probabilities)[0]
+    return {
+        "high_vote_kl": float(high.mean()) if len(high) else None,
+        "vote_weighted_kl": float(np.average(kl_divergence(shares(counts), probabilities), weights=counts.sum(axis=1))),
+    }

@@ -1,0 +1,84 @@
+"""Recordings to pretrain on: the competition's cache, or any folder that `classify` could read."""
+
+import logging
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from tqdm import tqdm
+
+from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
+from bihemi.errors import BihemiError, WriteError
+from bihemi.files.atomic import write_json
+from bihemi.files.fingerprint import file_stamp, fingerprint
+from bihemi.files.recordings import find_recordings
+from bihemi.files.settings import Settings
+from bihemi.files.text import read_json
+from bihemi.hms.data import cache
+from bihemi.hms.data.labels import has_table, read_train
+from bihemi.hms.data.prepare import prepare
+from bihemi.hms.data.recordings import BLOCK_SECONDS, open_recording
+from bihemi.training.grid import run_jobs
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Piece:
+    """A cached stretch of one recording."""
+
+    path: Path
+    n_frames: int
+    recording: str
+    patient: int | None  # known for the competition's EEGs only
+
+
+def _patients(settings: Settings) -> dict[str, int]:
+    if not has_table(settings.raw_data_dir, "train"):
+        return {}
+    return {str(eeg): patient for eeg, patient in read_train(settings.raw_data_dir)["eeg_id", "patient_id"].iter_rows()}
+
+
+def competition_pieces(settings: Settings, stream: Preprocessing) -> list[Piece]:
+    prepare(settings, [stream], context=False, with_test=False)
+    labels = read_train(settings.raw_data_dir)
+    ids, patients = labels["eeg_id"], dict(labels["eeg_id", "patient_id"].iter_rows())
+    entries = cache.entries_for(settings.raw_data_dir, settings.clean_data_dir, "train", ids, stream)
+    return [Piece(e.path, cache.cached_length(e) or 0, e.source.name, patients[eeg]) for eeg, e in entries.items()]
+
+
+def _cache_recording(
+    folder: Path, stream: Preprocessing, sfreq: float, unit: str, path: Path
+) -> list[tuple[Path, int]]:
+    """Blocks keep memory bounded. Their index is written last, and marks the recording as done."""
+    index = folder / f"{fingerprint([str(path.resolve()), file_stamp(path), sfreq, unit], 16)}.json"
+    if not index.exists():
+        lengths: list[int] = []
+        with open_recording(path, sfreq, unit) as source:
+            for _, first, end in source.segments:
+                for start in range(first, end - SAMPLES_PER_FRAME + 1, BLOCK_SECONDS * SFREQ):
+                    signal, quality = condition(source.read(start, min(end, start + BLOCK_SECONDS * SFREQ)), stream)
+                    cache.write_array(index.with_suffix(f".{len(lengths)}.npy"), cache.pack(signal, quality))
+                    lengths.append(quality.shape[1])
+        write_json(index, {"frames": lengths})
+    return [(index.with_suffix(f".{block}.npy"), frames) for block, frames in enumerate(read_json(index)["frames"])]
+
+
+def folder_pieces(settings: Settings, folder: Path, stream: Preprocessing, sfreq: float, unit: str) -> list[Piece]:
+    """Files that are not usable recordings, such as a table of notes, are named in a warning and left out."""
+    files, patients, pieces = find_recordings(folder), _patients(settings), []
+    build = partial(
+        _cache_recording, cache.stream_folder(settings.clean_data_dir / "unlabelled", stream), stream, sfreq, unit
+    )
+    results = dict(
+        tqdm(run_jobs(build, files, workers=int(len(files) < 24)), desc="read", total=len(files), mininterval=1)
+    )
+    for path in files:
+        if isinstance(blocks := results[path], BihemiError):
+            if isinstance(blocks, WriteError):
+                raise blocks
+            log.warning("left out: %s", blocks)
+            continue
+        name = path.relative_to(folder).as_posix()
+        pieces += [Piece(block, frames, name, patients.get(path.stem)) for block, frames in blocks]
+    return pieces

@@ -1,0 +1,1 @@
+"""One network and its files: its recipe, weights, out-of-fold table, place in the lineup, and running it."""

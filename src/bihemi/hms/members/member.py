@@ -1,0 +1,77 @@
+"""A member: one trained network in one safetensors file, which loads with nothing else at hand."""
+
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from bihemi.errors import BihemiError, one_line
+from bihemi.files.tensors import read_header, read_tensors, write_tensors
+from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.training.config import restore
+
+if TYPE_CHECKING:
+    from bihemi.models.network import WindowNetwork
+
+FORMAT_VERSION = 1
+ENCODER_FOLDER = "encoders"
+
+
+@dataclass(frozen=True)
+class Member:
+    path: Path
+    recipe: Recipe
+    group: str  # shared by the folds and seeds of one recipe, trained on the same data
+    fold: int
+    seed: int
+    folds_fingerprint: str | None = None  # None for imported weights, whose folds are not ours
+    scores: dict[str, float | None] = field(default_factory=dict)
+    prior: tuple[float, ...] | None = None  # the vote shares of its training rows
+
+    @property
+    def name(self) -> str:
+        return f"{self.group}/fold{self.fold}-seed{self.seed}"
+
+    @property
+    def oof_path(self) -> Path:
+        return self.path.with_suffix(".oof.parquet")
+
+    def save(self, network: "WindowNetwork") -> None:
+        header = {key: value for key, value in asdict(self).items() if key != "path"}
+        write_tensors(self.path, network.state_dict(), "member", FORMAT_VERSION, header)
+
+    def load(self) -> "WindowNetwork":
+        """The network, on the CPU and in evaluation mode."""
+        from bihemi.hms.members.networks import build_network
+
+        try:
+            network = build_network(self.recipe)
+            network.load_state_dict(read_tensors(self.path))
+        except (RuntimeError, TypeError, ValueError) as error:
+            raise BihemiError(
+                f"{self.path}: this release cannot build it ({one_line(error)}); upgrade bihemi"
+            ) from error
+        return network.eval()
+
+
+def member_path(model_dir: Path, group: str, fold: int, seed: int) -> Path:
+    return model_dir / group / f"fold{fold}-seed{seed}.safetensors"
+
+
+def read_member(path: Path) -> Member:
+    header = read_header(path, "member", FORMAT_VERSION)
+    del header["kind"], header["format_version"]
+    try:
+        return restore(Member, header | {"path": path})
+    except (TypeError, ValueError) as error:
+        raise BihemiError(f"{path}: this release cannot read its recipe ({one_line(error)}); upgrade bihemi") from error
+
+
+def find_members(model_dir: Path) -> list[Member]:
+    """The members in a folder and in its direct subfolders."""
+    members: dict[str, Member] = {}
+    for path in sorted([*model_dir.glob("*.safetensors"), *model_dir.glob("*/*.safetensors")]):
+        if path.parent != model_dir / ENCODER_FOLDER and not path.name.startswith("."):
+            member = read_member(path)
+            if members.setdefault(member.name, member) is not member:
+                raise BihemiError(f"{path}: it is {member.name}, and so is {members[member.name].path}; remove one")
+    return list(members.values())

@@ -1,0 +1,94 @@
+"""Run one network over windows, on every device at once. Validation, predict, classify and the kernel all use this."""
+
+import copy
+import logging
+import math
+import threading
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+
+from bihemi.dsp.conditioning import FRAME_RATE
+from bihemi.errors import BihemiError
+from bihemi.hms.data.labels import CLASSES
+from bihemi.hms.data.windows import Clip, Variation, cut_windows
+from bihemi.hms.members.networks import view_of
+from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.models.network import WindowNetwork
+from bihemi.training.devices import autocast, is_out_of_memory, keep_freed_memory
+
+log = logging.getLogger(__name__)
+
+GPU_BATCH = 32
+_CPU_CACHE_VALUES = 2_000_000  # a batch whose activations outgrow the processor's cache runs several times slower
+
+
+class Predictor:
+    """Logits, averaged over both heads and the recipe's test-time shifts. The network given is left as it is."""
+
+    def __init__(self, network: WindowNetwork, recipe: Recipe, devices: Sequence[torch.device]) -> None:
+        keep_freed_memory()
+        self.name, self.view, self.devices = recipe.name, view_of(network, recipe), devices
+        self.precision = "fp32" if recipe.precision == "fp32" else "auto"
+        self.shifts = [Variation(shift_frames=round(seconds * FRAME_RATE)) for seconds in recipe.test_shifts_seconds]
+        self.networks = [copy.deepcopy(network).eval() for _ in devices]
+        for replica in self.networks:
+            replica.fold_batch_norm()
+        cpu_batch = min(GPU_BATCH, max(1, _CPU_CACHE_VALUES // network.largest_activation))
+        self.batch_sizes = [cpu_batch if device.type == "cpu" else GPU_BATCH for device in devices]
+
+    def _forward(self, slot: int, clips: Sequence[Clip], precision: str) -> np.ndarray:
+        device = self.devices[slot]
+        with torch.no_grad(), autocast(device, precision):
+            batches = (cut_windows(clips, self.view, [shift] * len(clips)).to(device) for shift in self.shifts)
+            return torch.stack([self.networks[slot](batch) for batch in batches]).mean((0, 2)).cpu().numpy()
+
+    def _batch(self, slot: int, clips: Sequence[Clip]) -> np.ndarray:
+        size = self.batch_sizes[slot]
+        if len(clips) > size:
+            return np.concatenate([self._batch(slot, clips[i : i + size]) for i in range(0, len(clips), size)])
+        try:
+            logits = self._forward(slot, clips, self.precision)
+            if not np.isfinite(logits).all():  # saturated input can overflow float16
+                logits = self._forward(slot, clips, "fp32")
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
+        else:
+            if not np.isfinite(logits).all():
+                raise BihemiError(f"{self.name}: its output is not finite, so its weights are broken; train it again")
+            return logits
+        # Outside the handler, so that the failed batch's tensors are free again.
+        if len(clips) == 1:
+            raise BihemiError(f"{self.name}: one window does not fit on {self.devices[slot]}; use --device cpu")
+        self.batch_sizes[slot] = len(clips) // 2
+        log.warning("%s: out of memory on %s; batch size now %d", self.name, self.devices[slot], len(clips) // 2)
+        return self._batch(slot, clips)
+
+    def __call__(self, clips: Sequence[Clip], deadline: float = math.inf) -> np.ndarray:
+        """(n_clips, 6). No batch is started that would end after `deadline` (time.monotonic); its rows stay NaN."""
+        logits = np.full((len(clips), len(CLASSES)), np.nan)
+        lock, taken = threading.Lock(), 0
+
+        def work(slot: int) -> None:
+            nonlocal taken
+            self.networks[slot].to(self.devices[slot])
+            batch_seconds = 0.0
+            while (started := time.monotonic()) + batch_seconds < deadline:
+                with lock:
+                    rows = slice(taken, taken + self.batch_sizes[slot])
+                    taken = rows.stop
+                if rows.start >= len(clips):
+                    return
+                logits[rows] = self._batch(slot, clips[rows])
+                batch_seconds = time.monotonic() - started
+
+        if len(self.devices) == 1:
+            work(0)
+        else:
+            with ThreadPoolExecutor(len(self.devices)) as pool:
+                list(pool.map(work, range(len(self.devices))))
+        return logits

@@ -1,0 +1,50 @@
+"""Read competition recipes, and name what they train."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from bihemi.errors import BihemiError, listing
+from bihemi.files.fingerprint import fingerprint
+from bihemi.hms.members.recipe_schema import BUILTIN, WEIGHT_WORDS, Recipe
+from bihemi.training.config import changed_values
+from bihemi.training.recipes import read_recipe, validate
+
+# Keys that change how a member is trained, or which ones are, but not what it learns.
+_INCIDENTAL = ("name", "seeds", "compile", "loader_workers", "pretrain", "weights")
+
+
+def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool = True) -> Recipe:
+    """A recipe by name or path. Checking its [model] table imports torch, and fills in that table's defaults."""
+    values, origin = read_recipe(name, BUILTIN, overrides, {"weights": WEIGHT_WORDS})
+    recipe = validate(Recipe, values, origin)
+    if not check_model:
+        return recipe
+    from bihemi.models.network import network_module, network_names
+
+    options = dict(recipe.model)
+    model_name = options.pop("name")
+    if model_name not in network_names():
+        raise BihemiError(f"{origin}: unknown model.name {model_name!r}; use {listing(network_names())}")
+    module = network_module(model_name)
+    config = validate(module.Config, options, origin, "model.")
+    if module.Network.stream != recipe.preprocessing.stream:
+        raise BihemiError(
+            f"{origin}: model {model_name} reads the {module.Network.stream} stream, "
+            f"not the {recipe.preprocessing.stream} one; correct preprocessing.stream"
+        )
+    return replace(recipe, model={"name": model_name, **vars(config)})
+
+
+def model_changes(recipe: Recipe) -> dict[str, object]:
+    """The model's name, and the keys in which it differs from that model's defaults."""
+    from bihemi.hms.members.networks import model_config
+
+    changed = changed_values(model_config(recipe))
+    changed.pop("gradient_checkpointing", None)
+    return {"name": recipe.model["name"], **changed}
+
+
+def group_name(recipe: Recipe, *inputs: str) -> str:
+    """`eeg1d-3fa2c1`: another recipe, or other `inputs` (labels, folds, starting weights), gets another folder."""
+    values = {key: value for key, value in changed_values(recipe).items() if key not in _INCIDENTAL}
+    return f"{recipe.name}-{fingerprint([values | {'model': model_changes(recipe)}, inputs], 6)}"

@@ -1,0 +1,1 @@
+"""From the test set to submission.csv."""

@@ -1,0 +1,36 @@
+"""submission.csv."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from bihemi.errors import BihemiError
+from bihemi.files.atomic import atomic
+from bihemi.files.tables import read_table
+from bihemi.hms.data.labels import VOTE_COLUMNS
+from bihemi.hms.data.metrics import check_probabilities
+
+COLUMNS = ["eeg_id", *VOTE_COLUMNS]
+
+
+def check_submission(path: Path, eeg_ids: np.ndarray | None = None) -> np.ndarray:
+    """Hold the file to Kaggle's rules and, if given, to test.csv's ids in their order. Returns its probabilities."""
+    table = read_table(path, COLUMNS)
+    if table.names != COLUMNS or table.separator != ",":
+        raise BihemiError(f"{path}: the header must be exactly {','.join(COLUMNS)}; predict again")
+    ids = table.ids("eeg_id")
+    if len(np.unique(ids)) != len(ids) or (eeg_ids is not None and not np.array_equal(ids, eeg_ids)):
+        raise BihemiError(f"{path}: its {len(ids)} rows are not test.csv's EEGs, once each and in order; predict again")
+    probabilities = np.column_stack([table.numbers(name) for name in VOTE_COLUMNS])
+    check_probabilities(probabilities, path)
+    return probabilities
+
+
+def write_submission(path: Path, eeg_ids: np.ndarray, probabilities: np.ndarray) -> None:
+    """The file is read back and checked before it takes the place of an earlier one."""
+    check_probabilities(probabilities, path)
+    frame = pl.DataFrame({"eeg_id": eeg_ids} | dict(zip(VOTE_COLUMNS, probabilities.T, strict=True)))
+    with atomic(path) as temporary:
+        temporary.write_bytes(frame.write_csv().encode())
+        check_submission(temporary, eeg_ids)

@@ -1,0 +1,125 @@
+import base64
+import csv
+import json
+import re
+import shutil
+
+import numpy as np
+import polars as pl
+import pytest
+from scipy.special import softmax
+
+from bihemi.hms.analysis.ablation import load_grid
+from bihemi.hms.analysis.report.scores import bootstrap
+from bihemi.hms.data.folds import assign_folds
+from bihemi.hms.data.labels import read_train
+from bihemi.hms.members.member import find_members
+from bihemi.hms.members.recipe_loading import group_name, load_recipe
+from bihemi.hms.prediction.submission import check_submission
+from tests.helpers import errors, read_parquet
+
+
+def test_real_tables_blend_to_the_baseline_from_parquet_or_csv(reference, project, cli, tmp_path):
+    tables = sorted((reference / "hms_oof").glob("*.parquet"))
+    options = ["--labels", reference / "hms_labels/train.csv.gz", "--json", "--settings", project().file]
+    blend = json.loads(cli("blend", *tables, *options).out)
+    assert blend["cv_kl"] <= 0.2155
+    assert blend["rows"] > 6300  # one of the tables shares only 1,344 exact rows with the others
+    assert min(blend["source_kl"]) == pytest.approx(0.2349, abs=5e-4)
+    read_parquet(tables[0]).reverse().write_csv(
+        tmp_path / "mate.csv", separator=";", decimal_comma=True, include_bom=True
+    )
+    assert json.loads(cli("blend", tmp_path / "mate.csv", *tables[1:], *options).out)["cv_kl"] == pytest.approx(
+        blend["cv_kl"]
+    )
+
+
+def test_predict_uses_the_saved_blend(trained, cli):
+    settings = trained()
+    blend = json.loads(cli("blend", "--bags", 2, "--json", "--settings", settings.file).out)
+    assert [each["name"] for each in blend["candidates"]] == ["plain", "arithmetic", "geometric", "bias", "bagged"]
+    cli("predict", "--recipe", blend["sources"][1]["name"], "--settings", settings.file)
+    alone = check_submission(settings.submission_dir / "submission.csv")
+    edited = blend | {"mean": "geometric", "weights": [0, 2, 0], "bias": [1, 0, 0, 0, 0, 0]}
+    (settings.model_dir / "blend.json").write_text(json.dumps(edited))
+    cli("predict", "--settings", settings.file)
+    expected = softmax(2 * np.log(alone) + edited["bias"], axis=1)
+    np.testing.assert_allclose(check_submission(settings.submission_dir / "submission.csv"), expected, atol=1e-9)
+    shutil.rmtree(settings.model_dir / blend["sources"][1]["name"])
+    assert "no such member" in errors(cli("predict", "--settings", settings.file, ok=False))[0]
+
+
+def test_members_of_different_folds_are_refused(trained, cli):
+    settings = trained()
+    settings.clean_data_dir.mkdir()
+    other = assign_folds(read_train(settings.raw_data_dir)).with_columns(fold=pl.int_range(pl.len()) % 5)
+    (settings.clean_data_dir / "folds.csv").write_text(other.write_csv())
+    cli("train", "--recipe", "eeg1d-small", "--folds", 0, "--epochs", 1, "--settings", settings.file)
+    assert "different folds" in errors(cli("blend", "--settings", settings.file, ok=False))[0]
+
+
+def test_a_teammates_fold_column_must_split_the_eegs_alike(trained, cli, tmp_path):
+    settings = trained()
+    ours = pl.concat(
+        read_parquet(member.oof_path).with_columns(fold=member.fold) for member in find_members(settings.model_dir)[:2]
+    )
+    arguments = ["blend", tmp_path / "mate.csv", "--recipe", "eeg1d-small", "--settings", settings.file]
+    ours.with_columns(fold=5 - pl.col("fold")).write_csv(tmp_path / "mate.csv")
+    assert "mate.csv" in cli(*arguments).out
+    cli("predict", "--settings", settings.file)  # a blend that cannot predict has not taken over
+    ours.with_columns(fold=pl.col("eeg_id").rank("dense") % 2).write_csv(tmp_path / "mate.csv")
+    assert "different folds" in errors(cli(*arguments, ok=False))[0]
+    ours.with_columns(pl.col("lpd_vote").log()).write_csv(tmp_path / "mate.csv")
+    assert "line 2: a probability is negative" in errors(cli(*arguments, ok=False))[0]
+
+
+def test_the_report_is_self_contained_and_keeps_text_as_text(trained, cli):
+    settings = trained()
+    blend = json.loads(cli("blend", "--json", "--settings", settings.file).out)
+    (settings.model_dir / "blend.json").write_text(json.dumps(blend | {"method": "<script>"}))
+    cli("report", "--settings", settings.file)
+    page = (settings.logs_dir / "report.html").read_text()
+    assert "&lt;script&gt;" in page
+    assert not re.search("<script|<link|https?:", page)
+    images = re.findall(r'src="([^"]*)"', page)
+    assert len(images) == 8
+    assert all(base64.b64decode(image.removeprefix("data:image/png;base64,"))[1:4] == b"PNG" for image in images)
+    assert all(
+        words in page
+        for words in ("simulated data", "Fold 1", "GRDA", "few votes", "class prior", blend["sources"][0]["name"])
+    )
+
+
+def test_intervals_resample_patients_and_not_rows():
+    losses, patients = np.random.default_rng(0).normal(size=100).repeat(25), np.arange(100).repeat(25)
+    interval = bootstrap(losses, np.ones(2500), patients)
+    assert interval.high - interval.low == pytest.approx(2 * 1.96 * losses.std() / 10, rel=0.1)
+
+
+def test_an_ablation_tabulates_resumes_and_stays_out_of_the_ensemble(project, cli):
+    settings = project()
+    grid = ["ablate", "--vary", "model.kernels=[3,3],[5]", "--recipe", "eeg1d-small", "--folds", "0,1", "--epochs", 1]
+    first, second = (cli(*grid, "--settings", settings.file) for _ in range(2))
+    assert first.out == second.out
+    assert "simulated data" in first.out
+    assert second.err.count("already trained") == 4
+    assert not find_members(settings.model_dir)
+    rows = list(csv.DictReader(next(settings.logs_dir.rglob("*.csv")).read_text().splitlines()))
+    scores = [
+        m.scores["vote_weighted_kl"]
+        for m in find_members(settings.model_dir / "ablations")
+        if m.recipe.model["kernels"] == [5]
+    ]
+    assert [float(rows[1][key]) for key in ("mean", "spread")] == pytest.approx(
+        [np.mean(scores), np.std(scores, ddof=1)]
+    )
+    assert sorted(float(row["from_best"]) for row in rows) == pytest.approx(
+        [0, abs(float(rows[0]["mean"]) - np.mean(scores))]
+    )
+
+
+def test_the_published_grid_has_twelve_distinct_cells_with_their_figures():
+    grid = load_grid("published")
+    cells = {f"{a}, {b}": (*x, *y) for a, x in grid.axes["layout"].items() for b, y in grid.axes["head"].items()}
+    assert cells.keys() == grid.published.keys()
+    assert len({group_name(load_recipe(grid.recipe, (*grid.set, *changes))) for changes in cells.values()}) == 12

@@ -1,0 +1,122 @@
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+import pytest
+import torch
+
+from bihemi.dsp.conditioning import Preprocessing
+from bihemi.dsp.montage import ELECTRODES
+from bihemi.hms.data.cache import pack, write_array
+from bihemi.hms.data.labels import VOTE_COLUMNS
+from bihemi.hms.data.windows import Clip, Variation, View, cut_windows
+from bihemi.hms.learning.augmentation import draw_variation, mix_batch
+from bihemi.hms.learning.vote_task import VoteTask
+from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.recipe_schema import Augmentation
+from bihemi.models.network import Windows
+
+NONE = Augmentation(swap=0, permute=0, mask=0, hide_context=0)
+WHOLE = View(Preprocessing(), (0, 2000), True)
+
+
+@pytest.fixture
+def clip(tmp_path):
+    rng = np.random.default_rng(0)
+    write_array(tmp_path / "s.npy", rng.normal(size=(320, 2, 2, 100)).astype(np.float16))
+    return Clip(pack(rng.normal(0, 0.1, (19, 2400)), rng.uniform(0.2, 1, (19, 2400))), 200, tmp_path / "s.npy", 5)
+
+
+def cut(clip, seed=0, **augment):
+    return cut_windows([clip], WHOLE, [draw_variation(replace(NONE, **augment), np.random.default_rng(seed))])
+
+
+def test_derivations_are_clamped_differences_with_the_product_of_qualities():
+    signal, quality = np.zeros((2, 19, 2000))
+    signal[ELECTRODES.index("T4")], signal[ELECTRODES.index("Cz")], quality[:] = 0.25, 3, 0.5
+    signal[0], quality[ELECTRODES.index("F7")] = 0.5, 0
+    windows = cut_windows([Clip(pack(signal, quality), 0)], WHOLE)
+    assert windows.signal[0, :, :, 9].tolist() == [
+        [0, 0, 0, 0, 0.5, 0, 0, 0, -1, 1],
+        [0, -0.25, 0.25, 0, 0, 0, 0, 0, -1, 1],
+    ]
+    assert windows.quality[0, 0, :, 9].tolist() == pytest.approx([0, 0] + [0.25] * 8, abs=1e-4)
+    assert windows.context.isnan().all()
+
+
+def test_a_swap_exchanges_the_hemispheres_and_their_context(clip):
+    for swapped, plain in zip(cut(clip, swap=1), cut(clip), strict=True):
+        assert torch.equal(swapped, plain.flip(1))
+
+
+def test_a_permutation_keeps_mirror_pairs_and_the_midline():
+    order = draw_variation(replace(NONE, permute=1), np.random.default_rng(0)).electrodes
+    assert sorted(order[:8]) == list(range(8)) != order[:8].tolist()
+    assert (order[11:] == order[:8] + 11).all()
+    assert sorted(order[8:11]) == [8, 9, 10]
+
+
+def test_a_mask_silences_a_few_spans_and_leaves_quality(clip):
+    masked, plain = cut(clip, mask=1), cut(clip)
+    silent = (masked.signal == 0).flatten(0, 2).all(dim=0)
+    assert 0 < silent.sum() <= 4 * 128
+    assert torch.equal(masked.signal[..., ~silent], plain.signal[..., ~silent])
+    assert torch.equal(masked.quality, plain.quality)
+
+
+def test_a_shift_sees_nothing_beyond_the_window(clip):
+    """Test recordings end with the window, so validation must not enjoy more."""
+    shifted, plain = cut_windows([clip], WHOLE, [Variation(shift_frames=80)]), cut(clip)
+    assert torch.equal(shifted.signal[..., 80:], plain.signal[..., :-80])
+    assert not shifted.quality[..., :80].any()
+
+
+def test_each_augmentation_is_drawn_at_its_rate():
+    rng = np.random.default_rng(0)
+    drawn = [draw_variation(Augmentation(shift_seconds=5), rng) for _ in range(3000)]
+    facts = [(v.swap_context, (np.diff(v.electrodes[:8]) != 1).any(), bool(v.silences), v.hide_context) for v in drawn]
+    assert np.mean(facts, axis=0) == pytest.approx([0.5, 0.3, 0.3, 0.2], abs=0.03)
+    assert (min(v.shift_frames for v in drawn), max(v.shift_frames for v in drawn)) == (-200, 200)
+
+
+@pytest.mark.parametrize("kind", ["cutmix", "mixup"])
+def test_mixing_moves_targets_and_weights_as_much_as_the_windows(kind):
+    mixed = 0
+    for seed in range(10):
+        level = torch.arange(6.0)
+        windows = Windows(*(level.view(6, 1, 1, 1).repeat(1, 2, 10, n) for n in (500, 100)), torch.zeros(6, 0))
+        targets, weights = torch.eye(6)[:, None].repeat(1, 2, 1), level[:, None].repeat(1, 2)
+        mix_batch(windows, targets, weights, replace(NONE, **{kind: 1}), np.random.default_rng(seed))
+        for other in (windows.quality.mean((1, 2, 3)), targets[:, 0] @ level, weights[:, 1]):
+            assert torch.allclose(windows.signal.mean((1, 2, 3)), other, atol=1e-4)
+        mixed += targets.amax(dim=-1).min() < 0.9
+    assert mixed
+
+
+def task_of(name, clip):
+    """Six EEGs of two rows each. Only EEGs 0 and 1 have a high-vote row; EEG 5 is held out."""
+    counts = np.zeros((12, 6))
+    counts[:, 0], counts[[0, 2], 1] = 3, 11
+    labels = pl.DataFrame(
+        {"eeg_id": np.arange(12) // 2, "eeg_sub_id": np.arange(12) % 2, "patient_id": 0}
+        | dict(zip(VOTE_COLUMNS, counts.T, strict=True))
+    )
+    return VoteTask(replace(load_recipe(name), augment=NONE), WHOLE, labels, [clip] * 12, np.arange(12) >= 10)
+
+
+def test_an_epoch_draws_one_row_per_training_eeg_for_two_heads(clip):
+    task, rng = task_of("eeg1d", clip), np.random.default_rng(0)
+    epochs = [task.plan(0, rng)[0][0] for _ in range(20)]
+    assert all(sorted(rows // 2) == [0, 1, 2, 3, 4] for rows in epochs)
+    assert set(np.concatenate(epochs)) == set(range(10))
+    *_, targets, weights = task.batch((np.array([0]), False), rng)
+    np.testing.assert_allclose(targets[0, :, :2], [[3 / 14, 11 / 14], [3 / 8.5, 5.5 / 8.5]], rtol=1e-6)
+    np.testing.assert_allclose(weights[0], [14 / 28, 8.5 / 28], rtol=1e-6)
+
+
+def test_the_vote_schedule(clip):
+    eeg1d, canvas2d, rng = task_of("eeg1d", clip), task_of("canvas2d", clip), np.random.default_rng(0)
+    assert [(len(rows), late) for epoch in (15, 16) for rows, late in eeg1d.plan(epoch, rng)] == [(5, False), (5, True)]
+    assert eeg1d.batch((np.array([0, 1]), True), rng)[-1].sum(dim=1).bool().tolist() == [True, False]
+    assert eeg1d.batch((np.array([1, 4]), True), rng) is None
+    assert sorted(canvas2d.plan(4, rng)[0][0]) == [0, 2]
