@@ -21,7 +21,7 @@ from bihemi.files.atomic import write_text
 from bihemi.files.settings import Settings, load_settings
 from bihemi.hms.data.labels import read_train
 from bihemi.hms.data.windows import Clip
-from bihemi.hms.learning.job_grid import labels_with_folds, training_clips
+from bihemi.hms.learning.job import labels_with_folds, training_clips
 from bihemi.hms.learning.pretraining import pretrain
 from bihemi.hms.learning.unlabelled import competition_pieces
 from bihemi.hms.learning.vote_task import VoteTask

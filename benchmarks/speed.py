@@ -59,7 +59,7 @@ def task_for(settings: Path, name: str, plain: bool) -> tuple[Any, Any]:
 
     from benchmarks.baselines import plain_network
     from bihemi.hms.data.windows import cut_windows
-    from bihemi.hms.learning.job_grid import labels_with_folds, training_clips
+    from bihemi.hms.learning.job import labels_with_folds, training_clips
     from bihemi.hms.learning.vote_task import VoteTask
     from bihemi.hms.members.networks import build_network, view_of
     from bihemi.hms.members.recipe_loading import load_recipe

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from bihemi.cli import analysis, classify, demo, erp, grasp, kaggle, pipeline
+from bihemi.cli import analysis, classify, demo, erp, grasp, kaggle, pipeline, pretrain
 from bihemi.errors import BihemiError, one_line
 from bihemi.files.log import log_to_stderr
 
@@ -27,7 +27,7 @@ for command in (
     pipeline.doctor,
     demo.simulate,
     pipeline.import_weights,
-    pipeline.pretrain,
+    pretrain.pretrain,
     classify.classify,
     erp.erp,
     grasp.grasp,

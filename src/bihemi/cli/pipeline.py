@@ -52,12 +52,11 @@ def train(
     By default the whole ensemble, one job per GPU. Finished members are skipped and interrupted ones resume.
     """
     from bihemi.hms.learning.job_grid import plan_jobs, train
-    from bihemi.hms.members.recipe_loading import load_recipe
-    from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
+    from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
     from bihemi.training.grid import results_or_raise
 
     settings = load_settings(settings_file)
-    recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in recipe or DEFAULT_ENSEMBLE]
+    recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in chosen_recipes(settings, recipe)]
     planned = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
     outcomes = sorted(
         train(settings, planned, device=device, workers=jobs, scheduler=scheduler), key=lambda pair: str(pair[0])
@@ -114,33 +113,6 @@ def import_weights(
     o.next_step(settings.command("predict"))
 
 
-def pretrain(
-    folder: Annotated[Path | None, Argument(metavar="[DIR]", help="Recordings; by default the competition's.")] = None,
-    recipe: Annotated[str, Option(metavar="R", help="The recipe that will start from the encoder.")] = "seqclr",
-    epochs: o.Epochs = None,
-    leave_out_fold: Annotated[int | None, Option(min=0, max=4, help="Never see this fold's patients.")] = None,
-    seed: Annotated[int, Option(min=0)] = 0,
-    overrides: o.Overrides = None,
-    sfreq: o.Rate = 200,
-    unit: o.Unit = "uV",
-    device: o.Device = "auto",
-    settings_file: o.SettingsFile = None,
-) -> None:
-    """Pretrain a recipe's encoder on unlabelled EEG with SeqCLR."""
-    from bihemi.hms.learning.pretraining import build_contrastive, pretrain
-    from bihemi.hms.learning.unlabelled import competition_pieces, folder_pieces
-    from bihemi.hms.members.recipe_loading import load_recipe
-
-    settings = load_settings(settings_file)
-    resolved = load_recipe(recipe, o.with_epochs(overrides, epochs, "pretrain.epochs"))
-    build_contrastive(resolved)  # refuses a recipe without an encoder before any file is read
-    stream = resolved.preprocessing
-    pieces = folder_pieces(settings, folder, stream, sfreq, unit) if folder else competition_pieces(settings, stream)
-    print(pretrain(settings, resolved, pieces, fold=leave_out_fold, seed=seed, device=device))
-    words = f"train --recipe {recipe}" + ("" if resolved.weights == "pretrained" else " --set weights=pretrained")
-    o.next_step(settings.command(words + ("" if leave_out_fold is None else f" --folds {leave_out_fold}")))
-
-
 def doctor(
     recipe: o.Recipes = None,
     overrides: o.Overrides = None,
@@ -149,11 +121,10 @@ def doctor(
 ) -> None:
     """Check this machine before a long run, and time it."""
     from bihemi.delivery.doctor import Doctor
-    from bihemi.hms.members.recipe_loading import load_recipe
-    from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
+    from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
 
     settings = load_settings(settings_file)
-    recipes = [load_recipe(name, overrides or []) for name in recipe or DEFAULT_ENSEMBLE]
+    recipes = [load_recipe(name, overrides or []) for name in chosen_recipes(settings, recipe)]
     failed = []
     for verdict, subject, finding in Doctor(settings, recipes, device).examine():
         print(f"{verdict:<5}{subject}: {finding}", flush=True)

@@ -38,7 +38,7 @@ class Bundle:
 def _package_code() -> dict[str, str]:
     """Python files alone, so that nothing else that lies near them, such as a credential, is uploaded."""
     root = Path(__file__).parents[1]
-    files = [path for path in sorted(root.rglob("*.py")) if path.parent.name != "template"]
+    files = [path for path in sorted(root.rglob("*.py")) if "template" not in path.relative_to(root).parts]
     return {path.relative_to(root.parent).as_posix(): path.read_text("utf-8") for path in files}
 
 

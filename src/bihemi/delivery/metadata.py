@@ -16,7 +16,7 @@ _MOST_SCRIPT_BYTES = 1_000_000
 def template_folder() -> Path:
     """kernels/inference: in a checkout where it stands, in a wheel as a copy inside the package."""
     packaged = Path(__file__).parent / "template"
-    return packaged if packaged.is_dir() else Path(__file__).parents[3] / "kernels" / "inference"
+    return (packaged if packaged.is_dir() else Path(__file__).parents[3] / "kernels") / "inference"
 
 
 def owner_of(settings: Settings) -> str:

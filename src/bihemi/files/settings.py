@@ -1,4 +1,4 @@
-"""SETTINGS.json: the only place for paths."""
+"""SETTINGS.json: the only place for paths, and the choice of the ensemble."""
 
 import difflib
 import os
@@ -30,6 +30,7 @@ class Settings:
     logs_dir: Path
     submission_dir: Path
     kaggle_username: str | None
+    recipes: tuple[str, ...] | None = None  # names, or paths from this file
 
     def command(self, words: str) -> str:
         """The `bihemi` command line that runs `words` with these settings, for messages."""
@@ -49,6 +50,13 @@ def _folder(file: Path, key: str, value: object) -> Path:
     return file.parent / Path(value.strip().replace("\\", "/")).expanduser()
 
 
+def _recipes(file: Path, value: object) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list) or not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise BihemiError(f'{file}: RECIPES must list recipes, such as ["eeg1d", "vipeegnet"]; correct it')
+    return tuple(dict.fromkeys(name.strip() for name in names))
+
+
 def _literal_backslashes(text: str) -> str:
     r"""Let "outputs\new" mean a path, as its typist did, and not a line break; \\, \", \/ and \uXXXX stay escapes."""
     return re.sub(r'\\(\\|/|u[0-9a-fA-F]{4}|"(?!\s*[,}]))?', lambda match: match[0] if match[1] else "/", text)
@@ -61,7 +69,7 @@ def load_settings(file: Path | None = None) -> Settings:
         file = file or DEFAULT_FILE
         given = parse_json_object(file, _literal_backslashes(read_text(file)))
     file = (file or DEFAULT_FILE).absolute()
-    known = [*DEFAULT_FOLDERS, "KAGGLE_USERNAME"]
+    known = [*DEFAULT_FOLDERS, "KAGGLE_USERNAME", "RECIPES"]
     for key in given.keys() - known:
         close = difflib.get_close_matches(key.upper().strip(), known, 1)
         raise BihemiError(f"{file}: unknown key {key!r}; use {listing(close or known)}")
@@ -69,4 +77,5 @@ def load_settings(file: Path | None = None) -> Settings:
     if not isinstance(username, str):
         raise BihemiError(f"{file}: KAGGLE_USERNAME must be a name in quotes; correct it")
     folders = {key.lower(): _folder(file, key, given.get(key, default)) for key, default in DEFAULT_FOLDERS.items()}
-    return Settings(file=file, kaggle_username=username.strip() or None, **folders)
+    recipes = _recipes(file, given["RECIPES"]) if "RECIPES" in given else None
+    return Settings(file=file, kaggle_username=username.strip() or None, recipes=recipes, **folders)

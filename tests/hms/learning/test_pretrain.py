@@ -6,7 +6,7 @@ import torch
 from bihemi.files.tensors import read_header, read_tensors
 from bihemi.hms.data.cache import pack, write_array
 from bihemi.hms.learning import pretraining
-from bihemi.hms.learning.job_grid import labels_with_folds
+from bihemi.hms.learning.job import labels_with_folds
 from bihemi.hms.learning.unlabelled import Piece
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.recipe_loading import load_recipe

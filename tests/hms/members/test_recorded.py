@@ -14,7 +14,7 @@ from scipy.special import softmax
 
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET
 from bihemi.hms.data.windows import cut_windows
-from bihemi.hms.learning.job_grid import training_clips
+from bihemi.hms.learning.job import training_clips
 from bihemi.hms.learning.vote_task import high_votes_only, vote_loss
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.networks import build_network, view_of

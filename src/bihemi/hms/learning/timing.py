@@ -11,7 +11,7 @@ from bihemi.errors import BihemiError
 from bihemi.hms.data.cache import pack
 from bihemi.hms.data.labels import VOTE_COLUMNS
 from bihemi.hms.data.windows import Clip
-from bihemi.hms.learning.job_grid import memory_remedy
+from bihemi.hms.learning.job import memory_remedy
 from bihemi.hms.learning.vote_task import VoteTask
 from bihemi.hms.members.networks import build_network, view_of
 from bihemi.hms.members.recipe_schema import Recipe

@@ -1,13 +1,18 @@
 """Read competition recipes, and name what they train."""
 
+import json
+import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
 from bihemi.errors import BihemiError, listing
 from bihemi.files.fingerprint import fingerprint
-from bihemi.hms.members.recipe_schema import BUILTIN, WEIGHT_WORDS, Recipe
+from bihemi.files.settings import Settings
+from bihemi.hms.members.recipe_schema import BUILTIN, DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE, WEIGHT_WORDS, Recipe
 from bihemi.training.config import changed_values
-from bihemi.training.recipes import read_recipe, validate
+from bihemi.training.recipes import find_recipe, read_recipe, validate
+
+log = logging.getLogger(__name__)
 
 # Keys that change how a member is trained, or which ones are, but not what it learns.
 _INCIDENTAL = ("name", "seeds", "compile", "loader_workers", "pretrain", "weights")
@@ -33,6 +38,23 @@ def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool =
             f"not the {recipe.preprocessing.stream} one; correct preprocessing.stream"
         )
     return replace(recipe, model={"name": model_name, **vars(config)})
+
+
+def chosen_recipes(settings: Settings, given: Sequence[str] | None) -> list[str]:
+    """What --recipe gave, or else the ensemble that the settings list."""
+    if given:
+        return list(given)
+    if settings.recipes is None:
+        log.info(
+            '%s has no RECIPES, so this is %s; for the models with published scores, add "RECIPES": %s',
+            *(settings.file, listing(UNLISTED_ENSEMBLE), json.dumps(DEFAULT_ENSEMBLE)),
+        )
+        return list(UNLISTED_ENSEMBLE)
+    try:
+        paths = [find_recipe(name, BUILTIN, settings.file.parent) for name in settings.recipes]
+    except BihemiError as error:
+        raise BihemiError(f"{settings.file}: RECIPES lists {error}") from None
+    return [path.stem if path.parent == BUILTIN else str(path) for path in paths]
 
 
 def model_changes(recipe: Recipe) -> dict[str, object]:

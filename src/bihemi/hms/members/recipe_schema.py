@@ -8,10 +8,12 @@ from typing import Any
 
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.errors import require
+from bihemi.hms.members.pretraining_schema import Pretraining
 from bihemi.training.config import Schedule
 
 BUILTIN = Path(__file__).parents[1] / "recipes"
-DEFAULT_ENSEMBLE = ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram")
+DEFAULT_ENSEMBLE = ("eeg1d", "spec2d", "vipeegnet", "mixnet", "squeezeformer")  # RECIPES in the checkout's settings
+UNLISTED_ENSEMBLE = ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram")  # for settings without RECIPES
 WEIGHT_WORDS = ("hub", "random", "pretrained")
 
 
@@ -31,24 +33,6 @@ class Augmentation:
         for name in ("swap", "permute", "mask", "cutmix", "mixup", "hide_context"):
             require(0 <= getattr(self, name) <= 1, f"augment.{name} must lie between 0 and 1")
         require(0 <= self.shift_seconds <= 20, "augment.shift_seconds must lie between 0 and 20")
-
-
-@dataclass(frozen=True)
-class Pretraining(Schedule):
-    epochs: int = 30
-    batch_size: int = 128
-    seconds: float = 20.0
-    temperature: float = 0.05
-    projector: tuple[int, int, int] = (256, 128, 64)
-    channels_per_window: int = 4  # an epoch draws this many channels per 50 s of recording
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(self.seconds >= 1, "pretrain.seconds must be at least 1")
-        require(self.batch_size >= 2 and self.decay == "cosine", "pretrain needs a batch_size of 2 and cosine decay")
-        require(
-            min(self.temperature, self.channels_per_window, *self.projector) > 0, "pretrain's sizes must be above 0"
-        )
 
 
 @dataclass(frozen=True)

@@ -51,7 +51,8 @@ def patients_seen(network: WindowNetwork, file: Path | None) -> set[int]:
     return set(read_header(file, "encoder", ENCODER_VERSION)["patients"])
 
 
-def _hub_weights(recipe: Recipe, trunk: str) -> dict[str, Tensor]:
+def hub_weights(recipe: Recipe) -> dict[str, Tensor]:
+    trunk = recipe.model["trunk"]
     try:
         return timm.create_model(trunk, pretrained=True).state_dict()
     except Exception as error:  # the hub's client raises many types
@@ -66,7 +67,7 @@ def load_starting_weights(network: WindowNetwork, recipe: Recipe, file: Path | N
         return
     try:
         if isinstance(network, ImageNetwork):
-            network.load_trunk(read_tensors(file) if file else _hub_weights(recipe, network.config.trunk))
+            network.load_trunk(read_tensors(file) if file else hub_weights(recipe))
         elif file and isinstance(network, ChannelNetwork):
             read_header(file, "encoder", ENCODER_VERSION)
             network.encoder.load_state_dict(read_tensors(file))
