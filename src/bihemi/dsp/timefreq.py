@@ -1,5 +1,7 @@
 """Time-frequency pictures of a signal."""
 
+from functools import cache
+
 import numpy as np
 from scipy import fft, signal
 
@@ -11,10 +13,18 @@ def morlet_spectra(centres_hz: np.ndarray, n_fft: int, sfreq: float, cycles: flo
     return np.where(spectra > 1e-9, spectra, 0)  # the tails would be denormal in float32, and slow
 
 
-def power_density(x: np.ndarray, sfreq: float, hop: int, n_fft: int) -> np.ndarray:
-    """One-sided power per Hz of (..., n_times), shaped (..., n_times // hop, n_fft // 2 + 1); one frame per hop."""
-    taper = signal.windows.hann(2 * hop, sym=False).astype(np.float32)
+@cache
+def _tapers(n_times: int) -> np.ndarray:
+    return signal.windows.dpss(n_times, 2, 3).astype(np.float32)
+
+
+def frames(x: np.ndarray, hop: int) -> np.ndarray:
+    """A view (..., n_times // hop, 2 * hop) with a frame centred on each whole hop; the ends are mirrored."""
     padded = np.pad(x, [(0, 0)] * (x.ndim - 1) + [(hop // 2, hop - hop // 2)], "reflect")
-    frames = np.lib.stride_tricks.sliding_window_view(padded, 2 * hop, axis=-1)[..., ::hop, :]
-    spectrum = fft.rfft((frames - frames.mean(axis=-1, keepdims=True)) * taper, n_fft)
-    return np.abs(spectrum) ** 2 * np.float32(2 / (sfreq * (taper**2).sum()))
+    return np.lib.stride_tricks.sliding_window_view(padded, 2 * hop, axis=-1)[..., ::hop, :]
+
+
+def multitaper_power(x: np.ndarray, sfreq: float, n_fft: int, bins: slice) -> np.ndarray:
+    """Two-sided power per Hz along the last axis: the mean over three Slepian tapers of time-bandwidth 2."""
+    spectra = [fft.rfft(x * taper, n_fft)[..., bins] for taper in _tapers(x.shape[-1])]
+    return np.mean(np.abs(spectra) ** 2, axis=0) / np.float32(sfreq)

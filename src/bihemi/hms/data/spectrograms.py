@@ -1,25 +1,55 @@
-"""Spectrograms in the competition's format, for EEG that comes without one."""
+"""Spectrograms in the competition's format, for EEG that comes without one.
+
+The hosts do not say how they made theirs. This method was fitted to them: a zero-phase Butterworth high-pass of order
+3 at 0.5 Hz, frames of 4 s every 2 s, three Slepian tapers, two-sided power, and the mean over a chain's derivations.
+"""
 
 import numpy as np
 import polars as pl
 
+from bihemi.dsp import filters
 from bihemi.dsp.conditioning import SFREQ
+from bihemi.dsp.gaps import fill_gaps
 from bihemi.dsp.montage import DERIVATIONS, LATERAL, PARASAGITTAL
-from bihemi.dsp.timefreq import power_density
+from bihemi.dsp.timefreq import frames, multitaper_power
 
+CHAINS = {"LL": (0, LATERAL), "RL": (1, LATERAL), "LP": (0, PARASAGITTAL), "RP": (1, PARASAGITTAL)}
+ROW_SAMPLES = 2 * SFREQ
+MARGIN_ROWS = 4  # a row depends on this many on either side, through its frame and the high-pass
+_ROWS_AT_ONCE = 400
 _N_FFT = 1024
-_BINS = np.arange(3, 103)  # 0.59 to 19.92 Hz
-_CHAINS = {"LL": (0, LATERAL), "RL": (1, LATERAL), "LP": (0, PARASAGITTAL), "RP": (1, PARASAGITTAL)}
+_BINS = slice(3, 103)  # 0.59 to 19.92 Hz
+_HZ = np.floor(100 * np.arange(_N_FFT)[_BINS] * SFREQ / _N_FFT + 0.5) / 100
+
+
+def _mean_power(derivations: np.ndarray) -> np.ndarray:
+    x, present = fill_gaps(derivations, 0)
+    x = filters.zero_phase(filters.butterworth(0.5, None, SFREQ, 3), x, SFREQ).astype(np.float32)
+    known = frames(present, ROW_SAMPLES).all(axis=-1, keepdims=True)
+    power = multitaper_power(frames(x, ROW_SAMPLES), SFREQ, _N_FFT, _BINS)
+    with np.errstate(invalid="ignore"):
+        return (power * known).sum(axis=0) / known.sum(axis=0)
+
+
+def chain_power(microvolts: np.ndarray) -> np.ndarray:
+    """(19, n_times) at 200 Hz to power per Hz, (n_times // 400, 4, 100), rounded to 0.01 as the competition's is.
+
+    Row i is centred on second 2 i + 1, and the chains are in the files' order: LL, RL, LP, RP. A derivation with a
+    missing sample in a row's 4 s is left out of its chain's mean there; NaN where none is left.
+    """
+    power = np.empty((microvolts.shape[1] // ROW_SAMPLES, len(CHAINS), len(_HZ)), np.float32)
+    for start in range(0, len(power), _ROWS_AT_ONCE):
+        rows, before = power[start : start + _ROWS_AT_ONCE], min(start, MARGIN_ROWS)
+        x = microvolts[:, (start - before) * ROW_SAMPLES : (start + len(rows) + MARGIN_ROWS) * ROW_SAMPLES]
+        for chain, where in enumerate(CHAINS.values()):
+            first, second = DERIVATIONS[where].T
+            rows[:, chain] = _mean_power(x[first] - x[second])[before : before + len(rows)].round(2)
+    return power
 
 
 def competition_spectrogram(microvolts: np.ndarray) -> pl.DataFrame:
-    """(19, n_times) at 200 Hz to a row per 2 s: each chain's mean power per Hz, null where none is known."""
-    columns, powers = [], []
-    for chain, where in _CHAINS.items():
-        first, second = DERIVATIONS[where].T
-        power = power_density(microvolts[first] - microvolts[second], SFREQ, 2 * SFREQ, _N_FFT)[..., _BINS]
-        powers.append(np.ma.masked_invalid(power).mean(axis=0).filled(np.nan))
-        columns += [f"{chain}_{np.floor(100 * index * SFREQ / _N_FFT + 0.5) / 100}" for index in _BINS]
-    power = np.hstack(powers).round(2).astype(np.float32).T.copy()
+    """`chain_power` as one of the competition's tables, null where it is unknown."""
+    columns = [f"{chain}_{hz}" for chain in CHAINS for hz in _HZ]
+    power = chain_power(microvolts).reshape(-1, len(columns)).T.copy()
     time = {"time": 1 + 2 * np.arange(power.shape[1])}
     return pl.DataFrame(time | dict(zip(columns, power, strict=True)), nan_to_null=True)
