@@ -19,8 +19,8 @@ from bihemi.cli.options import print_table
 from bihemi.ensemble.splits import balanced_folds
 from bihemi.files.atomic import write_text
 from bihemi.files.settings import Settings, load_settings
+from bihemi.hms.data.clips import Clip
 from bihemi.hms.data.labels import read_train
-from bihemi.hms.data.windows import Clip
 from bihemi.hms.learning.job import labels_with_folds, training_clips
 from bihemi.hms.learning.pretraining import pretrain
 from bihemi.hms.learning.unlabelled import competition_pieces

@@ -7,12 +7,12 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from bihemi.hms.learning.vote_task import vote_loss
+from bihemi.hms.learning.losses import vote_loss
 from bihemi.hms.members.member import Member, read_member
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import BUILTIN
-from bihemi.models.network import Windows
+from bihemi.models.network import BipolarWindows, Windows
 from bihemi.training.recipes import builtin_names
 
 RECIPES = builtin_names(BUILTIN)
@@ -24,6 +24,11 @@ SMALLER = {
     "scalogram": ["model.seconds=3", "model.rows=10"],
     "seqclr": ["model.seconds=1", "model.branches=[16,8,4]", "model.unit_width=8"],
     "seqclr-conv": ["model.seconds=1", "model.branches=[4,4,2]"],
+    "spec2d": ["model.n_fft=64", "model.hop=64"],
+    "ablation2d": ["model.n_fft=64", "model.hop=64", "model.stretch=1", "model.gradient_checkpointing=false"],
+    "vipeegnet": ["model.seconds=2", "model.gain=8", "model.drop_path=0", "model.dropout=0"],
+    "mixnet": ["model.mels=4", "model.hop=400", "model.zoom_hop=100", "model.drop_path=0", "model.dropout=0"],
+    "squeezeformer": ["model.seconds=2"],
 }
 LAYOUTS = ["mean-stacking", "mean-tiling", "tiling-stacking", "canvas"]
 SWITCHES = [
@@ -32,10 +37,14 @@ SWITCHES = [
     *("model.cqm=features", "model.cqm=none", "model.similarity=false", "model.shared_trunk=false"),
 ]
 CASES = [(name, SMALLER.get(name, [])) for name in RECIPES] + [("canvas2d-small", [switch]) for switch in SWITCHES]
+CASES += [("ablation2d-small", [f"model.layout=mean-{layout}", "model.cqm=none"]) for layout in ("stacking", "tiling")]
 
 
 def noise(network, recipe, n):
     frames = network.span[1] - network.span[0]
+    if network.stream == "bipolar":
+        signal = torch.randn(n, 2, 8, 5 * frames) * 0.1 * torch.rand(n, 2, 8, 1)
+        return BipolarWindows(signal, torch.ones(n, 2, 8, 1), torch.full((n,), 5000))
     signal = torch.randn(n, 2, 10, frames * recipe.preprocessing.steps_per_frame) * 0.1 * torch.rand(n, 2, 10, 1)
     return Windows(
         signal, torch.rand(n, 2, 10, frames), torch.randn((n, 2, 2, 100, 300) if network.uses_context else (n, 0))
@@ -43,7 +52,7 @@ def noise(network, recipe, n):
 
 
 def swapped(windows):
-    return Windows(*(tensor.flip(1) for tensor in windows))
+    return type(windows)(*(tensor.flip(1) if tensor.ndim > 1 else tensor for tensor in windows))
 
 
 @pytest.mark.parametrize(("name", "overrides"), CASES, ids=str)
@@ -66,12 +75,14 @@ def test_contract(tmp_path, name, overrides):
     with torch.no_grad():
         torch.optim.swa_utils.update_bn([[windows]], network)  # with the initial statistics, outputs hardly vary
         logits = network.eval()(windows)
-        assert logits.shape == (4, 2, 6)
+        assert logits.shape in ((4, 1, 6), (4, 2, 6))
         assert logits.std(dim=0).mean() > 0.02
-        symmetric = recipe.model["mapping"] != "none" and recipe.model.get("shared_trunk", True)
+        symmetric = recipe.model.get("mapping", "none") != "none" and recipe.model.get("shared_trunk", True)
         assert torch.allclose(network(swapped(windows)), logits, atol=1e-4) == symmetric
 
-        dead = Windows(0 * windows.signal, 0 * windows.quality, windows.context * torch.nan)
+        dead = windows._replace(signal=0 * windows.signal)
+        if isinstance(windows, Windows):
+            dead = Windows(dead.signal, 0 * windows.quality, windows.context * torch.nan)
         saturated = windows._replace(signal=windows.signal.sign() * recipe.preprocessing.limit_millivolts)
         assert network(dead).isfinite().all()
         assert network(saturated).isfinite().all()
@@ -95,5 +106,5 @@ def test_at_full_size_no_tensor_is_left_on_the_cpu(name):
     with FakeTensorMode(allow_non_fake_inputs=True):
         logits = network(windows.to(torch.device("meta")))
         with pytest.raises(RuntimeError, match="device"):
-            logits + torch.ones(2, 2, 6)
-    assert (logits.shape, logits.device.type) == ((2, 2, 6), "meta")
+            logits + torch.ones(6)
+    assert (logits.shape[::2], logits.device.type) == ((2, 6), "meta")

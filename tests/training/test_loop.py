@@ -10,11 +10,13 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from bihemi import BihemiError
 from bihemi.hms.learning.pretraining import ContrastiveTask, build_contrastive
 from bihemi.hms.learning.timing import noise_task
+from bihemi.hms.learning.vote_task import Step
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.training import devices, slots
 from bihemi.training.config import Schedule
 from bihemi.training.loop import fit, shuffled_batches, start_run, train_step
 
+NEWER = [f"{name}-small" for name in ("spec2d", "ablation2d", "vipeegnet", "mixnet", "squeezeformer")]
 SCHEDULE = Schedule(epochs=4, batch_size=8, learning_rate=0.05)
 
 
@@ -101,7 +103,7 @@ def test_batches_hold_every_row_once_and_none_alone(n_rows):
     assert min(map(len, batches)) >= min(2, n_rows)
 
 
-@pytest.mark.parametrize("name", ["eeg1d-small", "canvas2d-small", "scalogram-small", "pretraining"])
+@pytest.mark.parametrize("name", ["eeg1d-small", "canvas2d-small", "scalogram-small", "pretraining", *NEWER])
 def test_a_step_stays_on_its_device_and_never_waits_for_it(name):
     """Fake tensors refuse to mix devices, and meta tensors have no value for the host to read."""
     recipe, meta = load_recipe(name.replace("pretraining", "eeg1d-small")), torch.device("meta")
@@ -113,12 +115,12 @@ def test_a_step_stays_on_its_device_and_never_waits_for_it(name):
         )
     else:
         network, task = noise_task(recipe, 4)
-        batch = task.batch((np.arange(4), False), np.random.default_rng(0))
+        batch = task.batch(Step(np.arange(4), np.arange(4), 0), np.random.default_rng(0))
     run = start_run(network, recipe, meta)
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert task.loss(network, tuple(tensor.to(meta) for tensor in batch)).device == meta
-    assert train_step(run, network, task, batch, meta, "fp32").device == meta
-    assert len(run.optimizer.state) == len(list(network.parameters()))
+    assert train_step(run, network, task, batch, meta, replace(recipe, accumulate=1)).device == meta
+    assert len(run.optimizer.state) == sum(parameter.requires_grad for parameter in network.parameters())
 
 
 @pytest.fixture

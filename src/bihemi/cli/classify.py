@@ -7,7 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from bihemi.cli import options as o
-from bihemi.errors import BihemiError
+from bihemi.cli.progress import progress_bar
+from bihemi.errors import BihemiError, listing
 from bihemi.files.atomic import write_bytes
 from bihemi.files.settings import load_settings
 
@@ -23,6 +24,7 @@ def classify(
     sfreq: o.Rate = 200,
     unit: o.Unit = "uV",
     recipe: o.Recipes = None,
+    members: Annotated[int | None, Option(min=1, metavar="N", help="Only the N most valuable, to save time.")] = None,
     device: o.Device = "auto",
     settings_file: o.SettingsFile = None,
 ) -> None:
@@ -41,12 +43,13 @@ def classify(
         raise BihemiError("give --json or --csv, not both")
     if plot and (plot.suffix.lower() != ".png" or len(files) > _MOST_PLOTS):
         raise BihemiError(f"{plot}: --plot writes a .png file, of at most {_MOST_PLOTS} recordings")
-    classifier = Classifier(load_lineup(load_settings(settings_file).model_dir, recipe or []), usable_devices(device))
+    lineup = load_lineup(load_settings(settings_file).model_dir, recipe or [])
+    classifier = Classifier(lineup.best(members) if members else lineup, usable_devices(device))
     timelines, failures = [], []
     for file in files:
         try:
-            with open_recording(file, sfreq, unit) as source:
-                timelines.append(classifier(source, step))
+            with open_recording(file, sfreq, unit) as source, progress_bar(listing([file.name])) as show:
+                timelines.append(classifier(source, step, show))
         except BihemiError as error:
             failures.append(str(error))
     rows = [

@@ -1,14 +1,23 @@
 """The main job: prepare, train, predict; and what feeds it."""
 
+import logging
 import math
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from bihemi.cli import options as o
+from bihemi.cli.progress import progress_bar
 from bihemi.errors import BihemiError
-from bihemi.files.settings import load_settings
+from bihemi.files.settings import Settings, load_settings
+
+if TYPE_CHECKING:
+    from bihemi.hms.members.recipe_schema import Recipe
+
+log = logging.getLogger(__name__)
+
+_SCORES = {"high_vote_kl": "high-vote KL", "vote_weighted_kl": "vote-weighted KL", "authors_kl": "authors' KL"}
 
 
 def prepare(
@@ -20,20 +29,36 @@ def prepare(
 ) -> None:
     """Cache EEG, quality and spectrograms; assign folds.
 
-    With --recipe, cache what those recipes read. Otherwise `train` adds the wide-band stream when it needs it.
+    It caches what the recipes read: those given, or RECIPES in the settings. `train` adds whatever else it needs.
     """
     from bihemi.hms.data.folds import with_folds
     from bihemi.hms.data.labels import read_train
     from bihemi.hms.data.prepare import prepare
-    from bihemi.hms.members.recipe_loading import load_recipe
+    from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
 
     settings = load_settings(settings_file)
-    streams = [load_recipe(name, overrides or [], check_model=False).preprocessing for name in recipe or ["eeg1d"]]
+    names = chosen_recipes(settings, recipe) if recipe or settings.recipes else ["eeg1d"]
+    streams = [load_recipe(name, overrides or [], check_model=False).preprocessing for name in names]
+    # Only the models know whether they read spectrograms, and asking them would import torch.
+    context = any(stream.stream != "bipolar" for stream in streams)
     labels = with_folds(read_train(settings.raw_data_dir), settings.clean_data_dir)
-    built, total = prepare(settings, streams, workers=jobs or 0, scheduler=scheduler)
+    built, total = prepare(settings, streams, context=context, workers=jobs or 0, scheduler=scheduler)
     print(f"{len(labels):,} rows, {labels['eeg_id'].n_unique():,} EEGs, {labels['patient_id'].n_unique():,} patients")
     print(f"{built:,} files cached, {total - built:,} already up to date, in {settings.clean_data_dir}")
     o.next_step(settings.command("train"))
+
+
+def _warn_of_an_idle_card(settings: Settings, recipes: "list[Recipe]") -> None:
+    from bihemi.hms.data.folds import N_FOLDS
+    from bihemi.hms.data.labels import read_train
+    from bihemi.hms.learning.timing import projected_hours
+    from bihemi.training.cards import why_no_gpu
+    from bihemi.training.devices import CPU, usable_devices
+
+    if recipes and usable_devices() == [CPU] and (cause := why_no_gpu()):
+        log.warning("%s", cause)
+        hours = projected_hours(recipes, read_train(settings.raw_data_dir), N_FOLDS, CPU)
+        log.warning("training on the CPU instead, for about %.1f hours; Ctrl-C stops it and keeps every epoch", hours)
 
 
 def train(
@@ -58,12 +83,17 @@ def train(
     settings = load_settings(settings_file)
     recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in chosen_recipes(settings, recipe)]
     planned = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
+    if device == "auto" and not scheduler:
+        _warn_of_an_idle_card(settings, [job.member.recipe for job in planned if not job.finished])
     outcomes = sorted(
         train(settings, planned, device=device, workers=jobs, scheduler=scheduler), key=lambda pair: str(pair[0])
     )
     members = [member for _, member in outcomes if not isinstance(member, BihemiError)]
     if members:
-        o.print_table(["member", "high-vote KL", "vote-weighted KL"], [[m.name, *m.scores.values()] for m in members])
+        keys = [key for key in _SCORES if any(key in member.scores for member in members)]
+        o.print_table(
+            ["member", *map(_SCORES.__getitem__, keys)], [[m.name, *map(m.scores.get, keys)] for m in members]
+        )
     results_or_raise(iter(outcomes))
     o.next_step(f"{settings.command('blend')} (optional), then {settings.command('predict')}")
 
@@ -84,15 +114,17 @@ def predict(
     from bihemi.hms.prediction.budgeted_run import predict_test_set
     from bihemi.training.devices import usable_devices
 
-    outcome = predict_test_set(
-        lineup,
-        settings.raw_data_dir,
-        settings.clean_data_dir,
-        output,
-        usable_devices(device),
-        budget_seconds=math.inf if hours is None else 3600 * hours,
-        keep_going=keep_going,
-    )
+    with progress_bar("predict") as show:
+        outcome = predict_test_set(
+            lineup,
+            settings.raw_data_dir,
+            settings.clean_data_dir,
+            output,
+            usable_devices(device),
+            budget_seconds=math.inf if hours is None else 3600 * hours,
+            keep_going=keep_going,
+            on_progress=show,
+        )
     print(f"{output}: {outcome.predicted} of {outcome.rows} rows predicted by {lineup.describe()}")
     o.next_step(settings.command("kaggle push"))
 
@@ -102,14 +134,15 @@ def import_weights(
     recipe: Annotated[str, Option(metavar="R")] = "eeg1d",
     fold: Annotated[int, Option(min=0)] = 0,
     seed: Annotated[int, Option(min=0)] = 0,
+    overrides: o.Overrides = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Adopt a checkpoint of the fourth-place code as a member."""
+    """Adopt a checkpoint of a recipe's original code."""
     from bihemi.hms.members.imported_weights import import_weights
     from bihemi.hms.members.recipe_loading import load_recipe
 
     settings = load_settings(settings_file)
-    print(import_weights(settings, file, load_recipe(recipe), fold, seed).path)
+    print(import_weights(settings, file, load_recipe(recipe, overrides or []), fold, seed).path)
     o.next_step(settings.command("predict"))
 
 

@@ -5,6 +5,8 @@ from typing import Literal
 
 import numpy as np
 
+from bihemi.dsp.gaps import fill_gaps
+from bihemi.dsp.montage import DERIVATIONS
 from bihemi.errors import require
 
 SFREQ = 200
@@ -13,13 +15,17 @@ FRAME_RATE = SFREQ // SAMPLES_PER_FRAME
 WINDOW_SECONDS = 50
 WINDOW_FRAMES = WINDOW_SECONDS * FRAME_RATE
 PADDED_FRAMES = 2048
+HIGHPASS_Q = 0.707
+_BROKEN_MICROVOLTS = 5000
 _LARGEST_MICROVOLTS = 1e7  # in millivolts this fits float16, even after filtering, and its square fits float32
 
 
 @dataclass(frozen=True)
 class Preprocessing:
     # narrow: the fourth-place method's 40 Hz frames. wide: 200 Hz, band-passed to 45 Hz, with a 60 Hz notch.
-    stream: Literal["narrow", "wide"] = "narrow"
+    # unfiltered: those frames before their high-pass. repaired: the same, bridged over every gap and extreme value.
+    # bipolar: sixteen derivations at 200 Hz, as they were recorded and with no quality.
+    stream: Literal["narrow", "wide", "unfiltered", "repaired", "bipolar"] = "narrow"
     quality: Literal["gof", "lof"] = "gof"
     halflife_frames: float = 13.0
     highpass_hz: float = 0.5
@@ -30,12 +36,30 @@ class Preprocessing:
 
     @property
     def steps_per_frame(self) -> int:
-        return 1 if self.stream == "narrow" else SAMPLES_PER_FRAME
+        return SAMPLES_PER_FRAME if self.stream in ("wide", "bipolar") else 1
 
     @property
     def limit_millivolts(self) -> float:
         """Where derivations are clamped."""
-        return 1.0 if self.stream == "narrow" else 1.024
+        return 1.0 if self.steps_per_frame == 1 else 1.024
+
+    @property
+    def is_filtered(self) -> bool:
+        """Otherwise each window is filtered when it is cut."""
+        return self.stream in ("narrow", "wide")
+
+
+@dataclass(frozen=True)
+class Bandpass:
+    """The Butterworth filter of the bipolar stream's windows."""
+
+    hz: tuple[float, float] = (0.5, 20.0)
+    order: int = 2
+    zero_phase: bool = False  # false: each window from rest; true: the clipped recording, forwards and backwards
+
+    def __post_init__(self) -> None:
+        require(0 < self.hz[0] < self.hz[1] < SFREQ / 2, "bandpass.hz must be two rising frequencies under 100")
+        require(1 <= self.order <= 8, "bandpass.order must lie between 1 and 8")
 
 
 def _by_frame(x: np.ndarray) -> list[np.ndarray]:
@@ -61,23 +85,55 @@ def to_frames(microvolts: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, 
     return (frames - (_median(frames[whole]) if whole.any() else 0)) / np.float32(1000), whole
 
 
+def _bridged(x: np.ndarray) -> np.ndarray:
+    """In place: straight lines across gaps of any length, and reflections where an end is missing."""
+    for row in x:
+        known = np.flatnonzero(np.isfinite(row))
+        if 0 < len(known) < len(row):
+            inside = np.interp(np.arange(known[0], known[-1] + 1), known, row[known])
+            row[:] = np.pad(inside, (known[0], len(row) - 1 - known[-1]), "reflect")
+    return x
+
+
+def mirror_to_window(microvolts: np.ndarray) -> np.ndarray:
+    """A short recording in the middle of 50 s, where labels apply, with its reflections around it."""
+    frames = microvolts.shape[1] // SAMPLES_PER_FRAME
+    before = (WINDOW_FRAMES - frames + 1) // 2 * SAMPLES_PER_FRAME
+    return np.pad(
+        microvolts, ((0, 0), (before, max(0, WINDOW_SECONDS * SFREQ - before - microvolts.shape[1]))), "reflect"
+    )
+
+
+def bipolar(microvolts: np.ndarray) -> np.ndarray:
+    """(n_times, 16): the left side's lateral and parasagittal derivations, then the right's. NaN where unknown."""
+    x = np.asarray(microvolts, np.float32)[:, : microvolts.shape[1] // SAMPLES_PER_FRAME * SAMPLES_PER_FRAME]
+    if not np.abs(x).max() <= _LARGEST_MICROVOLTS:
+        x = np.where(np.isfinite(x), x.clip(-_LARGEST_MICROVOLTS, _LARGEST_MICROVOLTS), np.nan)
+    first, second = DERIVATIONS[:, :8].reshape(-1, 2).T
+    return np.ascontiguousarray((x[first] - x[second]).T)
+
+
 def condition(microvolts: np.ndarray, preprocessing: Preprocessing) -> tuple[np.ndarray, np.ndarray]:
-    """(n_chans, n_times) at 200 Hz to the filtered signal in millivolts and the quality of each 40 Hz frame.
+    """(n_chans, n_times) at 200 Hz to an electrode stream's signal in millivolts and the quality of each 40 Hz frame.
 
     Gaps of up to 1 s are interpolated. Wherever else samples are missing, signal and quality are 0.
     """
     # Numba and SciPy are slow to import, which a command that only reads a recipe should not pay.
     from bihemi.dsp.biquad import highpass
-    from bihemi.dsp.gaps import fill_gaps
     from bihemi.dsp.quality import quality_factor
 
-    microvolts, present = fill_gaps(np.asarray(microvolts, np.float32), longest=SFREQ)
+    microvolts = np.asarray(microvolts, np.float32)
+    if preprocessing.stream == "repaired":
+        microvolts = _bridged(np.where(np.abs(microvolts) < _BROKEN_MICROVOLTS, microvolts, np.nan))
+    microvolts, present = fill_gaps(microvolts, longest=SFREQ)
     if max(microvolts.max(), -microvolts.min()) > _LARGEST_MICROVOLTS:
         microvolts = microvolts.clip(-_LARGEST_MICROVOLTS, _LARGEST_MICROVOLTS)
     frames, whole = to_frames(microvolts, present)
     quality = quality_factor(frames, whole, preprocessing.quality, preprocessing.halflife_frames)
-    if preprocessing.stream == "narrow":
-        signal = highpass(frames, preprocessing.highpass_hz / FRAME_RATE, 0.707)
+    if not preprocessing.is_filtered:
+        signal = frames
+    elif preprocessing.stream == "narrow":
+        signal = highpass(frames, preprocessing.highpass_hz / FRAME_RATE, HIGHPASS_Q)
     else:
         from bihemi.dsp import filters
 

@@ -1,13 +1,13 @@
 """Filters along the last axis."""
 
 from fractions import Fraction
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy import signal
 
 
-@cache
+@lru_cache(maxsize=256)  # an augmentation asks for ever new bands
 def butterworth(low_hz: float | None, high_hz: float | None, sfreq: float, order: int) -> np.ndarray:
     """Second-order sections of a band-pass; with an edge of None, of a low-pass or a high-pass."""
     if low_hz is None:

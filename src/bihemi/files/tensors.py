@@ -46,18 +46,22 @@ def read_header(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
     return header
 
 
+def is_safetensors(path: Path) -> bool:
+    return first_bytes(path, 9)[8:] == b"{"
+
+
 def read_tensors(path: Path) -> "dict[str, Tensor]":
     """The tensors of a safetensors file, or of a PyTorch checkpoint, which is never allowed to run code."""
     import torch
     from safetensors.torch import load
 
-    is_safetensors = first_bytes(path, 9)[8:] == b"{"
+    safe = is_safetensors(path)
     # The fourth-place checkpoints hold their loss as a NumPy scalar, pickled by NumPy 1 or 2.
     scalar = np.float64(0).__reduce__()[0]
     harmless: list[Any] = [scalar, (scalar, "numpy.core.multiarray.scalar"), np.dtype]
     harmless += [type(np.dtype(name)) for name in ("float16", "float32", "float64", "int32", "int64")]
     try:
-        if is_safetensors:
+        if safe:
             return load(path.read_bytes())
         with torch.serialization.safe_globals(harmless), path.open("rb") as file:
             content = torch.load(file, map_location="cpu", weights_only=True)

@@ -9,7 +9,6 @@ from torch import Tensor, nn
 
 N_HEADS = 2
 N_CLASSES = 6
-_SIMILARITY_WIDTH = 64
 
 MAPPINGS: dict[str, Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]] = {
     "max-min": lambda left, right: (torch.minimum(left, right), torch.maximum(left, right)),
@@ -26,27 +25,34 @@ class HeadConfig:
 
 
 class GeneralisedMean(nn.Module):
-    """Pooling between the mean (exponent 1) and the maximum (infinity), over the last two axes."""
+    """Pooling between the mean (exponent 1) and the maximum (infinity), by default over the last two axes."""
+
+    def __init__(self, floor: float = 1e-4) -> None:
+        super().__init__()
+        self.floor, self.exponent = floor, nn.Parameter(torch.tensor([3.0]))
+
+    def forward(self, x: Tensor, axes: tuple[int, ...] = (-2, -1)) -> Tensor:
+        return x.clamp(min=self.floor).pow(self.exponent).mean(axes).pow(1 / self.exponent)
+
+
+class Similarity(nn.Sequential):
+    """The hemispheres' cosine at each position, widened into features."""
+
+    width = 64
 
     def __init__(self) -> None:
-        super().__init__()
-        self.exponent = nn.Parameter(torch.tensor([3.0]))
+        super().__init__(nn.Conv2d(1, self.width, 1, bias=False), nn.BatchNorm2d(self.width), nn.PReLU())
 
-    def forward(self, x: Tensor) -> Tensor:
-        return x.clamp(min=1e-4).pow(self.exponent).mean((-2, -1)).pow(1 / self.exponent)
+    def of(self, left: Tensor, right: Tensor) -> Tensor:
+        return self(torch.cosine_similarity(left, right, dim=1, eps=1e-4).unsqueeze(1))
 
 
 class SymmetricHead(nn.Module):
     def __init__(self, n_features: int, config: HeadConfig) -> None:
         super().__init__()
         self.mapping = config.mapping
-        self.similarity = None
-        width = 2 * n_features
-        if config.similarity:
-            self.similarity = nn.Sequential(
-                nn.Conv2d(1, _SIMILARITY_WIDTH, 1, bias=False), nn.BatchNorm2d(_SIMILARITY_WIDTH), nn.PReLU()
-            )
-            width += _SIMILARITY_WIDTH
+        self.similarity = Similarity() if config.similarity else None
+        width = 2 * n_features + config.similarity * Similarity.width
         self.pool = GeneralisedMean()
         self.mlp = nn.Sequential(
             nn.Linear(width, width // 4),
@@ -59,6 +65,6 @@ class SymmetricHead(nn.Module):
         """Two (batch, features, rows, columns) to (batch, heads, classes)."""
         parts = list(MAPPINGS[self.mapping](left, right))
         if self.similarity is not None:
-            parts.append(self.similarity(torch.cosine_similarity(left, right, dim=1, eps=1e-4).unsqueeze(1)))
+            parts.append(self.similarity.of(left, right))
         pooled = torch.cat([self.pool(part) for part in parts], dim=1)
         return self.mlp(pooled).unflatten(1, (N_HEADS, N_CLASSES))

@@ -4,14 +4,13 @@ import importlib
 import pkgutil
 from contextlib import AbstractContextManager
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES
 from bihemi.models import hemispheric
-from bihemi.models.head import SymmetricHead
 
 TYPICAL_MILLIVOLTS = 0.032  # dividing by this brings a derivation to about unit scale
 
@@ -27,6 +26,17 @@ class Windows(NamedTuple):
         return Windows(*(tensor.to(device, non_blocking=True) for tensor in self))
 
 
+class BipolarWindows(NamedTuple):
+    """A batch of the bipolar stream, cropped to the network's span. Axis 1 is the hemisphere: left, then right."""
+
+    signal: Tensor  # (batch, 2, 8 derivations, samples), band-passed millivolts; the lateral chain comes first
+    kept: Tensor  # (batch, 2, 8, 1): 0 where augmentation takes a derivation away, which the network carries out
+    centre: Tensor  # (batch,): the sample of the whole window at which the label is centred
+
+    def to(self, device: torch.device) -> "BipolarWindows":
+        return BipolarWindows(*(tensor.to(device, non_blocking=True) for tensor in self))
+
+
 def full_precision(tensor: Tensor) -> AbstractContextManager[object]:
     """Switch mixed precision off: squares, cubes and Fourier transforms leave the range of float16."""
     return torch.autocast("cuda" if tensor.is_cuda else "cpu", enabled=False)
@@ -38,19 +48,21 @@ def central_span(seconds: float) -> tuple[int, int]:
 
 
 class WindowNetwork(nn.Module):
-    """Features per hemisphere, then the symmetric head."""
+    """Features per hemisphere, then the symmetric head. A model with another head replaces `forward`."""
 
-    stream: str  # the cache stream that it reads: narrow or wide
+    stream: str  # the cache stream that it reads; bipolar gives it `BipolarWindows`, the others `Windows`
     span: tuple[int, int]  # the frames of a window that it reads
     uses_context = False
     largest_activation: int  # values per window; sets the batch that fits the CPU's cache
-    head: SymmetricHead
+    head: nn.Module
+    # From its authors' tensor names to ours: substitutions, each made on the result of the last. "" drops a tensor.
+    renames: tuple[tuple[str, str], ...] = ()
 
     def features(self, windows: Windows) -> Tensor:
         """(batch, 2 hemispheres, features, rows, columns)."""
         raise NotImplementedError
 
-    def forward(self, windows: Windows) -> Tensor:
+    def forward(self, windows: Any) -> Tensor:
         """Logits, (batch, heads, classes)."""
         features = self.features(windows)
         with full_precision(features):
@@ -58,6 +70,9 @@ class WindowNetwork(nn.Module):
 
     def fold_batch_norm(self) -> None:
         """Merge batch norms into the convolutions before them, where that is known to be safe. Ends training."""
+
+    def after_update(self) -> None:
+        """Called without gradients after each optimiser step, for weights that must stay within bounds."""
 
 
 class ChannelNetwork(WindowNetwork):

@@ -17,6 +17,7 @@ class Progress:
     rate_factor: float = 1.0
     best_loss: float = float("inf")
     stale_epochs: int = 0
+    batches: int = 0  # learnt from in this stage
 
 
 @dataclass
@@ -29,6 +30,7 @@ class Run:
 
     def save(self, path: Path) -> None:
         groups = {"model": self.model.state_dict(), "best": self.best_weights}
+        groups["gradients"] = {name: p.grad for name, p in self.model.named_parameters() if p.grad is not None}
         groups |= {str(index): state for index, state in self.optimizer.state_dict()["state"].items()}
         tensors = {f"{group}/{name}": tensor for group, named in groups.items() for name, tensor in named.items()}
         header = {"progress": asdict(self.progress), "scaler": self.scaler.state_dict()}
@@ -42,6 +44,9 @@ class Run:
             groups.setdefault(group, {})[name] = tensor
         self.model.load_state_dict(groups.pop("model"))
         self.best_weights = groups.pop("best", {})
+        for name, gradient in groups.pop("gradients", {}).items():  # of an update that straddles two epochs
+            parameter = self.model.get_parameter(name)
+            parameter.grad = torch.empty_like(parameter).copy_(gradient)
         # Files hold contiguous tensors, while the fused optimiser reads its moments in each parameter's own layout.
         parameters = self.optimizer.param_groups[0]["params"]
         state = {

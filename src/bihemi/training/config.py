@@ -1,9 +1,10 @@
 """Configurations are frozen dataclasses, so that stored models load without pydantic, as the kernel needs."""
 
 import dataclasses
+import math
 import typing
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 from bihemi.errors import require
 
@@ -19,7 +20,7 @@ class Schedule:
     learning_rate: float = 1e-3
     weight_decay: float = 1e-5
     adam_eps: float = 1e-4
-    # cosine: decay to zero, step by step, and keep the last weights.
+    # cosine: decay to `final_learning_rate`, and keep the last weights.
     # plateau: follow the validation loss, and keep the weights that had the lowest.
     decay: Literal["cosine", "plateau"] = "cosine"
     halve_after: int = 5
@@ -27,12 +28,52 @@ class Schedule:
     precision: Literal["auto", "fp32", "fp16", "bf16"] = "auto"  # auto: fp16 on CUDA, fp32 on the CPU
     compile: bool = False
     loader_workers: int = -1  # -1: two on CUDA, none on the CPU
+    warmup_epochs: int = 0
+    final_learning_rate: float = 0.0
+    rate_changes_each: Literal["batch", "epoch"] = "batch"
+    accumulate: int = 1  # batches per update, counted across epochs
+    clip_norm: float = 0.0  # of an update's gradient; 0 leaves it alone
+    keras_eps: bool = False  # add adam_eps before the bias correction, as Keras does
 
     def __post_init__(self) -> None:
-        for name in ("epochs", "batch_size", "learning_rate", "adam_eps", "halve_after", "stop_after"):
+        for name in ("epochs", "batch_size", "learning_rate", "adam_eps", "halve_after", "stop_after", "accumulate"):
             require(getattr(self, name) > 0, f"{name} must be above 0")
-        require(self.weight_decay >= 0, "weight_decay must not be negative")
+        for name in ("weight_decay", "warmup_epochs", "final_learning_rate", "clip_norm"):
+            require(getattr(self, name) >= 0, f"{name} must not be negative")
         require(self.loader_workers >= -1, "loader_workers must be -1 or more")
+
+    def in_stages(self) -> "list[Self]":
+        """The schedules that follow each other, each with a fresh optimiser. Their epochs add up to this one's."""
+        return [self]
+
+    def stage_at(self, epoch: int) -> "tuple[Self, int]":
+        """The stage that holds this epoch, and the epoch's number within it."""
+        for stage in self.in_stages():
+            if epoch < stage.epochs:
+                return stage, epoch
+            epoch -= stage.epochs
+        raise IndexError("the last stage is over")
+
+    def rate(self, epoch: int, batch: int, n_batches: int) -> float:
+        """A straight rise over the warm-up, then half a cosine. By epoch, the last one has the final rate."""
+        warmup = min(self.warmup_epochs, self.epochs - 1)
+        if self.rate_changes_each == "epoch":
+            risen, fallen = (epoch + 1) / (warmup + 1), (epoch - warmup) / max(1, self.epochs - 1 - warmup)
+        else:
+            risen = (epoch + (batch + 1) / n_batches) / max(1, warmup)
+            fallen = (epoch + batch / n_batches - warmup) / (self.epochs - warmup)
+        if epoch < warmup:
+            return self.learning_rate * risen
+        span = self.learning_rate - self.final_learning_rate
+        return self.final_learning_rate + span * ((1 + math.cos(math.pi * fallen)) / 2)
+
+
+def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in changes.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = merge(base[key], value) if both_tables else value
+    return merged
 
 
 def restore(cls: type[C], stored: dict[str, Any]) -> C:
@@ -56,6 +97,6 @@ def changed_values(config: Any) -> dict[str, Any]:
         if dataclasses.is_dataclass(value):
             if inner := changed_values(value):
                 changed[field.name] = inner
-        elif value != field.default:
+        elif value not in (field.default, {}):
             changed[field.name] = value
     return changed

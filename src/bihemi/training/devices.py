@@ -8,6 +8,7 @@ from contextlib import AbstractContextManager
 import torch
 
 from bihemi.errors import BihemiError, one_line
+from bihemi.training.cards import why_no_gpu
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +38,8 @@ def usable_devices(wanted: str = "auto") -> list[torch.device]:
             else:
                 working.append(gpu)
     if not working and wanted != "auto":
-        raise BihemiError(f"--device {wanted}: no such working device; use auto, cpu, cuda or cuda:N")
+        cause = why_no_gpu() if wanted in ("cuda", "cuda:0") else None
+        raise BihemiError(f"--device {wanted}: no such working device; {cause or 'use auto, cpu, cuda or cuda:N'}")
     if gpus and not working:
         log.warning("no GPU works; using the CPU")
     return working or [CPU]

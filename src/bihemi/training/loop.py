@@ -2,28 +2,26 @@
 
 import logging
 import math
-import multiprocessing
-import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
 from tqdm import tqdm
 
 from bihemi.errors import BihemiError, one_line
 from bihemi.training.checkpoints import Run
 from bihemi.training.config import Schedule
 from bihemi.training.devices import CPU, autocast, compute_dtype, is_out_of_memory, keep_freed_memory
+from bihemi.training.loader import Batch, load_ahead
 
 log = logging.getLogger(__name__)
 
-Batch = tuple[Tensor, ...]
 # Reading the loss makes the host wait for the GPU, so it is read rarely.
 _STEPS_BETWEEN_CHECKS = 100
 
@@ -55,32 +53,17 @@ def shuffled_batches(rows: np.ndarray, batch_size: int, rng: np.random.Generator
     return np.array_split(order, count) if len(order) else []
 
 
-class _Steps(Dataset[Batch | BihemiError | None]):
-    def __init__(self, task: Task, plan: Sequence[Any], seed: tuple[int, ...]) -> None:
-        self.task, self.plan, self.seed = task, plan, seed
-
-    def __len__(self) -> int:
-        return len(self.plan)
-
-    def __getitem__(self, step: int) -> Batch | BihemiError | None:
-        try:
-            return self.task.batch(self.plan[step], np.random.default_rng([*self.seed, step + 1]))
-        except BihemiError as error:  # raised in a worker, it would come back wrapped in a traceback
-            return error
+def _make_batch(task: Task, plan: Sequence[Any], seed: tuple[int, ...], step: int) -> Batch | None:
+    return task.batch(plan[step], np.random.default_rng([*seed, step + 1]))
 
 
-def _loader(steps: _Steps, workers: int, device: torch.device) -> DataLoader[Any]:
-    if workers < 0:
-        workers = 2 if device.type == "cuda" else 0
-    if multiprocessing.current_process().daemon:  # such as a Dask worker, which may not have children
-        workers = 0
-    return DataLoader(
-        steps,
-        batch_size=None,
-        num_workers=workers,
-        pin_memory=device.type == "cuda",
-        multiprocessing_context=("fork" if sys.platform == "linux" else "spawn") if workers else None,
-        generator=torch.Generator(),  # leaves the global generator to dropout
+def _optimizer(model: nn.Module, schedule: Schedule, device: torch.device) -> torch.optim.Optimizer:
+    return torch.optim.AdamW(
+        [parameter for parameter in model.parameters() if parameter.requires_grad],
+        lr=schedule.learning_rate,
+        eps=schedule.adam_eps,
+        weight_decay=schedule.weight_decay,
+        fused=device.type in ("cuda", "cpu"),
     )
 
 
@@ -90,13 +73,7 @@ def start_run(model: nn.Module, schedule: Schedule, device: torch.device) -> Run
     else:
         keep_freed_memory()
     model.to(device)
-    optimizer = torch.optim.AdamW(
-        [parameter for parameter in model.parameters() if parameter.requires_grad],
-        lr=schedule.learning_rate,
-        eps=schedule.adam_eps,
-        weight_decay=schedule.weight_decay,
-        fused=device.type in ("cuda", "cpu"),
-    )
+    optimizer = _optimizer(model, schedule, device)
     scaled = compute_dtype(device, schedule.precision) == torch.float16
     return Run(model, optimizer, torch.amp.GradScaler(device.type if scaled else "cpu", enabled=scaled))
 
@@ -120,15 +97,37 @@ class _CompiledOrEager:
         return self.model(*inputs)
 
 
-def train_step(run: Run, forward: Any, task: Task, batch: Batch, device: torch.device, precision: str) -> Tensor:
-    """One update. Nothing here waits for the device."""
-    with autocast(device, precision):
-        loss = task.loss(forward, tuple(tensor.to(device, non_blocking=True) for tensor in batch))
-    run.scaler.scale(loss).backward()
+def _update(run: Run, schedule: Schedule) -> None:
+    if schedule.clip_norm:
+        run.scaler.unscale_(run.optimizer)
+        nn.utils.clip_grad_norm_(run.model.parameters(), schedule.clip_norm)
+    if schedule.keras_eps:
+        group, updates = run.optimizer.param_groups[0], run.progress.batches // schedule.accumulate
+        group["eps"] = schedule.adam_eps / math.sqrt(1 - group["betas"][1] ** updates)
     run.scaler.step(run.optimizer)
     run.scaler.update()
     run.optimizer.zero_grad()
+    if after_update := getattr(run.model, "after_update", None):
+        with torch.no_grad():
+            after_update()
+
+
+def train_step(run: Run, forward: Any, task: Task, batch: Batch, device: torch.device, schedule: Schedule) -> Tensor:
+    """Learn from one batch, and update the weights if it completes their number. Nothing here waits for the device."""
+    with autocast(device, schedule.precision):
+        loss = task.loss(forward, tuple(tensor.to(device, non_blocking=True) for tensor in batch))
+    run.scaler.scale(loss / schedule.accumulate).backward()
+    run.progress.batches += 1
+    if run.progress.batches % schedule.accumulate == 0:
+        _update(run, schedule)
     return loss.detach()
+
+
+def epoch_batches(
+    task: Task, plan: Sequence[Any], seed: tuple[int, ...], schedule: Schedule, device: torch.device
+) -> closing[Generator[Batch | None, None, None]]:
+    workers = schedule.loader_workers if schedule.loader_workers >= 0 else 2 * (device.type == "cuda")
+    return closing(load_ahead(partial(_make_batch, task, plan, seed), len(plan), workers, device))
 
 
 @contextmanager
@@ -147,23 +146,27 @@ def _train_epoch(
     epoch = len(run.progress.history)
     rng = np.random.default_rng([seed, epoch, 0])
     torch.manual_seed(int(rng.integers(2**62)))
-    steps = _Steps(task, task.plan(epoch, rng), (seed, epoch))
-    total, taken = torch.zeros((), device=device), 0
+    stage, within = schedule.stage_at(epoch)
+    if epoch and not within:
+        run.optimizer.zero_grad()
+        run.optimizer, run.progress.batches = _optimizer(run.model, stage, device), 0
+    plan, total, taken = task.plan(epoch, rng), torch.zeros((), device=device), 0
+    run.optimizer.param_groups[0].update(eps=stage.adam_eps, weight_decay=stage.weight_decay)  # also when resuming
     run.model.train()
-    loader = _loader(steps, schedule.loader_workers, device)
-    for step, batch in enumerate(tqdm(loader, desc=f"{name} epoch {epoch + 1}", leave=False, disable=None, delay=2)):
-        if isinstance(batch, BihemiError):
-            raise batch
-        cosine = (1 + math.cos(math.pi * (epoch + step / len(steps)) / schedule.epochs)) / 2
-        factor = cosine if schedule.decay == "cosine" else run.progress.rate_factor
-        run.optimizer.param_groups[0]["lr"] = schedule.learning_rate * factor
-        if batch is not None:
-            total += train_step(run, forward, task, batch, device, schedule.precision)
-            taken += 1
-        if ((step + 1) % _STEPS_BETWEEN_CHECKS == 0 or step + 1 == len(steps)) and not total.isfinite():
-            raise BihemiError(
-                f"{name}: the loss is not finite in epoch {epoch + 1}; lower learning_rate or set precision=fp32"
+    with epoch_batches(task, plan, (seed, epoch), stage, device) as batches:
+        bar = tqdm(batches, f"{name} epoch {epoch + 1}", len(plan), leave=False, disable=None, delay=2)
+        for step, batch in enumerate(bar):
+            plateau = stage.learning_rate * run.progress.rate_factor
+            run.optimizer.param_groups[0]["lr"] = (
+                stage.rate(within, step, len(plan)) if stage.decay == "cosine" else plateau
             )
+            if batch is not None:
+                total += train_step(run, forward, task, batch, device, stage)
+                taken += 1
+            if ((step + 1) % _STEPS_BETWEEN_CHECKS == 0 or step + 1 == len(plan)) and not total.isfinite():
+                raise BihemiError(
+                    f"{name}: the loss is not finite in epoch {epoch + 1}; lower learning_rate or set precision=fp32"
+                )
     if not all(parameter.isfinite().all() for parameter in run.model.parameters()):
         raise BihemiError(f"{name}: the weights are not finite after epoch {epoch + 1}; lower learning_rate")
     if not taken:

@@ -13,6 +13,7 @@ from pydantic import TypeAdapter, ValidationError
 
 from bihemi.errors import BihemiError, listing
 from bihemi.files.text import read_toml
+from bihemi.training.config import merge
 
 C = TypeVar("C")
 
@@ -29,14 +30,6 @@ def find_recipe(name: str, builtin: Path, beside: Path = Path()) -> Path:
         if path.is_file():
             return path
     raise BihemiError(f"{name}: no such recipe or file; use a TOML file or {listing(builtin_names(builtin), 30)}")
-
-
-def merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
-    for key, value in changes.items():
-        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merged[key] = merge(base[key], value) if both_tables else value
-    return merged
 
 
 def _read_chain(

@@ -8,10 +8,11 @@ import torch
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.hms.data.cache import pack, write_array
+from bihemi.hms.data.clips import Clip, Variation, View
 from bihemi.hms.data.labels import VOTE_COLUMNS
-from bihemi.hms.data.windows import Clip, Variation, View, cut_windows
+from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.learning.augmentation import draw_variation, mix_batch
-from bihemi.hms.learning.vote_task import VoteTask
+from bihemi.hms.learning.vote_task import Step, VoteTask
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import Augmentation
 from bihemi.models.network import Windows
@@ -28,7 +29,7 @@ def clip(tmp_path):
 
 
 def cut(clip, seed=0, **augment):
-    return cut_windows([clip], WHOLE, [draw_variation(replace(NONE, **augment), np.random.default_rng(seed))])
+    return cut_windows([clip], WHOLE, [draw_variation(replace(NONE, **augment), "narrow", np.random.default_rng(seed))])
 
 
 def test_derivations_are_clamped_differences_with_the_product_of_qualities():
@@ -50,7 +51,7 @@ def test_a_swap_exchanges_the_hemispheres_and_their_context(clip):
 
 
 def test_a_permutation_keeps_mirror_pairs_and_the_midline():
-    order = draw_variation(replace(NONE, permute=1), np.random.default_rng(0)).electrodes
+    order = draw_variation(replace(NONE, permute=1), "narrow", np.random.default_rng(0)).electrodes
     assert sorted(order[:8]) == list(range(8)) != order[:8].tolist()
     assert (order[11:] == order[:8] + 11).all()
     assert sorted(order[8:11]) == [8, 9, 10]
@@ -73,7 +74,7 @@ def test_a_shift_sees_nothing_beyond_the_window(clip):
 
 def test_each_augmentation_is_drawn_at_its_rate():
     rng = np.random.default_rng(0)
-    drawn = [draw_variation(Augmentation(shift_seconds=5), rng) for _ in range(3000)]
+    drawn = [draw_variation(Augmentation(shift_seconds=5), "narrow", rng) for _ in range(3000)]
     facts = [(v.swap_context, (np.diff(v.electrodes[:8]) != 1).any(), bool(v.silences), v.hide_context) for v in drawn]
     assert np.mean(facts, axis=0) == pytest.approx([0.5, 0.3, 0.3, 0.2], abs=0.03)
     assert (min(v.shift_frames for v in drawn), max(v.shift_frames for v in drawn)) == (-200, 200)
@@ -93,6 +94,10 @@ def test_mixing_moves_targets_and_weights_as_much_as_the_windows(kind):
     assert mixed
 
 
+def step(rows, epoch):
+    return Step(np.array(rows), np.array(rows), epoch)
+
+
 def task_of(name, clip):
     """Six EEGs of two rows each. Only EEGs 0 and 1 have a high-vote row; EEG 5 is held out."""
     counts = np.zeros((12, 6))
@@ -109,14 +114,15 @@ def test_an_epoch_draws_one_row_per_training_eeg_for_two_heads(clip):
     epochs = [task.plan(0, rng)[0][0] for _ in range(20)]
     assert all(sorted(rows // 2) == [0, 1, 2, 3, 4] for rows in epochs)
     assert set(np.concatenate(epochs)) == set(range(10))
-    *_, targets, weights = task.batch((np.array([0]), False), rng)
+    *_, targets, weights = task.batch(step([0], 0), rng)
     np.testing.assert_allclose(targets[0, :, :2], [[3 / 14, 11 / 14], [3 / 8.5, 5.5 / 8.5]], rtol=1e-6)
     np.testing.assert_allclose(weights[0], [14 / 28, 8.5 / 28], rtol=1e-6)
 
 
 def test_the_vote_schedule(clip):
     eeg1d, canvas2d, rng = task_of("eeg1d", clip), task_of("canvas2d", clip), np.random.default_rng(0)
-    assert [(len(rows), late) for epoch in (15, 16) for rows, late in eeg1d.plan(epoch, rng)] == [(5, False), (5, True)]
-    assert eeg1d.batch((np.array([0, 1]), True), rng)[-1].sum(dim=1).bool().tolist() == [True, False]
-    assert eeg1d.batch((np.array([1, 4]), True), rng) is None
+    assert [len(each.rows) for epoch in (15, 16) for each in eeg1d.plan(epoch, rng)] == [5, 5]
+    assert eeg1d.batch(step([0, 1], 15), rng)[-1].all()
+    assert eeg1d.batch(step([0, 1], 16), rng)[-1].sum(dim=1).bool().tolist() == [True, False]
+    assert eeg1d.batch(step([1, 4], 16), rng) is None
     assert sorted(canvas2d.plan(4, rng)[0][0]) == [0, 2]

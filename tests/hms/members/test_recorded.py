@@ -15,7 +15,7 @@ from scipy.special import softmax
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET
 from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.learning.job import training_clips
-from bihemi.hms.learning.vote_task import high_votes_only, vote_loss
+from bihemi.hms.learning.losses import row_weights, vote_loss
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.networks import build_network, view_of
 from bihemi.hms.members.recipe_loading import load_recipe
@@ -54,7 +54,9 @@ def test_logits(imported, recorded):
 def test_losses_and_gradients(imported, recorded):
     network, counts = find_members(imported.model_dir)[0].load().train(), torch.tensor(recorded["votes"])
     logits, totals = network(windows_of(recorded)), counts.sum(dim=-1)
-    for index, weights in enumerate([totals / 28, high_votes_only(totals / 28)]):
+    for index, weights in enumerate(
+        [totals / 28, row_weights(totals / 28, load_recipe("eeg1d").loss, 0, high_votes_only=True)]
+    ):
         loss = vote_loss(logits, counts / totals[..., None], weights)
         norm = torch.nn.utils.get_total_norm(torch.autograd.grad(loss, network.parameters(), retain_graph=True))
         assert [loss.item(), norm.item()] == pytest.approx(

@@ -72,7 +72,7 @@ def test_gaps_infinities_a_dead_electrode_and_odd_real_files_are_predicted(refer
     result = cli("predict", "--settings", settings.file)
     assert "8 of 8 rows" in result.out
     assert "no electrode O1; masked" in result.err
-    assert "only 20 s long; padded" in result.err
+    assert "only 20 s long; mirrored" in result.err
     assert len(np.unique(submitted(settings), axis=0)) == 8
 
 

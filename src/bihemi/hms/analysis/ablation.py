@@ -16,7 +16,7 @@ from bihemi.files.text import read_toml
 from bihemi.hms.learning.job_grid import plan_jobs, train
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import BUILTIN
-from bihemi.hms.simulator.dataset import is_simulated
+from bihemi.hms.simulator.marker import is_simulated
 from bihemi.training.grid import results_or_raise
 from bihemi.training.recipes import find_recipe, validate
 
@@ -82,7 +82,7 @@ def ablate(
         cells[tuple(label for label, _ in choice)] = plan_jobs(settings, [recipe], grid.folds, grid.seeds, FOLDER)
     jobs = list({job.member.name: job for cell in cells.values() for job in cell}.values())
     done = results_or_raise(train(settings, jobs, device=device, workers=workers, scheduler=scheduler))
-    score = {member.name: member.scores["vote_weighted_kl"] for _, member in done}
+    score = {member.name: member.scores.get("authors_kl") or member.scores["vote_weighted_kl"] for _, member in done}
     scores = {labels: np.array([score[job.member.name] for job in cell]) for labels, cell in cells.items()}
     best = min(values.mean() for values in scores.values())
 
@@ -92,8 +92,9 @@ def ablate(
         + ([grid.published.get(", ".join(labels))] if grid.published else [])
         for labels, values in scores.items()
     ]
+    measure = "Vote-weighted KL" if recipe.authors_score == "none" else "KL, validated as its authors did,"
     data = "simulated data" if is_simulated(settings.raw_data_dir) else "your data"
-    caption = f"Vote-weighted KL of {recipe.name} on {data}: mean and standard deviation over folds and seeds."
+    caption = f"{measure} of {recipe.name} on {data}: mean and standard deviation over folds and seeds."
     caption += " The published figures are their authors', on the competition's data." if grid.published else ""
     text, path = f"{caption}\n\n{_markdown(header, rows)}", settings.logs_dir / FOLDER / f"{grid.name}-{recipe.name}.md"
     write_text(path, text)

@@ -24,6 +24,8 @@ def _draw_timeline(figure: Figure, axes: list[Axes], timeline: Timeline) -> None
     classes.plot(centres[timeline.suspect], 1.04, "kv", clip_on=False)
     classes.set(xlim=(0, end), ylim=(0, 1), ylabel="probability")
     classes.set_title(timeline.path.name, parse_math=False, loc="left", pad=12)
+    if timeline.caution:
+        classes.set_title(f"Caution: {timeline.caution}", color="#b2182b", fontsize=10, loc="right", pad=28)
     classes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False, reverse=True)
     extent = (0, end, len(ELECTRODES) - 0.5, -0.5)
     image = quality.imshow(

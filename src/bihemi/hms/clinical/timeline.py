@@ -1,26 +1,39 @@
 """Slide an ensemble over a recording of any length, a block at a time."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from bihemi.dsp.conditioning import FRAME_RATE, SAMPLES_PER_FRAME, SFREQ, WINDOW_FRAMES, Preprocessing, condition
+from bihemi.dsp.conditioning import (
+    FRAME_RATE,
+    SAMPLES_PER_FRAME,
+    SFREQ,
+    WINDOW_FRAMES,
+    WINDOW_SECONDS,
+    Preprocessing,
+    condition,
+    mirror_to_window,
+)
 from bihemi.errors import BihemiError
 from bihemi.files.source import Segment, Source
-from bihemi.hms.data.cache import QUALITY_STEPS, pack, unpack
+from bihemi.hms.data.cache import CONTEXT_BINS, CONTEXT_ROWS, encode, standardise_context
+from bihemi.hms.data.clips import LABELLED_SPAN, Clip
 from bihemi.hms.data.recordings import BLOCK_SECONDS
-from bihemi.hms.data.windows import LABELLED_SPAN, Clip, centred_start
+from bihemi.hms.data.spectrograms import MARGIN_ROWS, ROW_SAMPLES, chain_power
 from bihemi.hms.members.lineup import Lineup
-from bihemi.hms.members.predictor import Predictor
+from bihemi.hms.members.member import Member
+from bihemi.hms.members.predictor import OnProgress, Predictor, counting
 from bihemi.hms.prediction.budgeted_run import SHORTEST_SECONDS
 
 log = logging.getLogger(__name__)
 
 _SETTLING_FRAMES = 20 * FRAME_RATE  # after this long, the filters and the quality have forgotten where a block began
+_ROW_FRAMES = ROW_SAMPLES // SAMPLES_PER_FRAME
+_CONTEXT_FRAMES = (CONTEXT_ROWS // 2 + MARGIN_ROWS + 1) * _ROW_FRAMES - WINDOW_FRAMES // 2  # on each side of a window
 _QUALITY_POINTS = 2000
 
 
@@ -34,17 +47,50 @@ class Timeline:
     duration_seconds: float
     suspect: int  # the window least likely to be "other"
     suspect_clip: Clip  # that window, in the wide stream
+    caution: str | None  # about the members, to be shown wherever their answers are
 
 
-def _blocks(segment: Segment, step_frames: int) -> Iterator[tuple[int, int, np.ndarray]]:
-    """(first frame, end frame, the starts of its windows), counted from the start of the segment."""
+def _window_starts(segment: Segment, step_frames: int) -> np.ndarray:
+    """In frames. A stretch under 50 s has one window, which is mirrored around it."""
     n_frames = (segment.stop - segment.start) // SAMPLES_PER_FRAME
-    starts = np.arange(0, n_frames - WINDOW_FRAMES + 1, step_frames)
-    starts = starts if len(starts) else np.array([centred_start(n_frames)])
-    per_block = max(1, BLOCK_SECONDS * FRAME_RATE // step_frames)
-    for index in range(0, len(starts), per_block):
-        block = starts[index : index + per_block]
-        yield max(0, block[0] - _SETTLING_FRAMES), min(n_frames, block[-1] + WINDOW_FRAMES + _SETTLING_FRAMES), block
+    if n_frames < SHORTEST_SECONDS * FRAME_RATE:
+        return np.zeros(0, int)
+    return np.arange(0, max(1, n_frames - WINDOW_FRAMES + 1), step_frames)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Some windows of one stretch, and the samples around them."""
+
+    microvolts: np.ndarray
+    first_frame: int  # of `microvolts` in the stretch; below 0 where it was mirrored
+    starts: np.ndarray  # the windows' first frames in `microvolts`
+
+    @classmethod
+    def read(cls, source: Source, segment: Segment, starts: np.ndarray, margin_frames: int) -> "_Block":
+        first = max(0, starts[0] - margin_frames) // _ROW_FRAMES * _ROW_FRAMES
+        end = segment.start + (starts[-1] + WINDOW_FRAMES + margin_frames) * SAMPLES_PER_FRAME
+        microvolts = source.read(segment.start + first * SAMPLES_PER_FRAME, min(segment.stop, end))
+        if (lacking := WINDOW_FRAMES - microvolts.shape[1] // SAMPLES_PER_FRAME) > 0:
+            return cls(mirror_to_window(microvolts), -lacking // 2, starts)
+        return cls(microvolts, first, starts - first)
+
+    def narrowed(self, starts: np.ndarray) -> "_Block":
+        """To these of its windows, and what their filters need."""
+        first, end = max(0, starts[0] - _SETTLING_FRAMES), starts[-1] + WINDOW_FRAMES + _SETTLING_FRAMES
+        microvolts = self.microvolts[:, first * SAMPLES_PER_FRAME : end * SAMPLES_PER_FRAME]
+        return _Block(microvolts, self.first_frame + first, starts - first)
+
+    def filled_starts(self) -> np.ndarray:
+        """Of the windows in whose middle 10 s some electrodes can be compared."""
+        known, (low, high) = np.isfinite(self.microvolts[:, ::SAMPLES_PER_FRAME]).sum(axis=0) > 1, LABELLED_SPAN
+        return self.starts[[known[start + low : start + high].any() for start in self.starts]]
+
+    def contexts(self, starts: np.ndarray) -> list[np.ndarray]:
+        """The 10-minute spectrogram around each window. Its reflection stands in beyond the ends of the stretch."""
+        rows = standardise_context(chain_power(self.microvolts).reshape(-1, 2, 2, CONTEXT_BINS).swapaxes(1, 2))
+        padded = np.pad(rows, [(CONTEXT_ROWS // 2,) * 2, (0, 0), (0, 0), (0, 0)], "reflect")
+        return [padded[row : row + CONTEXT_ROWS] for row in (starts + WINDOW_FRAMES // 2) // _ROW_FRAMES]
 
 
 class _QualityTrace:
@@ -59,78 +105,91 @@ class _QualityTrace:
         bins = ((start_seconds + np.arange(quality.shape[1]) / FRAME_RATE) * self.bins_per_second).astype(int)
         bins = bins.clip(0, len(self.counts) - 1)
         self.counts += np.bincount(bins, minlength=len(self.counts))
-        self.sums += [np.bincount(bins, row / QUALITY_STEPS, len(self.counts)) for row in quality]
+        self.sums += [np.bincount(bins, row, len(self.counts)) for row in quality]
 
     def means(self) -> np.ndarray:
         return self.sums / np.where(self.counts, self.counts, np.nan)
 
 
+def _caution(members: Sequence[Member]) -> str | None:
+    simulated = sum(member.simulated for member in members)
+    whose = "these members" if simulated == len(members) else f"{simulated} of these {len(members)} members"
+    return f"{whose} learnt from simulated EEG alone; do not trust them on real patients" if simulated else None
+
+
+def _check_lengths(source: Source, lengths: list[float]) -> None:
+    if max(lengths) < SHORTEST_SECONDS:
+        what = "it is" if len(lengths) == 1 else "its longest stretch without a pause is"
+        raise BihemiError(
+            f"{source.path}: {what} only {max(lengths):g} s long; at least {SHORTEST_SECONDS} s are needed"
+        )
+    if brief := sum(length < SHORTEST_SECONDS for length in lengths):
+        log.warning("%s: %d stretches between pauses are under %d s; skipped", source.path, brief, SHORTEST_SECONDS)
+    if short := sum(SHORTEST_SECONDS <= length < WINDOW_SECONDS for length in lengths):
+        what = f"only {lengths[0]:g} s long" if len(lengths) == 1 else f"{short} stretches between pauses are short"
+        log.warning("%s: %s; mirrored out to %d s", source.path, what, WINDOW_SECONDS)
+
+
 class Classifier:
     def __init__(self, lineup: Lineup, devices: Sequence[torch.device]) -> None:
-        self.lineup = lineup
+        self.lineup, self.caution = lineup, _caution(lineup.members)
         self.predictors = {member.name: Predictor(member.load(), member.recipe, devices) for member in lineup.members}
         self.streams = list(dict.fromkeys(predictor.view.preprocessing for predictor in self.predictors.values()))
+        self.uses_context = any(predictor.view.context for predictor in self.predictors.values())
+        if self.caution:
+            log.warning("%s", self.caution)
 
-    def _probabilities(self, packed: dict[Preprocessing, np.ndarray], starts: np.ndarray) -> np.ndarray:
-        """There is no 10-minute spectrogram, so the members that read one find it masked."""
+    def _probabilities(self, block: _Block, starts: np.ndarray, advance: Callable[[int], None]) -> np.ndarray:
+        contexts: Sequence[np.ndarray | None] = block.contexts(starts) if self.uses_context else [None] * len(starts)
+        near, clips = block.narrowed(starts), {}
+        for stream in self.streams:
+            packed, places = encode(near.microvolts, stream), zip(near.starts.tolist(), contexts, strict=True)
+            clips[stream] = [Clip(packed, start, context, alone=True) for start, context in places]
         return self.lineup.combine(
-            {
-                name: predictor([Clip(packed[predictor.view.preprocessing], start) for start in starts.tolist()])
-                for name, predictor in self.predictors.items()
-            }
+            {name: each(clips[each.view.preprocessing], on_rows=advance) for name, each in self.predictors.items()}
         )
 
-    def __call__(self, source: Source, step_seconds: float = 10.0) -> Timeline:
+    def _blocks(self, source: Source, starts: list[np.ndarray], step_frames: int) -> Iterator[tuple[Segment, _Block]]:
+        per_block = max(1, BLOCK_SECONDS * FRAME_RATE // step_frames)
+        margin = _CONTEXT_FRAMES if self.uses_context else _SETTLING_FRAMES
+        for segment, its_starts in zip(source.segments, starts, strict=True):
+            for index in range(0, len(its_starts), per_block):
+                yield segment, _Block.read(source, segment, its_starts[index : index + per_block], margin)
+
+    def __call__(self, source: Source, step_seconds: float = 10.0, on_progress: OnProgress | None = None) -> Timeline:
         """`source` comes from `open_recording`. No window crosses a pause in the recording."""
         if not 1 / FRAME_RATE <= step_seconds < 1e9:
             raise BihemiError(f"a step of {step_seconds:g} s is not possible; use {1 / FRAME_RATE} s or more")
-        lengths = [(segment.stop - segment.start) / SFREQ for segment in source.segments]
-        if max(lengths) < SHORTEST_SECONDS:
-            what = "it is" if len(lengths) == 1 else "its longest stretch without a pause is"
-            raise BihemiError(
-                f"{source.path}: {what} only {max(lengths):g} s long; at least {SHORTEST_SECONDS} s are needed"
-            )
-        if brief := sum(length < SHORTEST_SECONDS for length in lengths):
-            log.warning("%s: %d stretches between pauses are under %d s; skipped", source.path, brief, SHORTEST_SECONDS)
+        lengths, step = [(each.stop - each.start) / SFREQ for each in source.segments], round(step_seconds * FRAME_RATE)
+        _check_lengths(source, lengths)
         duration = max(segment.start_seconds + length for segment, length in zip(source.segments, lengths, strict=True))
-        trace, rows, empty = _QualityTrace(duration), [], 0
-        for segment, length in zip(source.segments, lengths, strict=True):
-            for first, end, starts in (
-                _blocks(segment, round(step_seconds * FRAME_RATE)) if length >= SHORTEST_SECONDS else ()
-            ):
-                microvolts = source.read(*(segment.start + frame * SAMPLES_PER_FRAME for frame in (first, end)))
-                packed = {stream: pack(*condition(microvolts, stream)) for stream in self.streams}
-                quality = unpack(packed[self.streams[0]], self.streams[0])[1]
-                trace.add(segment.start_seconds + first / FRAME_RATE, quality)
-                filled = np.array(
-                    [quality[:, max(0, s + LABELLED_SPAN[0]) : s + LABELLED_SPAN[1]].any() for s in starts - first]
-                )
-                empty += int((~filled).sum())
-                if filled.any():
-                    probabilities = self._probabilities(packed, starts[filled] - first)
-                    rows += [
-                        (segment, start, each)
-                        for start, each in zip(starts[filled].tolist(), probabilities, strict=True)
-                    ]
-        if not rows:
+        starts = [_window_starts(segment, step) for segment in source.segments]
+        advance = counting(on_progress, len(self.predictors) * sum(map(len, starts)))
+        trace, places, answers = _QualityTrace(duration), [], []
+        for segment, block in self._blocks(source, starts, step):
+            near, filled = block.narrowed(block.starts), block.filled_starts()
+            quality = condition(near.microvolts, Preprocessing("unfiltered"))[1][:, max(0, -near.first_frame) :]
+            recorded = (segment.stop - segment.start) // SAMPLES_PER_FRAME
+            trace.add(segment.start_seconds + max(0, near.first_frame) / FRAME_RATE, quality[:, :recorded])
+            advance(len(self.predictors) * (len(block.starts) - len(filled)))
+            if len(filled):
+                answers.append(self._probabilities(block, filled, advance))
+                places += [(segment, start) for start in (block.first_frame + filled).tolist()]
+        if not places:
             raise BihemiError(f"{source.path}: the samples to be classified are all missing; check the export")
-        if empty:
+        if empty := sum(map(len, starts)) - len(places):
             log.warning("%s: %d windows have no samples in their middle 10 s; skipped", source.path, empty)
-        probabilities = np.array([each for *_, each in rows])
+        probabilities = np.concatenate(answers)
         suspect = int(probabilities[:, -1].argmin())
+        shown = _Block.read(source, places[suspect][0], np.array([max(0, places[suspect][1])]), 0)
         return Timeline(
             source.path,
-            np.array([segment.start_seconds + max(0, start) / FRAME_RATE for segment, start, _ in rows]),
-            np.array([segment.start_seconds + (start + WINDOW_FRAMES / 2) / FRAME_RATE for segment, start, _ in rows]),
+            np.array([segment.start_seconds + max(0, start) / FRAME_RATE for segment, start in places]),
+            np.array([segment.start_seconds + (start + WINDOW_FRAMES / 2) / FRAME_RATE for segment, start in places]),
             probabilities,
             trace.means(),
             duration,
             suspect,
-            _wide_clip(source, *rows[suspect][:2]),
+            Clip(encode(shown.microvolts, Preprocessing("wide")), int(shown.starts[0])),
+            self.caution,
         )
-
-
-def _wide_clip(source: Source, segment: Segment, start_frame: int) -> Clip:
-    first = segment.start + max(0, start_frame) * SAMPLES_PER_FRAME
-    microvolts = source.read(first, min(segment.stop, first + WINDOW_FRAMES * SAMPLES_PER_FRAME))
-    return Clip(pack(*condition(microvolts, Preprocessing("wide"))), min(0, start_frame))

@@ -1,8 +1,9 @@
 """The cache: one memory-mappable array per source file, named after that file's state and the parameters.
 
-An EEG's entry is uint16, (19, steps + frames): the bits of the float16 signal in millivolts, then the quality as
-16-bit fixed point (a float16 quality would move predictions by 0.008). A spectrogram's entry is float16,
-(rows, hemisphere, chain, bin), standardised, with NaN where it is null.
+An electrode stream's entry is uint16, with a row per electrode: the bits of the signal in millivolts, then the
+quality as 16-bit fixed point (a float16 quality would move predictions by 0.008). The signal is float16 once it is
+filtered, and float32 while it carries its offsets. A bipolar entry is float32, (samples, 16), in microvolts. A
+spectrogram's entry is float16, (rows, hemisphere, chain, bin), standardised, with NaN where it is null.
 """
 
 import io
@@ -15,7 +16,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
+from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, WINDOW_FRAMES, Preprocessing, bipolar, condition
+from bihemi.dsp.montage import ELECTRODES
 from bihemi.errors import BihemiError
 from bihemi.files.atomic import atomic
 from bihemi.files.fingerprint import file_stamp, fingerprint
@@ -60,20 +62,48 @@ def entries_for(
     return entries
 
 
-def pack(signal: np.ndarray, quality: np.ndarray) -> np.ndarray:
+def pack(signal: np.ndarray, quality: np.ndarray, dtype: type[np.floating] = np.float16) -> np.ndarray:
     largest = np.finfo(np.float16).max
     # Rounding up from zero keeps a quality of exactly 0 for missing data alone.
     fixed = np.maximum(np.rint(quality * QUALITY_STEPS), quality > 0).astype(np.uint16)
-    return np.concatenate([signal.clip(-largest, largest).astype(np.float16).view(np.uint16), fixed], axis=1)
+    return np.concatenate([signal.clip(-largest, largest).astype(dtype, order="C").view(np.uint16), fixed], axis=1)
+
+
+def _signal_type(preprocessing: Preprocessing) -> type[np.floating]:
+    return np.float16 if preprocessing.is_filtered else np.float32
+
+
+def bytes_per_frame(preprocessing: Preprocessing) -> int:
+    signal = preprocessing.steps_per_frame * np.dtype(_signal_type(preprocessing)).itemsize
+    return 16 * signal if preprocessing.stream == "bipolar" else len(ELECTRODES) * (signal + 2)
+
+
+def n_frames(packed: np.ndarray, preprocessing: Preprocessing) -> int:
+    return packed.nbytes // bytes_per_frame(preprocessing)
 
 
 def unpack(packed: np.ndarray, preprocessing: Preprocessing) -> tuple[np.ndarray, np.ndarray]:
-    """Views of the float16 signal and of the fixed-point quality."""
-    frames = packed.shape[1] // (preprocessing.steps_per_frame + 1)
-    return packed[:, :-frames].view(np.float16), packed[:, -frames:]
+    """Views of an electrode stream's signal and of its fixed-point quality."""
+    frames = n_frames(packed, preprocessing)
+    return packed[:, :-frames].view(_signal_type(preprocessing)), packed[:, -frames:]
 
 
-def condition_file(path: Path, preprocessing: Preprocessing) -> np.ndarray:
+def encode(microvolts: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
+    """(19, n_times) at 200 Hz as an entry of that stream."""
+    if preprocessing.stream == "bipolar":
+        return bipolar(microvolts)
+    return pack(*condition(microvolts, preprocessing), _signal_type(preprocessing))
+
+
+def starts_empty(packed: np.ndarray, preprocessing: Preprocessing) -> bool:
+    """Whether every sample of the first window is missing."""
+    if preprocessing.stream == "bipolar":
+        return bool(np.isnan(packed[: WINDOW_FRAMES * SAMPLES_PER_FRAME]).all())
+    return not unpack(packed, preprocessing)[1][:, :WINDOW_FRAMES].any()
+
+
+def read_eeg(path: Path) -> np.ndarray:
+    """One of the competition's EEGs: (19, n_times) in microvolts."""
     with open_electrodes(path, SFREQ) as (source, wiring):
         if source.sfreq != SFREQ or len(source.segments) > 1:
             raise BihemiError(
@@ -81,7 +111,11 @@ def condition_file(path: Path, preprocessing: Preprocessing) -> np.ndarray:
             )
         if source.n_times < SAMPLES_PER_FRAME:
             raise BihemiError(f"{path}: it holds only {source.n_times} samples; download or copy it again")
-        return pack(*condition(wiring.apply(source.read(0, source.n_times)), preprocessing))
+        return wiring.apply(source.read(0, source.n_times))
+
+
+def condition_file(path: Path, preprocessing: Preprocessing) -> np.ndarray:
+    return encode(read_eeg(path), preprocessing)
 
 
 @lru_cache(maxsize=8)
@@ -111,9 +145,12 @@ def read_spectrogram(path: Path) -> np.ndarray:
         power = np.column_stack([table.numbers(index) for index in _context_columns(path, table.names)])
     if not len(power):
         raise BihemiError(f"{path}: it holds no rows; download it again")
+    return standardise_context(power.reshape(len(power), 2, 2, CONTEXT_BINS))
+
+
+def standardise_context(power: np.ndarray) -> np.ndarray:
     decibels = 10 * np.log10(power.clip(0, 1e30).astype(np.float32) + np.float32(1e-4)) - 30
-    standard = np.where(np.isfinite(power), (decibels + 31.65) / 12.66, np.nan)
-    return standard.astype(np.float16).reshape(len(power), 2, 2, CONTEXT_BINS)
+    return np.where(np.isfinite(power), (decibels + 31.65) / 12.66, np.nan).astype(np.float16)
 
 
 def write_array(path: Path, array: np.ndarray) -> None:
@@ -139,10 +176,10 @@ def open_array(path: Path) -> np.ndarray:
 def cached_length(entry: Entry) -> int | None:
     """Frames of an EEG or rows of a spectrogram. None if the entry is absent, or was cut short by a power failure."""
     try:
-        shape = open_array(entry.path).shape
+        array = open_array(entry.path)
     except BihemiError:
         return None
-    return shape[1] // (entry.preprocessing.steps_per_frame + 1) if entry.preprocessing else shape[0]
+    return n_frames(array, entry.preprocessing) if entry.preprocessing else len(array)
 
 
 def remove_stale(entries: list[Entry]) -> None:

@@ -10,7 +10,6 @@ import polars as pl
 from tqdm import tqdm
 
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, WINDOW_SECONDS, Preprocessing
-from bihemi.dsp.montage import ELECTRODES
 from bihemi.errors import BihemiError, JobError, listing
 from bihemi.files.settings import Settings
 from bihemi.hms.data import cache
@@ -33,8 +32,7 @@ class Need:
     @property
     def n_bytes(self) -> int:
         stream = self.entry.preprocessing
-        values = len(ELECTRODES) * (stream.steps_per_frame + 1) if stream else 4 * cache.CONTEXT_BINS
-        return 2 * values * self.length + 4096
+        return self.length * (cache.bytes_per_frame(stream) if stream else 8 * cache.CONTEXT_BINS) + 4096
 
 
 def needs_of(settings: Settings, split: str, rows: pl.DataFrame, stream: Preprocessing | None) -> list[Need]:

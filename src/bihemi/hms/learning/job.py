@@ -15,10 +15,11 @@ from bihemi.errors import BihemiError
 from bihemi.files.atomic import locked, write_json
 from bihemi.files.settings import Settings
 from bihemi.hms.data import cache
+from bihemi.hms.data.clips import Clip, View, clips_for
 from bihemi.hms.data.folds import N_FOLDS, with_folds
 from bihemi.hms.data.labels import class_prior, frame_fingerprint, read_train
 from bihemi.hms.data.metrics import validation_scores
-from bihemi.hms.data.windows import Clip, View, clips_for
+from bihemi.hms.learning.authors_scores import authors_kl
 from bihemi.hms.learning.vote_task import VoteTask
 from bihemi.hms.members.member import Member, read_member
 from bihemi.hms.members.networks import build_network, view_of
@@ -26,6 +27,7 @@ from bihemi.hms.members.out_of_fold import write_oof
 from bihemi.hms.members.predictor import Predictor
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.starting_weights import load_starting_weights
+from bihemi.hms.simulator.marker import is_simulated
 from bihemi.training.loop import fit
 from bihemi.training.slots import claim_device
 
@@ -72,7 +74,11 @@ def training_clips(settings: Settings, labels: pl.DataFrame, view: View) -> list
 
 def memory_remedy(recipe: Recipe) -> str:
     first = "--set model.gradient_checkpointing=true or " if recipe.model.get("gradient_checkpointing") is False else ""
-    return f"{first}--set batch_size={max(2, recipe.batch_size // 2)}"
+    sizes = {"batch_size": recipe.batch_size}
+    sizes |= {
+        f"stages.{name}.batch_size": each["batch_size"] for name, each in recipe.stages.items() if "batch_size" in each
+    }
+    return first + " ".join(f"--set {key}={max(2, size // 2)}" for key, size in sizes.items())
 
 
 def _train(job: Job, device: torch.device, after_epoch: AfterEpoch | None) -> Member:
@@ -118,7 +124,10 @@ def _train(job: Job, device: torch.device, after_epoch: AfterEpoch | None) -> Me
     logits = Predictor(network, recipe, [device])([clips[row] for row in np.flatnonzero(held_out)])
     probabilities = softmax(logits, axis=1)
     scores = validation_scores(labels.filter(held_out), probabilities)
-    member = replace(member, scores=scores, prior=tuple(class_prior(labels.filter(~held_out)).tolist()))
+    if recipe.authors_score != "none":
+        scores["authors_kl"] = authors_kl(labels.filter(held_out), logits, recipe.authors_score)
+    prior = tuple(class_prior(labels.filter(~held_out)).tolist())
+    member = replace(member, scores=scores, prior=prior, simulated=is_simulated(job.settings.raw_data_dir))
     write_oof(member, labels.filter(held_out), probabilities)
     if history:
         write_log(history, scores)

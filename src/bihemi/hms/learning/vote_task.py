@@ -1,4 +1,6 @@
-"""What the training loop learns in this competition: the votes of one random row per EEG."""
+"""What the training loop learns in this competition: the votes of the rows that the recipe draws."""
+
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
@@ -6,26 +8,32 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from bihemi.hms.data.labels import HIGH_VOTES, MOST_VOTES, VOTE_COLUMNS, is_high_vote, shares, votes
+from bihemi.hms.data.clips import Clip, View
+from bihemi.hms.data.labels import MOST_VOTES, VOTE_COLUMNS, is_high_vote, shares, votes
 from bihemi.hms.data.metrics import seeded_rows, validation_scores
-from bihemi.hms.data.windows import Clip, View, cut_windows
+from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.learning.augmentation import draw_variation, mix_batch
+from bihemi.hms.learning.losses import row_weights, vote_loss
+from bihemi.hms.learning.sampling import Groups, batch_positions, group_rows
 from bihemi.hms.members.predictor import Predictor
 from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.models.network import WindowNetwork, Windows
-from bihemi.training.loop import Batch, shuffled_batches
+from bihemi.models.network import BipolarWindows, WindowNetwork, Windows
+from bihemi.training.loop import Batch
 
 _CURVE_EEGS = 256  # the learning curve is drawn from a sample; the final scores use every row
 
 
-def vote_loss(logits: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-    """The weighted mean KL over rows and heads. Logits and targets are (batch, heads, 6), weights (batch, heads)."""
-    divergence = (torch.xlogy(targets, targets) - targets * logits.float().log_softmax(dim=-1)).sum(dim=-1)
-    return (weights * divergence).sum() / weights.sum()
+class Step(NamedTuple):
+    rows: np.ndarray
+    weighed_as: np.ndarray  # the rows whose vote totals count for them
+    epoch: int
 
 
-def high_votes_only(weights: Tensor) -> Tensor:
-    return weights * (weights[:, :1] >= HIGH_VOTES / MOST_VOTES)
+def epoch_groups(recipe: Recipe, labels: pl.DataFrame, training: np.ndarray, epoch: int) -> Groups:
+    high_only = epoch >= recipe.first_high_vote_epoch and not recipe.forward_low_votes
+    return group_rows(
+        labels, recipe.stage_at(epoch)[0].rows, training & is_high_vote(labels) if high_only else training
+    )
 
 
 class VoteTask:
@@ -33,37 +41,37 @@ class VoteTask:
         self, recipe: Recipe, view: View, labels: pl.DataFrame, clips: list[Clip], held_out: np.ndarray
     ) -> None:
         """`labels` are sorted by EEG, and `clips` and the mask `held_out` follow their rows."""
-        self.recipe, self.view, self.clips = recipe, view, clips
+        self.recipe, self.view, self.labels, self.clips, self.training = recipe, view, labels, clips, ~held_out
+        self.stage = recipe.in_stages()[0]  # that of the epoch planned last
         # Head 0 learns the row's votes, head 1 their mean over the EEG's rows.
         counts = np.stack([votes(labels), votes(labels.select(pl.col(VOTE_COLUMNS).mean().over("eeg_id")))], axis=1)
         self.targets = shares(counts).astype(np.float32)
         self.weights = (counts.sum(axis=-1) / MOST_VOTES).astype(np.float32)
-        self.eeg_ids, self.training, self.high = labels["eeg_id"].to_numpy(), ~held_out, is_high_vote(labels)
         sample = np.random.default_rng(0).permutation(np.flatnonzero(held_out & seeded_rows(labels, 1)))[:_CURVE_EEGS]
         self.curve_labels, self.curve_clips = labels[sample], [clips[row] for row in sample]
 
-    def plan(self, epoch: int, rng: np.random.Generator) -> list[tuple[np.ndarray, bool]]:
-        late = epoch >= self.recipe.first_high_vote_epoch
-        rows = np.flatnonzero(
-            self.training & self.high if late and not self.recipe.forward_low_votes else self.training
-        )
-        _, first, counts = np.unique(self.eeg_ids[rows], return_index=True, return_counts=True)
-        drawn = rows[first + rng.integers(0, counts)]
-        drawn = drawn.repeat(2) if len(drawn) == 1 else drawn  # batch norm needs two
-        return [(batch, late) for batch in shuffled_batches(drawn, self.recipe.batch_size, rng)]
+    def plan(self, epoch: int, rng: np.random.Generator) -> list[Step]:
+        self.stage = stage = self.recipe.stage_at(epoch)[0]
+        groups = epoch_groups(self.recipe, self.labels, self.training, epoch)
+        drawn = groups.draw(rng)
+        weighed_as = groups.leaders if stage.rows.group == "votes" else drawn
+        batches = batch_positions(len(drawn), stage.batch_size, stage.rows.last_batch, rng)
+        return [Step(drawn[batch], weighed_as[batch], epoch) for batch in batches]
 
-    def batch(self, item: tuple[np.ndarray, bool], rng: np.random.Generator) -> Batch | None:
-        rows, late = item
-        variations = [draw_variation(self.recipe.augment, rng) for _ in rows]
-        windows = cut_windows([self.clips[row] for row in rows], self.view, variations)
-        targets, weights = torch.from_numpy(self.targets[rows]), torch.from_numpy(self.weights[rows])
-        mix_batch(windows, targets, weights, self.recipe.augment, rng)
-        weights = high_votes_only(weights) if late else weights
+    def batch(self, item: Step, rng: np.random.Generator) -> Batch | None:
+        variations = [draw_variation(self.stage.augment, self.view.preprocessing.stream, rng) for _ in item.rows]
+        windows = cut_windows([self.clips[row] for row in item.rows], self.view, variations)
+        targets, weights = torch.from_numpy(self.targets[item.rows]), torch.from_numpy(self.weights[item.weighed_as])
+        if isinstance(windows, Windows):
+            mix_batch(windows, targets, weights, self.stage.augment, rng)
+        late = item.epoch >= self.recipe.first_high_vote_epoch
+        weights = row_weights(weights, self.stage.loss, item.epoch / self.recipe.epochs, late)
         return (*windows, targets, weights) if weights.any() else None
 
     def loss(self, model: WindowNetwork, batch: Batch) -> Tensor:
-        *windows, targets, weights = batch
-        return vote_loss(model(Windows(*windows)), targets, weights)
+        *parts, targets, weights = batch
+        windows = (BipolarWindows if self.view.preprocessing.stream == "bipolar" else Windows)(*parts)
+        return vote_loss(model(windows), targets, weights, self.stage.loss)
 
     def validate(self, model: WindowNetwork, device: torch.device) -> dict[str, float]:
         probabilities = softmax(Predictor(model, self.recipe, [device])(self.curve_clips), axis=1)

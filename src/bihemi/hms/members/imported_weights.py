@@ -1,9 +1,10 @@
-"""Adopt a checkpoint of the fourth-place code as a member."""
+"""Adopt a checkpoint of a recipe's original code as a member."""
 
 import re
 from pathlib import Path
 
 import torch
+from torch import Tensor
 
 from bihemi.errors import BihemiError, listing
 from bihemi.files.atomic import locked
@@ -15,29 +16,19 @@ from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import group_name
 from bihemi.hms.members.recipe_schema import Recipe
 
-# Applied in order, each to the result of the last.
-_RENAMES = (
-    (r"^(module\.|_orig_mod\.)+", ""),
-    (r"^eeg_encoder\.stem_conv\.conv", "encoder.0"),
-    (r"\.layer\.0\.(\d+)\.inv_res\.(\d)\.(conv|se)", r".blocks.\1.\2.\3"),
-    (r"\.layer\.0\.\d+\.conv\.(\d)\.(conv|se)", r".mixer.\1.\2"),
-    (r"\.se\.1", ".0"),
-    (r"\.se\.3", ".2"),
-    (r"\.conv\.", "."),
-    (r"^eeg_feature_processor\.pool\.p", "head.pool.exponent"),
-    (r"^eeg_feature_processor\.similarity_encoder\.similarity_encoder", "head.similarity"),
-)
 
+def _renamed(tensors: dict[str, Tensor], renames: tuple[tuple[str, str], ...]) -> dict[str, Tensor]:
+    def ours(name: str) -> str:
+        for pattern, replacement in ((r"^(module\.|_orig_mod\.)+", ""), *renames):
+            name = re.sub(pattern, replacement, name)
+        return name
 
-def _our_name(name: str) -> str:
-    for pattern, replacement in _RENAMES:
-        name = re.sub(pattern, replacement, name)
-    return re.sub(r"^eeg_encoder\.efficient_net\.(\d+)", lambda stage: f"encoder.{int(stage[1]) + 1}", name)
+    return {new: tensor for name, tensor in tensors.items() if (new := ours(name))}
 
 
 def import_weights(settings: Settings, file: Path, recipe: Recipe, fold: int, seed: int) -> Member:
-    tensors = {_our_name(name): tensor for name, tensor in read_tensors(file).items()}
     network = build_network(recipe)
+    tensors = _renamed(read_tensors(file), network.renames)
     own = network.state_dict()
     misfits = {
         "lacks": [name for name in own if name not in tensors and "num_batches" not in name],
@@ -49,7 +40,7 @@ def import_weights(settings: Settings, file: Path, recipe: Recipe, fold: int, se
         if names:
             raise BihemiError(
                 f"{file}: for recipe {recipe.name} it {cause} {listing(names, 2)}; "
-                "give a checkpoint of the fourth-place 1D model, with --recipe eeg1d"
+                "name with --recipe the model that this is a checkpoint of"
             )
     network.load_state_dict(own | tensors)
     prior = None

@@ -25,7 +25,7 @@ BLEND_VERSION = 1
 
 @dataclass(frozen=True)
 class Lineup:
-    """Logits are averaged over the members of a group; the blend then combines the groups."""
+    """The members of a group are averaged as their recipe says; the blend then combines the groups."""
 
     groups: dict[str, list[Member]]
     blend: Blend
@@ -54,12 +54,22 @@ class Lineup:
 
     def combine(self, logits: dict[str, np.ndarray]) -> np.ndarray:
         """Probabilities from the (rows, 6) logits of the members that have finished, by member name."""
-        stacked = np.zeros((len(self.groups), *next(iter(logits.values())).shape))
+        stacked = np.full((len(self.groups), *next(iter(logits.values())).shape), 1 / len(CLASSES))
         available = np.zeros(len(self.groups), bool)
         for index, members in enumerate(self.groups.values()):
             if finished := [logits[member.name] for member in members if member.name in logits]:
-                stacked[index], available[index] = np.mean(finished, axis=0, dtype=np.float64), True
-        return self.blend(softmax(stacked, axis=-1), available)
+                each, available[index] = np.array(finished, np.float64), True
+                in_logits = members[0].recipe.average == "logits"
+                stacked[index] = (
+                    softmax(each.mean(axis=0), axis=-1) if in_logits else softmax(each, axis=-1).mean(axis=0)
+                )
+        return self.blend(stacked, available)
+
+    def best(self, n_members: int) -> "Lineup":
+        """Only the most valuable members. The weight of a group that has none left goes to the others."""
+        kept = {member.name for member in self.members[:n_members]}
+        groups = {group: [each for each in members if each.name in kept] for group, members in self.groups.items()}
+        return Lineup(groups, self.blend)
 
     def describe(self) -> str:
         parts = zip(self.groups.items(), self.blend.weights, strict=True)

@@ -26,6 +26,7 @@ class Member:
     folds_fingerprint: str | None = None  # None for imported weights, whose folds are not ours
     scores: dict[str, float | None] = field(default_factory=dict)
     prior: tuple[float, ...] | None = None  # the vote shares of its training rows
+    simulated: bool = False  # known to have learnt from simulated EEG alone
 
     @property
     def name(self) -> str:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bihemi.hms.data.windows import View
+from bihemi.hms.data.clips import View
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.models.network import WindowNetwork, network_module
 from bihemi.training.config import restore
@@ -19,4 +19,4 @@ def build_network(recipe: Recipe) -> WindowNetwork:
 
 
 def view_of(network: WindowNetwork, recipe: Recipe) -> View:
-    return View(recipe.preprocessing, network.span, network.uses_context)
+    return View(recipe.preprocessing, network.span, network.uses_context, recipe.bandpass)

@@ -30,12 +30,14 @@ class OofTable:
     member: str | None = None
     folds_fingerprint: str | None = None
     folds: pl.DataFrame | None = None  # (eeg_id, fold), where the table says
+    average: str = "logits"  # how its group's members are combined
 
 
 def write_oof(member: Member, rows: pl.DataFrame, probabilities: np.ndarray) -> None:
     table = rows.select(ROW_KEYS).with_columns(**dict(zip(VOTE_COLUMNS, probabilities.T, strict=True)))
     about = {"format_version": FORMAT_VERSION, "group": member.group, "member": member.name, "fold": member.fold}
-    write_parquet(member.oof_path, table, {"bihemi": json.dumps(about | {"folds": member.folds_fingerprint})})
+    about |= {"folds": member.folds_fingerprint, "average": member.recipe.average}
+    write_parquet(member.oof_path, table, {"bihemi": json.dumps(about)})
 
 
 def read_oof(path: Path) -> OofTable:
@@ -56,7 +58,7 @@ def read_oof(path: Path) -> OofTable:
         return OofTable(path, rows, str(path), folds=folds)
     check_format_version(path, about.get("format_version"), FORMAT_VERSION)
     folds = rows.select("eeg_id", fold=pl.lit(str(about["fold"])))
-    return OofTable(path, rows, about["group"], about["member"], about["folds"], folds)
+    return OofTable(path, rows, about["group"], about["member"], about["folds"], folds, about.get("average", "logits"))
 
 
 def check_same_folds(tables: Sequence[OofTable]) -> None:
@@ -92,8 +94,9 @@ def _mean_logits(rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def pool(tables: Sequence[OofTable]) -> pl.DataFrame:
-    """One group's tables as one: folds side by side, seeds averaged in the logits."""
-    return _mean_logits(pl.concat([table.rows for table in tables]))
+    """One group's tables as one: folds side by side, seeds averaged as they are in prediction."""
+    rows = pl.concat([table.rows for table in tables])
+    return _mean_logits(rows) if tables[0].average == "logits" else rows.group_by(ROW_KEYS, maintain_order=True).mean()
 
 
 def align(labels: pl.DataFrame, predictions: Sequence[pl.DataFrame]) -> tuple[pl.DataFrame, np.ndarray]:

@@ -5,7 +5,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,8 +13,9 @@ import torch
 
 from bihemi.dsp.conditioning import FRAME_RATE
 from bihemi.errors import BihemiError
+from bihemi.hms.data.clips import Clip, Variation
 from bihemi.hms.data.labels import CLASSES
-from bihemi.hms.data.windows import Clip, Variation, cut_windows
+from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.members.networks import view_of
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.models.network import WindowNetwork
@@ -22,23 +23,40 @@ from bihemi.training.devices import autocast, is_out_of_memory, keep_freed_memor
 
 log = logging.getLogger(__name__)
 
+OnProgress = Callable[[int, int], object]  # given the windows that all members together have done, and have to do
+
 GPU_BATCH = 32
 _CPU_CACHE_VALUES = 2_000_000  # a batch whose activations outgrow the processor's cache runs several times slower
+_GPU_VALUES = 250_000_000
+
+
+def counting(on_progress: OnProgress | None, total: int) -> Callable[[int], None]:
+    """What to tell, from any thread, of each further number of windows."""
+    lock, done = threading.Lock(), 0
+
+    def advance(n_windows: int) -> None:
+        nonlocal done
+        with lock:
+            done += n_windows
+            if on_progress:
+                on_progress(done, total)
+
+    return advance
 
 
 class Predictor:
-    """Logits, averaged over both heads and the recipe's test-time shifts. The network given is left as it is."""
+    """Logits, averaged over the heads and the recipe's test-time shifts. The network given is left as it is."""
 
     def __init__(self, network: WindowNetwork, recipe: Recipe, devices: Sequence[torch.device]) -> None:
         keep_freed_memory()
         self.name, self.view, self.devices = recipe.name, view_of(network, recipe), devices
-        self.precision = "fp32" if recipe.precision == "fp32" else "auto"
+        self.precision = "fp32" if "fp32" in (recipe.precision, recipe.test_precision) else "auto"
         self.shifts = [Variation(shift_frames=round(seconds * FRAME_RATE)) for seconds in recipe.test_shifts_seconds]
         self.networks = [copy.deepcopy(network).eval() for _ in devices]
         for replica in self.networks:
             replica.fold_batch_norm()
-        cpu_batch = min(GPU_BATCH, max(1, _CPU_CACHE_VALUES // network.largest_activation))
-        self.batch_sizes = [cpu_batch if device.type == "cpu" else GPU_BATCH for device in devices]
+        room = (_CPU_CACHE_VALUES if device.type == "cpu" else _GPU_VALUES for device in devices)
+        self.batch_sizes = [min(GPU_BATCH, max(1, values // network.largest_activation)) for values in room]
 
     def _forward(self, slot: int, clips: Sequence[Clip], precision: str) -> np.ndarray:
         device = self.devices[slot]
@@ -68,7 +86,9 @@ class Predictor:
         log.warning("%s: out of memory on %s; batch size now %d", self.name, self.devices[slot], len(clips) // 2)
         return self._batch(slot, clips)
 
-    def __call__(self, clips: Sequence[Clip], deadline: float = math.inf) -> np.ndarray:
+    def __call__(
+        self, clips: Sequence[Clip], deadline: float = math.inf, on_rows: Callable[[int], object] | None = None
+    ) -> np.ndarray:
         """(n_clips, 6). No batch is started that would end after `deadline` (time.monotonic); its rows stay NaN."""
         logits = np.full((len(clips), len(CLASSES)), np.nan)
         lock, taken = threading.Lock(), 0
@@ -85,6 +105,8 @@ class Predictor:
                     return
                 logits[rows] = self._batch(slot, clips[rows])
                 batch_seconds = time.monotonic() - started
+                if on_rows:
+                    on_rows(len(logits[rows]))
 
         if len(self.devices) == 1:
             work(0)

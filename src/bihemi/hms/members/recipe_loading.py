@@ -16,12 +16,15 @@ log = logging.getLogger(__name__)
 
 # Keys that change how a member is trained, or which ones are, but not what it learns.
 _INCIDENTAL = ("name", "seeds", "compile", "loader_workers", "pretrain", "weights")
+_INCIDENTAL_TO_MODEL = ("gradient_checkpointing", "memory_layout")
 
 
 def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool = True) -> Recipe:
     """A recipe by name or path. Checking its [model] table imports torch, and fills in that table's defaults."""
     values, origin = read_recipe(name, BUILTIN, overrides, {"weights": WEIGHT_WORDS})
     recipe = validate(Recipe, values, origin)
+    for stage_name, stage in recipe.stages.items():
+        validate(Recipe, recipe.stage_values(stage), f"{origin}, stages.{stage_name}")
     if not check_model:
         return recipe
     from bihemi.models.network import network_module, network_names
@@ -62,8 +65,7 @@ def model_changes(recipe: Recipe) -> dict[str, object]:
     from bihemi.hms.members.networks import model_config
 
     changed = changed_values(model_config(recipe))
-    changed.pop("gradient_checkpointing", None)
-    return {"name": recipe.model["name"], **changed}
+    return {"name": recipe.model["name"]} | {key: changed[key] for key in changed if key not in _INCIDENTAL_TO_MODEL}
 
 
 def group_name(recipe: Recipe, *inputs: str) -> str:

@@ -2,14 +2,15 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, Self
 
-from bihemi.dsp.conditioning import Preprocessing
+from bihemi.dsp.conditioning import Bandpass, Preprocessing
 from bihemi.errors import require
 from bihemi.hms.members.pretraining_schema import Pretraining
-from bihemi.training.config import Schedule
+from bihemi.training.config import Schedule, merge, restore
 
 BUILTIN = Path(__file__).parents[1] / "recipes"
 DEFAULT_ENSEMBLE = ("eeg1d", "spec2d", "vipeegnet", "mixnet", "squeezeformer")  # RECIPES in the checkout's settings
@@ -17,9 +18,20 @@ UNLISTED_ENSEMBLE = ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram")
 WEIGHT_WORDS = ("hub", "random", "pretrained")
 
 
+_STAGE_KEYS = (
+    *("start", "batch_size", "learning_rate", "final_learning_rate", "warmup_epochs", "weight_decay"),
+    *("accumulate", "clip_norm", "rows", "loss", "augment"),
+)
+_ELECTRODE_ONLY = ("permute", "mask", "cutmix", "mixup")
+_BIPOLAR_ONLY = (
+    *("reverse_time", "negate", "shuffle_rows", "reverse_rows", "blank", "drop_one", "drop_several", "refilter"),
+    "move_centre",
+)
+
+
 @dataclass(frozen=True)
 class Augmentation:
-    """Probabilities, but for the last."""
+    """Probabilities, but for those that name a unit."""
 
     swap: float = 0.5
     permute: float = 0.3
@@ -28,11 +40,66 @@ class Augmentation:
     mixup: float = 0.0
     hide_context: float = 0.2
     shift_seconds: float = 0.0
+    recut_seconds: float = 0.0
+    swap_context: bool = True
+    reverse_time: float = 0.0
+    negate: float = 0.0
+    shuffle_rows: float = 0.0
+    reverse_rows: float = 0.0
+    blank: float = 0.0
+    drop_one: float = 0.0
+    drop_several: float = 0.0
+    move_centre: float = 0.0
+    refilter: float = 0.0
+    refilter_low_hz: tuple[float, float] = (0.0001, 2.0)
+    refilter_high_hz: tuple[int, int] = (10, 19)
 
     def __post_init__(self) -> None:
-        for name in ("swap", "permute", "mask", "cutmix", "mixup", "hide_context"):
+        for name in ("swap", "hide_context", *_ELECTRODE_ONLY, *_BIPOLAR_ONLY):
             require(0 <= getattr(self, name) <= 1, f"augment.{name} must lie between 0 and 1")
-        require(0 <= self.shift_seconds <= 20, "augment.shift_seconds must lie between 0 and 20")
+        for name in ("shift_seconds", "recut_seconds"):
+            require(0 <= getattr(self, name) <= 20, f"augment.{name} must lie between 0 and 20")
+        low, high = self.refilter_low_hz, self.refilter_high_hz
+        require(
+            0 < low[0] <= low[1] < high[0] <= high[1] < 100,
+            "augment.refilter_low_hz and refilter_high_hz must rise from above 0 to under 100",
+        )
+
+
+@dataclass(frozen=True)
+class Rows:
+    """An epoch has one label row of each group."""
+
+    group: Literal["eeg", "votes"] = "eeg"  # votes: the rows of an EEG that have the same votes
+    # central: the row that overlaps the group's others most.
+    # random-alike: any row of the EEG with the group's votes for the five patterns, whatever it has for "other".
+    pick: Literal["random", "central", "random-alike"] = "random"
+    fewest_votes: int = 0
+    last_batch: Literal["spread", "keep", "drop"] = "spread"
+
+    def __post_init__(self) -> None:
+        require(self.pick != "random-alike" or self.group == "votes", 'rows.pick random-alike needs rows.group "votes"')
+
+
+@dataclass(frozen=True)
+class Loss:
+    """The KL of each row, and how much it counts."""
+
+    # votes: a mean weighted by the vote totals. scaled: the mean of the KL times total / unit_votes.
+    # tiers: the sum of each tier's mean times its weight; rows above the last of tier_votes have a weight of 1.
+    weight: Literal["votes", "scaled", "equal", "tiers"] = "votes"
+    unit_votes: float = 20.0
+    tier_votes: tuple[int, ...] = (2, 7)  # the most in each tier
+    tier_weights: tuple[float, ...] = (0.3, 0.5)
+    tier_fade: float = 1.2  # they are multiplied by 1 - tier_fade x the share of the epochs that is over
+    tier_floor: float = 0.02
+    least_probability: float = 0.0  # targets and predictions are clipped here
+
+    def __post_init__(self) -> None:
+        require(len(self.tier_votes) == len(self.tier_weights), "loss.tier_votes and tier_weights differ in length")
+        require(list(self.tier_votes) == sorted(set(self.tier_votes)), "loss.tier_votes must rise")
+        require(self.unit_votes > 0 and self.tier_floor >= 0, "loss.unit_votes and tier_floor must not be under 0")
+        require(0 <= self.least_probability < 0.1, "loss.least_probability must lie between 0 and 0.1")
 
 
 @dataclass(frozen=True)
@@ -47,6 +114,14 @@ class Recipe(Schedule):
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     augment: Augmentation = field(default_factory=Augmentation)
     pretrain: Pretraining = field(default_factory=Pretraining)
+    bandpass: Bandpass = field(default_factory=Bandpass)
+    rows: Rows = field(default_factory=Rows)
+    loss: Loss = field(default_factory=Loss)
+    # Each stage changes some keys from its `start`, a share of the epochs, until the next one's.
+    stages: dict[str, dict[str, Any]] = field(default_factory=dict)
+    average: Literal["logits", "probabilities"] = "logits"  # over its folds and seeds
+    test_precision: Literal["auto", "fp32"] = "auto"
+    authors_score: Literal["none", "first-group", "middle-row", "three-rows-max"] = "none"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -58,7 +133,40 @@ class Recipe(Schedule):
         require(0 <= self.vote_schedule <= 1, "vote_schedule must lie between 0 and 1")
         shifts = self.test_shifts_seconds
         require(shifts and max(map(abs, shifts)) <= 20, "test_shifts_seconds must list shifts of at most 20")
+        stream = self.preprocessing.stream
+        for name in _ELECTRODE_ONLY if stream == "bipolar" else _BIPOLAR_ONLY:
+            require(not getattr(self.augment, name), f"augment.{name} must be 0 for the {stream} stream")
+        require(stream == "bipolar" or self.bandpass == Bandpass(), "bandpass is for the bipolar stream alone")
+        for name, stage in self.stages.items():
+            for key in stage:
+                require(key in _STAGE_KEYS, f"stages.{name} cannot change {key}, only {', '.join(_STAGE_KEYS)}")
+            start = stage.get("start")
+            require(isinstance(start, int | float) and 0 <= start < 1, f"stages.{name}.start must lie in [0, 1)")
+        starts = [stage["start"] for stage in self.stages.values()]
+        require(len(set(starts)) == len(starts), "two stages have the same start")
+
+    def _epoch_at(self, share: float) -> int:
+        return math.ceil(share * self.epochs - 1e-9)
 
     @property
     def first_high_vote_epoch(self) -> int:
-        return math.ceil(self.vote_schedule * self.epochs - 1e-9)
+        return self._epoch_at(self.vote_schedule)
+
+    @property
+    def total_epochs(self) -> int:
+        return self.epochs
+
+    def stage_values(self, stage: dict[str, Any]) -> dict[str, Any]:
+        """All keys as they stand during one of `stages`."""
+        return merge(asdict(self), {key: value for key, value in stage.items() if key != "start"}) | {"stages": {}}
+
+    def in_stages(self) -> list[Self]:
+        """Without those that a short run leaves no epoch for."""
+        by_start: dict[float, dict[str, Any]] = {0: {}} | {stage["start"]: stage for stage in self.stages.values()}
+        starts = sorted(by_start)
+        edges = [*map(self._epoch_at, starts), self.epochs]
+        return [
+            restore(type(self), self.stage_values(by_start[start]) | {"epochs": end - first})
+            for start, (first, end) in zip(starts, pairwise(edges), strict=True)
+            if first < end
+        ]

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from bihemi.errors import BihemiError, one_line
 from bihemi.files.fingerprint import checksum
-from bihemi.files.tensors import read_header, read_tensors
+from bihemi.files.tensors import is_safetensors, read_header, read_tensors
 from bihemi.hms.members.member import ENCODER_FOLDER
 from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.models.image import ImageNetwork
 from bihemi.models.network import ChannelNetwork, WindowNetwork
+from bihemi.models.trunk import TrunkNetwork
 
 ENCODER_VERSION = 1
 
@@ -66,13 +66,14 @@ def load_starting_weights(network: WindowNetwork, recipe: Recipe, file: Path | N
     if recipe.weights == "random":
         return
     try:
-        if isinstance(network, ImageNetwork):
-            network.load_trunk(read_tensors(file) if file else hub_weights(recipe))
+        if isinstance(network, TrunkNetwork):
+            weights = read_tensors(file) if file else hub_weights(recipe)
+            network.load_trunk(weights, ordered=not (file and is_safetensors(file)))
         elif file and isinstance(network, ChannelNetwork):
             read_header(file, "encoder", ENCODER_VERSION)
             network.encoder.load_state_dict(read_tensors(file))
         else:
             raise BihemiError(f"recipe {recipe.name}: its model is not on the hub; set weights to random or pretrained")
     except (ValueError, RuntimeError) as error:
-        cause = str(error).strip().splitlines()[-1].strip()[:200]
+        cause = str(error).strip().splitlines()[-1].strip()[:300]
         raise BihemiError(f"{file}: it does not fit recipe {recipe.name} ({cause}); name another file") from error

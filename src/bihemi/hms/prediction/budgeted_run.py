@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,14 +13,14 @@ import numpy as np
 import polars as pl
 import torch
 
-from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, Preprocessing
+from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, Preprocessing, mirror_to_window
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.data import cache
+from bihemi.hms.data.clips import Clip
 from bihemi.hms.data.labels import read_test
-from bihemi.hms.data.windows import Clip, centred_start
 from bihemi.hms.members.lineup import Lineup
 from bihemi.hms.members.member import Member
-from bihemi.hms.members.predictor import Predictor
+from bihemi.hms.members.predictor import OnProgress, Predictor, counting
 from bihemi.hms.prediction.submission import write_submission
 from bihemi.training.devices import CPU, usable_devices
 
@@ -50,7 +50,7 @@ def _ready(entry: cache.Entry) -> int:
     if entry.preprocessing:
         if length < SHORTEST_SECONDS * FRAME_RATE:
             raise BihemiError(f"{entry}: only {length / FRAME_RATE:g} s long, under the {SHORTEST_SECONDS} s needed")
-        if not cache.unpack(cache.open_array(entry.path), entry.preprocessing)[1][:, :WINDOW_FRAMES].any():
+        if cache.starts_empty(cache.open_array(entry.path), entry.preprocessing):
             raise BihemiError(f"{entry}: every sample is missing")
     return length
 
@@ -89,9 +89,12 @@ class _TestSet:
         for stream, entries in self.eegs.items():
             if (frames := attempt(entries[eeg], self.bad_eegs)) is None:
                 return
-            clips[stream] = Clip(entries[eeg].path, centred_start(frames), context_path)
+            whole: Path | np.ndarray = entries[eeg].path
+            if frames < WINDOW_FRAMES:
+                whole = cache.encode(mirror_to_window(cache.read_eeg(entries[eeg].source)), stream)
+            clips[stream] = Clip(whole, 0, context_path, alone=True)
         if frames and frames < WINDOW_FRAMES:
-            log.warning("%s: only %g s long; padded", entries[eeg], frames / FRAME_RATE)
+            log.warning("%s: only %g s long; mirrored out to 50 s", entries[eeg], frames / FRAME_RATE)
         self.clips[row] = clips
 
     def prepare(self, deadline: float) -> None:
@@ -123,7 +126,7 @@ class _TestSet:
 
 
 def _member_logits(
-    member: Member, clips: list[Clip], devices: list[torch.device], deadline: float
+    member: Member, clips: list[Clip], devices: list[torch.device], deadline: float, on_rows: Callable[[int], object]
 ) -> tuple[np.ndarray, float]:
     """And the seconds that they took, without the loading, which does not grow with the test set.
 
@@ -131,14 +134,14 @@ def _member_logits(
     """
     predictor, started = Predictor(member.load(), member.recipe, devices), time.perf_counter()
     try:
-        return predictor(clips, deadline), time.perf_counter() - started
+        return predictor(clips, deadline, on_rows), time.perf_counter() - started
     except RuntimeError as error:
         still = [device for device in usable_devices() if device in devices] or [CPU]
         if still == devices or devices == [CPU]:
             raise
         log.warning("a GPU failed (%s); going on with %s", one_line(error), listing(still))
     devices[:] = still
-    return _member_logits(member, clips, devices, deadline)
+    return _member_logits(member, clips, devices, deadline, on_rows)
 
 
 def predict_test_set(
@@ -150,6 +153,7 @@ def predict_test_set(
     *,
     budget_seconds: float = math.inf,
     keep_going: bool = False,
+    on_progress: OnProgress | None = None,
 ) -> Outcome:
     """Run the members in order of value, and put a valid `output` in place after each.
 
@@ -170,13 +174,14 @@ def predict_test_set(
     logits: dict[str, np.ndarray] = {}
     group_seconds: dict[str, float] = {}
     working = list(devices)
+    advance = counting(on_progress, len(members) * len(readable))
     for member in members if len(readable) else []:
         began = time.monotonic()
         if began + group_seconds.get(member.group, 0) > deadline:
             continue
         try:
             clips = [test_set.clips[row][member.recipe.preprocessing] for row in readable]
-            result, seconds = _member_logits(member, clips, working, deadline)
+            result, seconds = _member_logits(member, clips, working, deadline, advance)
         except Exception as error:
             if not keep_going:
                 raise

@@ -17,19 +17,15 @@ from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE
 from bihemi.hms.data.spectrograms import competition_spectrogram
 from bihemi.hms.simulator import artefacts
 from bihemi.hms.simulator.background import Patient, background
+from bihemi.hms.simulator.marker import MARKER, is_simulated
 from bihemi.hms.simulator.patterns import Pattern, draw_pattern
 from bihemi.training.grid import results_or_raise, run_jobs
 
-MARKER = "SIMULATED.json"
 N_TEST = 8
 _CONTEXT_SECONDS = 600
 _LEAD_SECONDS = (_CONTEXT_SECONDS - WINDOW_SECONDS) // 2
 _CONSENSUS = ("Seizure", "LPD", "GPD", "LRDA", "GRDA", "Other")
 _KIND_SHARES = (0.17, 0.16, 0.16, 0.15, 0.15, 0.21)
-
-
-def is_simulated(raw_dir: Path) -> bool:
-    return (raw_dir / MARKER).exists()
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The fourth-place 1D model: convolutions along time, mixed across neighbouring derivations."""
 
 from dataclasses import dataclass
-from typing import cast
+from typing import Literal, cast
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +23,8 @@ class Config(HeadConfig):
     kernels: tuple[int, ...] = (3, 3, 5, 5, 3)  # one stage each
     stem_stride: int = 1  # the first stages cost the most, so a small model skips their resolution
     gain: float = 1.0  # multiplies the millivolts; a short run has no time to learn how small they are
+    # auto: channels-last on a CPU; contiguous on CUDA, where cuDNN is reported slow for such grouped convolutions.
+    memory_layout: Literal["auto", "channels-last", "contiguous"] = "auto"
 
     def __post_init__(self) -> None:
         require(self.width >= 4, "model.width must be at least 4")
@@ -91,10 +93,21 @@ class Stage(nn.Module):
 class Network(ChannelNetwork):
     stream = "narrow"
     span = (744, 1256)
+    renames = (
+        (r"^eeg_encoder\.stem_conv\.conv", "encoder.0"),
+        (r"\.layer\.0\.(\d+)\.inv_res\.(\d)\.(conv|se)", r".blocks.\1.\2.\3"),
+        (r"\.layer\.0\.\d+\.conv\.(\d)\.(conv|se)", r".mixer.\1.\2"),
+        (r"\.se\.1", ".0"),
+        (r"\.se\.3", ".2"),
+        (r"\.conv\.", "."),
+        (r"^eeg_feature_processor\.pool\.p", "head.pool.exponent"),
+        (r"^eeg_feature_processor\.similarity_encoder\.similarity_encoder", "head.similarity"),
+        *((rf"^eeg_encoder\.efficient_net\.{stage}\.", f"encoder.{stage + 1}.") for stage in range(9)),
+    )
 
     def __init__(self, config: Config) -> None:
         super().__init__()
-        self.gain = config.gain
+        self.gain, self.memory_layout = config.gain, config.memory_layout
         stem = Conv(2, config.width, (1, 2 * config.stem_stride + 1), stride=config.stem_stride)
         self.encoder = nn.Sequential(stem, *(Stage(config, k) for k in config.kernels))
         self.encoder_width = config.width
@@ -103,7 +116,10 @@ class Network(ChannelNetwork):
 
     def _encode(self, signal: Tensor, quality: Tensor) -> Tensor:
         """Two (batch, derivations, frames) to (batch, width, derivations, time)."""
-        return self.encoder(torch.stack([signal * self.gain, quality], dim=-1).permute(0, 3, 1, 2))
+        planes = [signal * self.gain, quality]
+        if self.memory_layout == "contiguous" or (self.memory_layout == "auto" and not signal.is_cpu):
+            return self.encoder(torch.stack(planes, dim=1))
+        return self.encoder(torch.stack(planes, dim=-1).permute(0, 3, 1, 2))
 
     def features(self, windows: Windows) -> Tensor:
         return self._encode(windows.signal.flatten(0, 1), windows.quality.flatten(0, 1)).unflatten(0, (-1, 2))

@@ -1,0 +1,105 @@
+"""Networks around a timm trunk: building it, starting it from ImageNet weights, and making it quick to run."""
+
+import re
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import timm
+import torch
+from timm.layers import BatchNormAct2d, MixedConv2d
+from timm.models import EfficientNet, MobileNetV3, adapt_input_conv
+from timm.models.efficientnet import EfficientNetFeatures
+from torch import Tensor, nn
+from torch.nn.utils.fusion import fuse_conv_bn_weights
+
+from bihemi.errors import BihemiError, require
+from bihemi.models.network import WindowNetwork
+
+
+def check_trunk(name: str) -> None:
+    require(timm.is_model(name), f"model.trunk: timm has no model {name!r}")
+    try:
+        about = timm.get_pretrained_cfg(name)
+    except RuntimeError:
+        about = None
+    require(about, f"model.trunk: {name!r} has an unknown tag or is an old name; see timm.list_pretrained()")
+    convolutional = about and about.pool_size and isinstance(about.first_conv, str) and not about.fixed_input_size
+    require(convolutional, f"model.trunk {name} is not a convolutional trunk for images of any size")
+
+
+@dataclass(frozen=True)
+class TrunkConfig:
+    trunk: str = "efficientnet_b0"
+    gradient_checkpointing: bool = False
+
+    def __post_init__(self) -> None:
+        check_trunk(self.trunk)
+
+
+def fold_into(convolutions: list[Any], norm: Any) -> None:
+    """Merge a batch norm into the convolutions whose outputs, joined in order, it reads."""
+    sizes = [conv.out_channels for conv in convolutions]
+    statistics = (each.split(sizes) for each in (norm.running_mean, norm.running_var, norm.weight, norm.bias))
+    for conv, mean, variance, scale, shift in zip(convolutions, *statistics, strict=True):
+        conv.weight, conv.bias = fuse_conv_bn_weights(conv.weight, conv.bias, mean, variance, norm.eps, scale, shift)
+
+
+class TrunkNetwork(WindowNetwork):
+    trunk: Any
+    fresh_stem = False  # the first convolution starts from PyTorch's random weights, whatever the others start from
+
+    def build_trunk(self, name: str, in_chans: int, checkpointing: bool, **options: Any) -> None:
+        try:
+            self.trunk_name, self.trunk = name, timm.create_model(name, in_chans=in_chans, num_classes=0, **options)
+        except TypeError:
+            raise BihemiError(f"{name} does not take {', '.join(options)}; choose another model.trunk") from None
+        for layer in ("conv_head", "norm_head") if isinstance(self.trunk, MobileNetV3) else ():
+            setattr(self.trunk, layer, nn.Identity())  # these follow the pooling, which our heads replace
+        if checkpointing:
+            try:
+                self.trunk.set_grad_checkpointing()
+            except (AssertionError, AttributeError):
+                raise BihemiError(f"{name} cannot checkpoint; set model.gradient_checkpointing=false") from None
+        if self.fresh_stem:
+            self.trunk.get_submodule(self.trunk.pretrained_cfg["first_conv"]).reset_parameters()
+        self.trunk.to(memory_format=torch.channels_last)
+
+    def trunk_features(self, image: Tensor) -> Tensor:
+        return self.trunk.forward_features(image.contiguous(memory_format=torch.channels_last))
+
+    def trunk_maps(self, image: Tensor) -> list[Tensor]:
+        """Of a trunk that was built with `features_only`."""
+        return self.trunk(image.contiguous(memory_format=torch.channels_last))
+
+    def load_trunk(self, weights: dict[str, Tensor], *, ordered: bool = True) -> None:
+        """Take RGB weights under the trunk's names or, if their order is the network's, under any names."""
+        own = {name: tensor for name, tensor in self.trunk.state_dict().items() if "num_batches" not in name}
+        given = {re.sub(r"^module\.", "", name): each for name, each in weights.items() if "num_batches" not in name}
+        if lacking := [name for name in own if name not in given]:
+            require(
+                ordered,
+                f"it has no {lacking[0]}, and safetensors does not keep the order by which other names are matched, "
+                "so it needs timm's names, or to be the original .pth",
+            )
+            require(len(given) >= len(own), f"it has {len(given)} tensors where {self.trunk_name} has {len(own)}")
+            given = dict(zip(own, given.values(), strict=False))
+        first = self.trunk.pretrained_cfg["first_conv"] + ".weight"
+        if self.fresh_stem:
+            given[first] = own[first]
+        elif given[first].ndim == 4 and given[first].shape[1] == 3:
+            given[first] = adapt_input_conv(own[first].shape[1], given[first])
+        for name, tensor in own.items():
+            shapes = f"{tuple(given[name].shape)} where {self.trunk_name} has {tuple(tensor.shape)}"
+            require(given[name].shape == tensor.shape, f"{name} is {shapes}")
+        self.trunk.load_state_dict({name: given[name] for name in own}, strict=False)
+
+    def fold_batch_norm(self) -> None:
+        # In these families a batch norm always follows the convolution registered just before it.
+        if not isinstance(self.trunk, EfficientNet | EfficientNetFeatures | MobileNetV3):
+            return
+        for module in list(self.trunk.modules()):
+            for (_, conv), (name, norm) in pairwise(list(module.named_children())):
+                if isinstance(conv, nn.Conv2d | MixedConv2d) and isinstance(norm, BatchNormAct2d):
+                    fold_into(list(conv.values()) if isinstance(conv, MixedConv2d) else [conv], norm)
+                    setattr(module, name, norm.act)
