@@ -10,7 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from bihemi.hms.learning.losses import vote_loss
 from bihemi.hms.members.member import Member, read_member
 from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.recipe_loading import group_name, load_recipe
 from bihemi.hms.members.recipe_schema import BUILTIN
 from bihemi.models.network import BipolarWindows, Windows
 from bihemi.training.recipes import builtin_names
@@ -108,3 +108,16 @@ def test_at_full_size_no_tensor_is_left_on_the_cpu(name):
         with pytest.raises(RuntimeError, match="device"):
             logits + torch.ones(6)
     assert (logits.shape[::2], logits.device.type) == ((2, 6), "meta")
+
+
+@pytest.mark.parametrize(
+    ("layout", "device", "contiguous"),
+    [("auto", "cpu", False), ("auto", "meta", True), ("contiguous", "cpu", True), ("channels-last", "meta", False)],
+)
+def test_eeg1d_is_channels_last_on_a_cpu_alone(layout, device, contiguous):
+    recipe, seen = load_recipe("eeg1d-small", [f"model.memory_layout={layout}"]), []
+    network = build_network(recipe).to(device)
+    network.encoder.register_forward_pre_hook(lambda module, inputs: seen.append(inputs[0].is_contiguous()))
+    network(noise(network, recipe, 2).to(torch.device(device)))
+    assert seen == [contiguous]
+    assert group_name(recipe) == group_name(load_recipe("eeg1d-small"))

@@ -12,6 +12,7 @@ from bihemi.hms.learning.pretraining import ContrastiveTask, build_contrastive
 from bihemi.hms.learning.timing import noise_task
 from bihemi.hms.learning.vote_task import Step
 from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.training import devices, slots
 from bihemi.training.config import Schedule
 from bihemi.training.loop import fit, shuffled_batches, start_run, train_step
@@ -78,6 +79,88 @@ def test_every_precision_learns_and_resumes_exactly(tmp_path, precision):
     task = Line()
     assert torch.equal(run(task, schedule, checkpoint=tmp_path / "c")[0][0].weight, whole[0].weight)
     assert len(task.weights) == 2
+
+
+def test_a_warm_up_rises_straight_and_the_cosine_ends_at_the_final_rate(rates):
+    run(Line(), replace(SCHEDULE, warmup_epochs=1, final_learning_rate=0.01))
+    falling = [0.01 + 0.02 * (1 + math.cos(math.pi * step / 15)) for step in range(15)]
+    assert rates == pytest.approx([0.01, 0.02, 0.03, 0.04, 0.05, *falling])
+
+
+class Slope(Line):
+    """The gradient of batch n is n, on one weight."""
+
+    def plan(self, epoch, rng):
+        return range(5 * epoch + 1, 5 * epoch + 6)
+
+    def batch(self, item, rng):
+        return (torch.tensor(float(item)),)
+
+    def loss(self, model, batch):
+        return model[2].bias.sum() * batch[0]
+
+
+@pytest.mark.parametrize("precision", ["fp32", "fp16"])
+def test_accumulation_averages_across_epochs_and_clipping_limits_the_mean(monkeypatch, precision):
+    seen, step = [], torch.optim.AdamW.step
+
+    def watched(self):
+        scale = getattr(self, "grad_scale", None) or 1
+        seen.append(float(self.param_groups[0]["params"][-1].grad / scale))
+        step(self)
+
+    monkeypatch.setattr(torch.optim.AdamW, "step", watched)
+    run(Slope(), replace(SCHEDULE, accumulate=3, clip_norm=12, precision=precision))
+    assert seen == pytest.approx([2, 5, 8, 11, 12, 12])
+
+
+def test_keras_eps_gives_keras_update():
+    schedule = replace(SCHEDULE, epochs=1, adam_eps=0.5, keras_eps=True, weight_decay=0.004, final_learning_rate=0.05)
+    torch.manual_seed(0)
+    weight, first, second = nn.Sequential(nn.Linear(2, 16), nn.Linear(16, 1))[1].bias.item(), 0, 0
+    for t in range(1, 6):
+        first, second = 0.9 * first + 0.1 * t, 0.999 * second + 0.001 * t**2
+        weight -= 0.05 * 0.004 * weight + 0.05 * math.sqrt(1 - 0.999**t) / (1 - 0.9**t) * first / (second**0.5 + 0.5)
+    assert run(Slope(), schedule)[0][2].bias.item() == pytest.approx(weight, abs=1e-6)
+
+
+STAGED = Recipe(
+    epochs=4,
+    name="line",
+    model={"name": "none"},
+    accumulate=3,
+    keras_eps=True,
+    stages={"late": {"start": 0.5, "learning_rate": 0.5, "weight_decay": 0.1, "accumulate": 2}},
+)
+
+
+def test_a_stage_has_its_own_rates_and_a_fresh_optimiser(monkeypatch):
+    seen, step = [], torch.optim.AdamW.step
+    monkeypatch.setattr(
+        torch.optim.AdamW, "step", lambda self: (seen.append((self.param_groups[0]["lr"], not self.state)), step(self))
+    )
+    run(Line(), STAGED)
+    cosine = [(1 + math.cos(math.pi * step / 10)) / 2 for step in range(10)]
+    assert [rate for rate, _ in seen] == pytest.approx([1e-3 * x for x in cosine[2::3]] + [x / 2 for x in cosine[1::2]])
+    assert [index for index, (_, fresh) in enumerate(seen) if fresh] == [0, 3]
+
+
+@pytest.mark.parametrize("after", [1, 2, 3])
+def test_stages_and_half_made_updates_resume_exactly(tmp_path, after):
+    with pytest.raises(ZeroDivisionError):
+        run(Line(), STAGED, checkpoint=tmp_path / "c", on_epoch=lambda history: 1 / (len(history) - after))
+    assert torch.equal(run(Line(), STAGED, checkpoint=tmp_path / "c")[0][0].weight, run(Line(), STAGED)[0][0].weight)
+
+
+def test_vipeegnets_filters_start_as_taps_and_stay_weighted_means():
+    recipe = load_recipe("vipeegnet-small", ["epochs=1"])
+    network, task = noise_task(recipe, 4)
+    taps = torch.eye(10).repeat(3, 1)[:, None]
+    assert torch.equal(network.filters, taps)
+    task.validate = lambda *arguments: {}
+    fit(network, task, recipe, name="v", seed=0)
+    assert network.filters.min() >= 0 < (network.filters - taps).abs().min()
+    assert torch.allclose(network.filters.sum(dim=-1), torch.ones(30, 1))
 
 
 def test_a_non_finite_loss_stops_the_job():

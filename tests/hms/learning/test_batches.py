@@ -5,9 +5,9 @@ import polars as pl
 import pytest
 import torch
 
-from bihemi.dsp.conditioning import Preprocessing
+from bihemi.dsp.conditioning import Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.hms.data.cache import pack, write_array
+from bihemi.hms.data.cache import encode, pack, write_array
 from bihemi.hms.data.clips import Clip, Variation, View
 from bihemi.hms.data.labels import VOTE_COLUMNS
 from bihemi.hms.data.windows import cut_windows
@@ -126,3 +126,35 @@ def test_the_vote_schedule(clip):
     assert eeg1d.batch(step([0, 1], 16), rng)[-1].sum(dim=1).bool().tolist() == [True, False]
     assert eeg1d.batch(step([1, 4], 16), rng) is None
     assert sorted(canvas2d.plan(4, rng)[0][0]) == [0, 2]
+
+
+def test_spec2d_leaves_its_context_in_place_and_in_view(clip):
+    augment, rng = load_recipe("spec2d").augment, np.random.default_rng(0)
+    drawn = [draw_variation(augment, "unfiltered", rng) for _ in range(3000)]
+    facts = [(v.electrodes[0] > 8, bool(v.silences), v.swap_context, v.hide_context) for v in drawn]
+    assert np.mean(facts, axis=0) == pytest.approx([0.5, 0.3, 0, 0], abs=0.03)
+    assert np.mean([(np.diff(v.electrodes[:8]) != 1).any() for v in drawn]) == pytest.approx(0.3, abs=0.03)
+
+
+def test_an_unfiltered_window_is_silenced_before_it_is_filtered():
+    stream = Preprocessing("unfiltered")
+    level = Clip(encode(np.arange(19.0)[:, None].repeat(10_000, axis=1) * 10, stream), 0)
+    windows = cut_windows([level], View(stream, (0, 2048), False), [Variation(silences=((1000, 1100),))])
+    size = windows.signal[0, 0, 0].abs()
+    assert size[900:1000].max() < 1e-6 < 0.01 < min(size[1000], size[1100], size[2000])  # each edge is a step
+
+
+@pytest.mark.parametrize(("shift", "start"), [(500, 300), (-5000, 0), (5000, 400)])
+def test_recutting_electrodes_stays_inside_the_recording(clip, shift, start):
+    found = cut_windows([clip], WHOLE, [Variation(recut_samples=shift)])
+    assert torch.equal(found.signal, cut(clip._replace(start_frame=start)).signal)
+
+
+def test_the_repaired_stream_bridges_gaps_and_extremes_and_reflects_missing_ends():
+    whole = np.arange(19.0)[:, None] * np.abs(np.arange(3000.0) - 100) / 30
+    broken = whole.copy()
+    broken[2, :100], broken[3, 500:1500], broken[4, 2000:2010] = np.nan, np.nan, -5000
+    for found, expected in zip(
+        condition(broken, Preprocessing("repaired")), condition(whole, Preprocessing("unfiltered")), strict=True
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-5)
