@@ -3,30 +3,36 @@
 Nothing is computed: fake tensors carry shapes only. A GPU adds its context and cuDNN's workspace to these figures.
 """
 
+import sys
+
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.distributed._tools.mem_tracker import MemTracker
 from torch.utils.flop_counter import FlopCounterMode
 
 from bihemi.cli.options import print_table
+from bihemi.hms.data.folds import N_FOLDS
+from bihemi.hms.learning.timing import competition_sized_labels, windows_per_member
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import BUILTIN, Recipe
-from bihemi.models.network import WindowNetwork, Windows
+from bihemi.models.network import BipolarWindows, WindowNetwork, Windows
 from bihemi.training.recipes import builtin_names
 
 
-def blank(network: WindowNetwork, recipe: Recipe, n: int) -> Windows:
-    frames = network.span[1] - network.span[0]
-    signal = torch.zeros(n, 2, 10, frames * recipe.preprocessing.steps_per_frame)
-    return Windows(signal, torch.zeros(n, 2, 10, frames), torch.zeros(n, 2, 2, 100, 300))
+def blank(network: WindowNetwork, recipe: Recipe, n: int, share: int = 1) -> Windows | BipolarWindows:
+    frames = (network.span[1] - network.span[0]) // share
+    samples = frames * recipe.preprocessing.steps_per_frame
+    if network.stream == "bipolar":
+        return BipolarWindows(torch.zeros(n, 2, 8, samples), torch.ones(n, 2, 8, 1), torch.full((n,), 5000))
+    return Windows(torch.zeros(n, 2, 10, samples), torch.zeros(n, 2, 10, frames), torch.zeros(n, 2, 2, 100, 300))
 
 
 def step_gigabytes(recipe: Recipe) -> float:
     network = build_network(recipe)
     with FakeTensorMode(allow_non_fake_inputs=True), (tracker := MemTracker()):
         with torch.autocast("cpu", torch.bfloat16):
-            loss = network(blank(network, recipe, recipe.batch_size)).sum()
+            loss = network(blank(network, recipe, max(stage.batch_size for stage in recipe.in_stages()))).sum()
         loss.backward()
     return max(device["Total"] for device in tracker.get_tracker_snapshot("peak").values()) / 1e9
 
@@ -34,7 +40,7 @@ def step_gigabytes(recipe: Recipe) -> float:
 def giga_multiply_adds(recipe: Recipe) -> float:
     """Of one window. Networks that read any length are counted on a twentieth of it, since a GRU is traced by step."""
     network, share = build_network(recipe).eval().to("meta"), 20 if recipe.model["name"] == "seqclr" else 1
-    windows = Windows(*(part[..., : part.shape[-1] // share] for part in blank(network, recipe, 1)))
+    windows = blank(network, recipe, 1, share)
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         network(windows.to(torch.device("meta")))
     return share * counter.get_total_flops() / 2e9
@@ -42,18 +48,18 @@ def giga_multiply_adds(recipe: Recipe) -> float:
 
 def main() -> None:
     rows = []
-    for name in builtin_names(BUILTIN):
+    for name in sys.argv[1:] or builtin_names(BUILTIN):
         recipe, memory = load_recipe(name), [None, None]
         if "trunk" in recipe.model and "small" not in name:
             memory = [
                 step_gigabytes(load_recipe(name, [f"model.gradient_checkpointing={on}"])) for on in ("false", "true")
             ]
-        elif name == "eeg1d":
+        elif name in ("eeg1d", "squeezeformer"):
             memory[0] = step_gigabytes(recipe)
-        rows.append(
-            [name, sum(p.numel() for p in build_network(recipe).parameters()), giga_multiply_adds(recipe), *memory]
-        )
-    print_table(["recipe", "parameters", "G multiply-adds", "step GB", "with checkpointing"], rows, 3)
+        size, cost = sum(p.numel() for p in build_network(recipe).parameters()), giga_multiply_adds(recipe)
+        windows = N_FOLDS * len(recipe.seeds) * windows_per_member(recipe, competition_sized_labels(), N_FOLDS)
+        rows.append([name, size, cost, *memory, windows / 1e6])
+    print_table(["recipe", "parameters", "G multiply-adds", "step GB", "with checkpointing", "M windows"], rows, 3)
 
 
 if __name__ == "__main__":

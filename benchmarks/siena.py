@@ -28,8 +28,9 @@ from bihemi.files.tables import write_parquet
 from bihemi.hms.analysis.report.page import out_of_fold
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS, shares, votes
 from bihemi.hms.data.spectrograms import competition_spectrogram
+from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE
 
-RECIPES = ["eeg1d-small", "canvas2d-small", "rawimage-small", "filterbank-small", "scalogram-small"]
+RECIPES = [f"{name}-small" for name in dict.fromkeys((*DEFAULT_ENSEMBLE, "ablation2d", *UNLISTED_ENSEMBLE))]
 CLIP_SECONDS = 5
 BANDS = ((0.5, 4), (4, 8), (8, 13), (13, 30), (30, 45))
 

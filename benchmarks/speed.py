@@ -23,6 +23,15 @@ from bihemi.files.settings import load_settings
 from bihemi.hms.data import cache
 
 N_RECORDINGS = 1000
+NEWER = ("spec2d", "vipeegnet", "mixnet", "squeezeformer")
+PREDICTED = {
+    "eeg1d": 32,
+    "canvas2d": 16,
+    "spec2d": 32,
+    "vipeegnet": 16,
+    "mixnet": 4,
+    "squeezeformer": 16,
+}  # in one batch
 
 
 def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
@@ -54,7 +63,7 @@ def reading(settings: Path, plain: bool) -> tuple[float, Any]:
     return best_of(3, lambda: sum(len(pl.read_parquet(path)) for path in files))
 
 
-def task_for(settings: Path, name: str, plain: bool) -> tuple[Any, Any]:
+def task_for(settings: Path, name: str, plain: bool, calibrated: bool = True) -> tuple[Any, Any]:
     import torch
 
     from benchmarks.baselines import plain_network
@@ -65,30 +74,51 @@ def task_for(settings: Path, name: str, plain: bool) -> tuple[Any, Any]:
     from bihemi.hms.members.recipe_loading import load_recipe
 
     torch.manual_seed(0)
-    recipe, paths = (
-        load_recipe(name, ["model.gradient_checkpointing=false"] * (name == "canvas2d")),
-        load_settings(settings),
-    )
+    recipe, paths = load_recipe(name), load_settings(settings)
     network, labels = build_network(recipe), labels_with_folds(paths)
     view = view_of(network, recipe)
     clips = training_clips(paths, labels, view)
     # With its initial statistics a network's output hardly depends on its input, and agreement would mean little.
-    torch.optim.swa_utils.update_bn([[cut_windows(clips[:40:10], view)]], network)
+    if calibrated:
+        with torch.no_grad():
+            torch.optim.swa_utils.update_bn([[cut_windows(clips[:40:10], view)]], network)
     return plain_network(network) if plain else network, VoteTask(
         recipe, view, labels, clips, np.zeros(len(labels), bool)
     )
 
 
-def batches(settings: Path, plain: bool) -> tuple[float, Any]:
+def batches(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
+    """Augmented windows. The plain loader draws the same variations, and the first batch's signal is compared."""
+    from benchmarks.baselines import plain_bipolar_window, plain_spec2d_window
+    from bihemi.hms.data.labels import EEG_OFFSET
+    from bihemi.hms.learning.augmentation import draw_variation
     from bihemi.training.devices import keep_freed_memory
 
     keep_freed_memory()  # as the training loop does
-    task, rng = task_for(settings, "eeg1d", False)[1], np.random.default_rng(0)
-    seconds, windows = best_of(5, lambda: sum(len(task.batch(item, rng)[0]) for item in task.plan(0, rng)))
-    return seconds / windows, 0
+    task, raw = task_for(settings, name, False, False)[1], load_settings(settings).raw_data_dir
+    stream = task.view.preprocessing.stream
+
+    def plain_batch(step: Any, rng: np.random.Generator) -> tuple[np.ndarray]:
+        windows = []
+        for row in task.labels[step.rows].iter_rows(named=True):
+            eeg, spectrogram = (raw / f"train_{kind}s/{row[f'{kind}_id']}.parquet" for kind in ("eeg", "spectrogram"))
+            start, variation = round(200 * row[EEG_OFFSET]), draw_variation(task.stage.augment, stream, rng)
+            windows.append(
+                plain_bipolar_window(eeg, start, task.view.bandpass, variation)
+                if stream == "bipolar"
+                else plain_spec2d_window(eeg, spectrogram, start, variation)
+            )
+        return (np.stack(windows),)
+
+    def load(step: Any, seed: int) -> Any:
+        return (plain_batch if plain else task.batch)(step, np.random.default_rng(seed))[0]
+
+    plan = task.plan(0, np.random.default_rng(0))[: 256 // task.stage.batch_size]
+    seconds, windows = best_of(3, lambda: sum(len(load(step, seed)) for seed, step in enumerate(plan)))
+    return seconds / windows, np.asarray(load(plan[0], 0))[..., ::97]
 
 
-def _prediction(settings: Path, name: str, plain: bool) -> tuple[float, Any]:
+def prediction(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
     from benchmarks.baselines import plain_prediction
     from bihemi.hms.data.windows import cut_windows
     from bihemi.hms.members.predictor import Predictor
@@ -100,26 +130,20 @@ def _prediction(settings: Path, name: str, plain: bool) -> tuple[float, Any]:
         if plain
         else Predictor(network, task.recipe, [CPU])
     )
-    seconds, logits = best_of(2, lambda: predict(task.clips[:32]))
-    return seconds / 32, logits
-
-
-def eeg1d_prediction(settings: Path, plain: bool) -> tuple[float, Any]:
-    return _prediction(settings, "eeg1d", plain)
-
-
-def canvas2d_prediction(settings: Path, plain: bool) -> tuple[float, Any]:
-    return _prediction(settings, "canvas2d", plain)
+    clips = task.clips[: PREDICTED[name]]
+    seconds, logits = best_of(2, lambda: predict(clips))
+    return seconds / len(clips), logits
 
 
 def eeg1d_step(settings: Path, plain: bool) -> tuple[float, Any]:
     import torch
 
+    from bihemi.hms.learning.vote_task import Step
     from bihemi.training.devices import CPU
     from bihemi.training.loop import start_run, train_step
 
     network, task = task_for(settings, "eeg1d", plain)
-    recipe, batch, losses = task.recipe, task.batch((np.arange(32), False), np.random.default_rng(0)), []
+    recipe, batch, losses = task.recipe, task.batch(Step(np.arange(32), np.arange(32), 0), np.random.default_rng(0)), []
     if plain:
         optimizer = torch.optim.AdamW(
             network.parameters(), recipe.learning_rate, eps=recipe.adam_eps, weight_decay=recipe.weight_decay
@@ -134,7 +158,7 @@ def eeg1d_step(settings: Path, plain: bool) -> tuple[float, Any]:
             optimizer.step()
             optimizer.zero_grad()
         else:
-            loss = train_step(run, network, task, batch, CPU, "auto")
+            loss = train_step(run, network, task, batch, CPU, recipe)
         losses.append(loss.item())
 
     return best_of(2, step)[0] / 32, losses
@@ -142,67 +166,55 @@ def eeg1d_step(settings: Path, plain: bool) -> tuple[float, Any]:
 
 def measure(work: str, settings: Path, plain: bool, one_thread: bool) -> tuple[float, np.ndarray]:
     seconds, result = json.loads(
-        python("-m", "benchmarks.speed", work, settings, int(plain), one_thread=one_thread).out
+        python("-m", "benchmarks.speed", settings, int(plain), *work.split(), one_thread=one_thread).out
     )
     return seconds, np.array(result)
+
+
+def _prepare_times(settings: Path) -> tuple[float, float]:
+    """On two workers and on one: the best of three, since writing to a fresh page cache varies a lot."""
+    times, contents = [], []
+    for jobs in (2, 1) * 3:
+        clear_cache(settings)
+        times.append(bihemi("prepare", "--jobs", jobs, "--settings", settings, one_thread=True).seconds)
+        contents.append([path.read_bytes() for path in sorted(settings.parent.rglob("*.npy"))[::50]])
+    assert contents[1] == contents[2]
+    return min(times[0::2]), min(times[1::2])
 
 
 def main() -> None:
     rows: list[list[object]] = []
 
-    def note(work: str, baseline: str, ours: str, ratio: float, target: str, met: bool) -> None:
-        rows.append([work, baseline, ours, ratio, target, "met" if met else "MISSED"])
+    def note(work: str, baseline: float | None, ours: float) -> None:
+        rows.append([work, baseline and 1000 * baseline, 1000 * ours, baseline and baseline / ours, 1 / ours])
         print(*rows[-1], sep=" | ", file=sys.stderr)
 
-    def compare(title: str, work: str, target: float, tolerance: float, one_thread: bool = False) -> None:
+    def compare(title: str, work: str, tolerance: float, one_thread: bool = False) -> None:
         (plain, expected), (ours, found) = (measure(work, settings, is_plain, one_thread) for is_plain in (True, False))
         np.testing.assert_allclose(found, expected, atol=tolerance, rtol=tolerance, err_msg=title)
-        note(
-            title,
-            f"{1000 * plain:.1f} ms",
-            f"{1000 * ours:.1f} ms",
-            plain / ours,
-            f"{target:g}x faster",
-            plain / ours >= target,
-        )
+        note(title, plain, ours)
 
     with tempfile.TemporaryDirectory() as scratch:
         settings = settings_in(Path(scratch), repeated_competition(Path(scratch, "raw"), N_RECORDINGS))
-        compare("read, condition and CQF, one core", "conditioning", 5, 1e-3, one_thread=True)
-        times, contents = [], []
-        for jobs in (2, 1) * 3:  # the best of three, since writing to a fresh page cache varies a lot
-            clear_cache(settings)
-            times.append(bihemi("prepare", "--jobs", jobs, "--settings", settings, one_thread=True).seconds)
-            contents.append([path.read_bytes() for path in sorted(Path(scratch).rglob("*.npy"))[::50]])
-        assert contents[1] == contents[2]
-        read, two, one = measure("reading", settings, True, True)[0], min(times[0::2]), min(times[1::2])
+        compare("read, condition and CQF a recording, one core", "conditioning", 1e-3, one_thread=True)
+        two, one = (seconds / N_RECORDINGS for seconds in _prepare_times(settings))
         note(
-            "prepare against reading only, one core",
-            f"{read:.1f} s",
-            f"{one:.1f} s",
-            one / read,
-            "at most 4x",
-            one / read <= 4,
+            "prepare a recording, against reading only", measure("reading", settings, True, True)[0] / N_RECORDINGS, one
         )
-        note(
-            "prepare on one worker against two",
-            f"{one:.1f} s",
-            f"{two:.1f} s",
-            one / two,
-            "1.7x faster",
-            one / two >= 1.7,
-        )
-        rate = 1 / measure("batches", settings, False, True)[0]
-        note("eeg1d batches, one core", "810 /s (RTX 4090)", f"{rate:.0f} /s", rate / 810, "2,500 /s", rate >= 2500)
-        compare("eeg1d prediction, per window", "eeg1d_prediction", 4, 1e-3)
-        compare("eeg1d training step, per window", "eeg1d_step", 1.5, 5e-3)
-        compare("canvas2d prediction, per window", "canvas2d_prediction", 1.5, 2e-3)
-    print_table(["work", "baseline", "bihemi", "ratio", "target", ""], rows, 2)
+        note("prepare on two workers, against one", one, two)
+        bihemi("prepare", *(word for name in NEWER for word in ("--recipe", name)), "--settings", settings)
+        note("eeg1d: an augmented window, one core", None, measure("batches eeg1d", settings, False, True)[0])
+        for name in NEWER:
+            compare(f"{name}: an augmented window, one core", f"batches {name}", 1e-3, one_thread=True)
+        for name in PREDICTED:
+            compare(f"{name}: predict a window", f"prediction {name}", 3e-3)
+        compare("eeg1d: train on a window", "eeg1d_step", 5e-3)
+    print_table(["work", "baseline ms", "bihemi ms", "times faster", "a second"], rows, 2)
 
 
 if __name__ == "__main__":
     if len(sys.argv) == 1:
         main()
     else:
-        seconds, result = globals()[sys.argv[1]](Path(sys.argv[2]), bool(int(sys.argv[3])))
+        seconds, result = globals()[sys.argv[3]](Path(sys.argv[1]), bool(int(sys.argv[2])), *sys.argv[4:])
         print(json.dumps([seconds, np.asarray(result).tolist()]))

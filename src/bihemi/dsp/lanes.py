@@ -7,6 +7,7 @@ import numba
 import numpy as np
 
 LANES = 16
+_BLOCK = 64  # samples; so few stay in the fastest cache from one step to the next
 
 
 @numba.njit(nogil=True, cache=True)
@@ -18,44 +19,54 @@ def copy_clean(x: np.ndarray, limit: float, out: np.ndarray) -> None:
         target[index] = min(max(value, -most), most) if value == value else np.float32(0)
 
 
+@numba.njit(inline="always")
+def _copy(source: np.ndarray, target: np.ndarray, backwards: bool) -> None:
+    """Backwards also reverses the lanes, which the filter does not mind and the copy back undoes."""
+    if backwards:
+        last = len(source) - 1
+        for i in range(len(source)):
+            target[i] = source[np.uint64(last - i)]  # unsigned, so that no check for a negative index is compiled
+    else:
+        for i in range(len(source)):
+            target[i] = source[i]
+
+
+@numba.njit(inline="always")
+def _section(source: np.ndarray, target: np.ndarray, coefficients: np.ndarray) -> None:
+    """Both are flat, and begin with two past samples. Looking a fixed 16 values back lets the loop be vectorised."""
+    b0, b1, b2, _, a1, a2 = coefficients
+    for i in range(len(source) - 2 * LANES):
+        ahead = b0 * source[i + 2 * LANES] + b1 * source[i + LANES] + b2 * source[i] - a2 * target[i]
+        target[i + 2 * LANES] = ahead - a1 * target[i + LANES]
+
+
 @numba.njit(nogil=True, cache=True, fastmath={"contract"})
-def run_sections(x: np.ndarray, sections: np.ndarray, steady: np.ndarray, backwards: bool) -> None:
-    """`scipy.signal.sosfilt`, in place. The state starts at `steady` (n_sections, 2) times the first sample."""
-    block = np.empty((256, LANES))
-    state = np.empty((len(sections), 2, LANES))
-    for s in range(len(sections)):
-        for lane in range(LANES):
-            state[s, :, lane] = steady[s] * x[-1 if backwards else 0, lane]
-    for start in range(0, len(x), len(block)):
-        length = min(len(block), len(x) - start)
-        origin, step = (len(x) - 1 - start, -1) if backwards else (start, 1)
-        for t in range(length):
-            row = x[origin + step * t]
-            for lane in range(LANES):
-                block[t, lane] = row[lane]
+def run_sections(x: np.ndarray, sections: np.ndarray, from_rest: bool, backwards: bool) -> None:
+    """`scipy.signal.sosfilt`, in place: from rest, or else as if the first sample had always been there."""
+    stages = np.zeros((len(sections) + 1, (_BLOCK + 2) * LANES))  # the input, and each section's output
+    if not from_rest:
+        stages[0, :LANES] = stages[0, LANES : 2 * LANES] = x[-1, ::-1] if backwards else x[0, ::1]
         for s in range(len(sections)):
-            b0, b1, b2, _, a1, a2 = sections[s]
-            first, second = state[s, 0].copy(), state[s, 1].copy()
-            for t in range(length):
-                for lane in range(LANES):
-                    value = block[t, lane]
-                    y = b0 * value + first[lane]
-                    first[lane] = b1 * value + second[lane] - a1 * y
-                    second[lane] = b2 * value - a2 * y
-                    block[t, lane] = y
-            state[s, 0], state[s, 1] = first, second
-        for t in range(length):
-            row = x[origin + step * t]
-            for lane in range(LANES):
-                row[lane] = block[t, lane]
+            stages[s + 1, : 2 * LANES] = stages[s, : 2 * LANES] * (sections[s, :3].sum() / sections[s, 3:].sum())
+    for start in range(0, len(x), _BLOCK):
+        length = min(_BLOCK, len(x) - start)
+        end, first = (length + 2) * LANES, len(x) - start - length if backwards else start
+        block = x[first : first + length].ravel()
+        _copy(block, stages[0, 2 * LANES : end], backwards)
+        for s in range(len(sections)):
+            _section(stages[s, :end], stages[s + 1, :end], sections[s])
+        _copy(stages[-1, 2 * LANES : end], block, backwards)
+        for stage in stages:
+            for i in range(2 * LANES):
+                stage[i] = stage[length * LANES + i]
 
 
 @numba.njit(nogil=True, cache=True, fastmath=True)
 def to_rows(x: np.ndarray, order: np.ndarray, backwards: bool, limit: float, gain: float, out: np.ndarray) -> None:
     """Lane `order[r]`, clipped and then scaled, becomes row `r` of `out`."""
     most, factor, n_times = np.float32(limit), np.float32(gain), len(x)
-    for start in range(0, n_times, 256):  # a block stays in the fastest cache while its lanes are picked out
-        stop = min(start + 256, n_times)
+    for start in range(0, n_times, 4 * _BLOCK):
+        stop = min(start + 4 * _BLOCK, n_times)
         block = x[n_times - stop : n_times - start][::-1] if backwards else x[start:stop][::1]
         for r in range(LANES):
             lane, row = block[:, order[r]], out[r, start:stop]

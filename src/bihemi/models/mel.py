@@ -27,11 +27,11 @@ class MelDecibels(nn.Module):
     def __init__(self, filters: np.ndarray, window: int, hop: int, padding: int, least_power: float) -> None:
         super().__init__()
         self.window, self.hop, self.padding, self.least_power = window, hop, padding, least_power
-        bins, time = np.flatnonzero(filters.any(axis=1)), np.arange(window)
-        angles = np.pi * np.outer(time, bins) / (len(filters) - 1)
+        self.n_fft, self.bins, time = 2 * (len(filters) - 1), np.flatnonzero(filters.any(axis=1)), np.arange(window)
+        angles = 2 * np.pi * np.outer(time, self.bins) / self.n_fft
         basis = np.sin(np.pi * time / window)[:, None] ** 2 * np.hstack([np.cos(angles), np.sin(angles)])
         self.register_buffer("basis", torch.tensor(basis, dtype=torch.float32), persistent=False)
-        self.register_buffer("filters", torch.tensor(filters[bins], dtype=torch.float32), persistent=False)
+        self.register_buffer("filters", torch.tensor(filters[self.bins], dtype=torch.float32), persistent=False)
 
     def power(self, rows: Tensor) -> Tensor:
         frames = functional.pad(rows, (self.padding, self.padding), "reflect").unfold(-1, self.window, self.hop)

@@ -75,7 +75,11 @@ def test_the_context_is_the_ten_minutes_around_each_window_and_reflected_beyond_
     tmp_path, contexts, monkeypatch
 ):
     add_untrained(tmp_path / "models", "spec2d-small")
-    x = np.random.default_rng(0).normal(0, 30, (19, 180_000)) * np.linspace(1, 6, 180_000) * np.linspace(1, 3, 19)[:, None]
+    x = (
+        np.random.default_rng(0).normal(0, 30, (19, 180_000))
+        * np.linspace(1, 6, 180_000)
+        * np.linspace(1, 3, 19)[:, None]
+    )
     write_parquet(tmp_path / "whole.parquet", competition_spectrogram(x))
     rows = read_spectrogram(tmp_path / "whole.parquet")
     monkeypatch.setattr(timeline, "BLOCK_SECONDS", 250)

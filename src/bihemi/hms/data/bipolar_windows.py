@@ -5,7 +5,6 @@ from functools import cache
 
 import numpy as np
 import torch
-from scipy.signal import sosfilt_zi
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, WINDOW_SECONDS, Bandpass
 from bihemi.dsp.filters import butterworth
@@ -18,21 +17,17 @@ _FORGOTTEN = 1e-7  # a filter has settled once its slowest pole has decayed to t
 
 
 @cache
-def _design(bandpass: Bandpass) -> tuple[np.ndarray, np.ndarray, int]:
-    """Its sections, their state under a constant input, and the samples that it takes to settle."""
+def _design(bandpass: Bandpass) -> tuple[np.ndarray, int]:
+    """Its sections, and the samples that it takes to settle."""
     sections = butterworth(*bandpass.hz, SFREQ, bandpass.order)
     slowest = max(np.abs(np.roots(section[3:])).max() for section in sections)
-    return sections, sosfilt_zi(sections), int(np.log(_FORGOTTEN) / np.log(slowest))
-
-
-def _from_rest(x: np.ndarray, sections: np.ndarray, backwards: bool) -> None:
-    run_sections(x, sections, np.zeros((len(sections), 2)), backwards)
+    return sections, int(np.log(_FORGOTTEN) / np.log(slowest))
 
 
 def _causal(recording: np.ndarray, start: int, bandpass: Bandpass, backwards: bool) -> np.ndarray:
     window = np.empty((_SAMPLES, LANES), np.float32)
     copy_clean(recording[start : start + _SAMPLES], np.inf, window)
-    _from_rest(window, _design(bandpass)[0], backwards)
+    run_sections(window, _design(bandpass)[0], True, backwards)
     return window
 
 
@@ -41,7 +36,7 @@ def _zero_phase(recording: np.ndarray, start: int, bandpass: Bandpass, limit: fl
 
     A window that stands alone has its own mirror image on both sides.
     """
-    sections, steady, settling = _design(bandpass)
+    sections, settling = _design(bandpass)
     if alone:
         low, high, pad = start, start + _SAMPLES, min(settling, _SAMPLES)
     else:
@@ -55,7 +50,7 @@ def _zero_phase(recording: np.ndarray, start: int, bandpass: Bandpass, limit: fl
     else:
         x[:pad], x[-pad:] = 2 * inner[0] - inner[pad:0:-1], 2 * inner[-1] - inner[-2 : -pad - 2 : -1]
     for backwards in (False, True):
-        run_sections(x, sections, steady, backwards)
+        run_sections(x, sections, False, backwards)
     return inner[start - low : start - low + _SAMPLES]
 
 
@@ -72,7 +67,7 @@ def _cut(clip: Clip, view: View, variation: Variation, out: np.ndarray) -> int:
         window = _causal(recording, start, view.bandpass, backwards)
     if variation.refilter:
         again, chosen = window.copy(), np.isin(np.arange(LANES), variation.refilter.derivations)
-        _from_rest(again, butterworth(*variation.refilter.hz, SFREQ, view.bandpass.order), backwards)
+        run_sections(again, butterworth(*variation.refilter.hz, SFREQ, view.bandpass.order), True, backwards)
         window = np.where(chosen, again, window)
     for first, stop in variation.blanks:
         window[first:stop] = 0
