@@ -19,6 +19,9 @@ from bihemi.hms.members.recipe_schema import BUILTIN, Recipe
 from bihemi.models.network import BipolarWindows, WindowNetwork, Windows
 from bihemi.training.recipes import builtin_names
 
+# eeg1d has 0.153 GB a window, and 810 windows a second are reported on an RTX 4090. A T4 has 320 of its 1,008 GB/s.
+T4_GIGABYTES_A_SECOND = 0.153 * 810 * 320 / 1008
+
 
 def blank(network: WindowNetwork, recipe: Recipe, n: int, share: int = 1) -> Windows | BipolarWindows:
     frames = (network.span[1] - network.span[0]) // share
@@ -29,7 +32,7 @@ def blank(network: WindowNetwork, recipe: Recipe, n: int, share: int = 1) -> Win
 
 
 def step_gigabytes(recipe: Recipe) -> float:
-    network = build_network(recipe)
+    network = build_network(recipe).requires_grad_()  # the tracker hooks every parameter
     with FakeTensorMode(allow_non_fake_inputs=True), (tracker := MemTracker()):
         with torch.autocast("cpu", torch.bfloat16):
             loss = network(blank(network, recipe, max(stage.batch_size for stage in recipe.in_stages()))).sum()
@@ -39,11 +42,18 @@ def step_gigabytes(recipe: Recipe) -> float:
 
 def giga_multiply_adds(recipe: Recipe) -> float:
     """Of one window. Networks that read any length are counted on a twentieth of it, since a GRU is traced by step."""
-    network, share = build_network(recipe).eval().to("meta"), 20 if recipe.model["name"] == "seqclr" else 1
+    network, share = build_network(recipe).eval().requires_grad_(False).to("meta"), 20 if recipe.model["name"] == "seqclr" else 1
     windows = blank(network, recipe, 1, share)
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         network(windows.to(torch.device("meta")))
     return share * counter.get_total_flops() / 2e9
+
+
+def t4_hours(recipe: Recipe, gigabytes: float, windows: float) -> float:
+    """A rough estimate. These networks are bound by memory traffic, so time is taken to follow their activations."""
+    per_window = gigabytes / max(stage.batch_size for stage in recipe.in_stages())
+    again = 4 / 3 if recipe.model.get("gradient_checkpointing") else 1
+    return windows * per_window * again / T4_GIGABYTES_A_SECOND / 3600
 
 
 def main() -> None:
@@ -58,8 +68,9 @@ def main() -> None:
             memory[0] = step_gigabytes(recipe)
         size, cost = sum(p.numel() for p in build_network(recipe).parameters()), giga_multiply_adds(recipe)
         windows = N_FOLDS * len(recipe.seeds) * windows_per_member(recipe, competition_sized_labels(), N_FOLDS)
-        rows.append([name, size, cost, *memory, windows / 1e6])
-    print_table(["recipe", "parameters", "G multiply-adds", "step GB", "with checkpointing", "M windows"], rows, 3)
+        rows.append([name, size, cost, *memory, windows / 1e6, memory[0] and t4_hours(recipe, memory[0], windows)])
+        print(*rows[-1], file=sys.stderr)
+    print_table(["recipe", "parameters", "G multiply-adds", "step GB", "with checkpointing", "M windows", "T4 hours"], rows, 3)
 
 
 if __name__ == "__main__":

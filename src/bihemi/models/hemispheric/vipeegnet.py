@@ -51,7 +51,7 @@ class Network(TrunkNetwork):
         """(batch, 3, 160, columns). Downwards: the left and right lateral chains, then the parasagittal ones."""
         with full_precision(windows.signal):
             signal = (windows.signal * windows.kept).unflatten(2, (2, 4)).transpose(1, 2).flatten(1, 3)
-            grey = signal * (self.gain / _RANGE_MILLIVOLTS) + 0.5
+            grey = (signal * (self.gain / _RANGE_MILLIVOLTS) + 0.5).clamp(0, 1)
             filtered = functional.linear(grey.unflatten(-1, (-1, _TAPS)), self.filters.squeeze(1))
             image = filtered.unflatten(-1, (3, _TAPS)).permute(0, 3, 1, 4, 2).flatten(2, 3)
             return (image - self.colour_mean) / self.colour_spread
