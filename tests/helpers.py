@@ -71,6 +71,11 @@ def brain(seconds, sfreq=200, seed=0):
     )
 
 
+def write_parquet(path, x, names=ELECTRODES):
+    pl.DataFrame(dict(zip(names, x, strict=True)), nan_to_null=True).write_parquet(path)
+    return path
+
+
 def write_edf(path, x, sfreq, names=ELECTRODES, unit="uV", bdf=False, annotations=None):
     signal, file = (edfio.BdfSignal, edfio.Bdf) if bdf else (edfio.EdfSignal, edfio.Edf)
     signals = [

@@ -16,13 +16,13 @@ _MOST_PLOTS = 20
 
 
 def classify(
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="Parquet, CSV, EDF, EDF+ or BDF.")],
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="Parquet, CSV, EDF, BDF or any format of MNE.")],
     as_json: o.AsJson = False,
     as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
     plot: Annotated[Path | None, Option(metavar="PNG", help="Draw the timeline, quality and traces.")] = None,
     step: Annotated[float, Option(metavar="SECONDS", help="From one window to the next.")] = 10,
-    sfreq: o.Rate = 200,
-    unit: o.Unit = "uV",
+    sfreq: o.Rate = None,
+    unit: o.Unit = None,
     recipe: o.Recipes = None,
     members: Annotated[int | None, Option(min=1, metavar="N", help="Only the N most valuable, to save time.")] = None,
     device: o.Device = "auto",

@@ -22,8 +22,12 @@ Epochs = Annotated[int | None, Option("--epochs", min=1, help="Instead of the re
 Folds = Annotated[str | None, Option("--folds", metavar="0,1", help="Which of the five folds.")]
 Seeds = Annotated[str | None, Option("--seeds", metavar="0,1", help="Instead of the recipe's.")]
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")]
-Rate = Annotated[float, Option("--sfreq", metavar="HZ", help="The rate of parquet and text files.")]
-Unit = Annotated[str, Option("--unit", help="The unit of files that do not state one: nV, uV, mV or V.")]
+Rate = Annotated[
+    float | None, Option("--sfreq", metavar="HZ", help="Of tables. Default: by their time column, or 200.")
+]
+Unit = Annotated[
+    str | None, Option("--unit", help="nV, uV, mV or V, whatever the file says. Default: the file's, or uV.")
+]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 

@@ -16,8 +16,8 @@ def pretrain(
     leave_out_fold: Annotated[int | None, Option(min=0, max=4, help="Never see this fold's patients.")] = None,
     seed: Annotated[int, Option(min=0)] = 0,
     overrides: o.Overrides = None,
-    sfreq: o.Rate = 200,
-    unit: o.Unit = "uV",
+    sfreq: o.Rate = None,
+    unit: o.Unit = None,
     device: o.Device = "auto",
     settings_file: o.SettingsFile = None,
 ) -> None:

@@ -1,6 +1,13 @@
-"""Missing samples."""
+"""Missing samples, and dead signal that only looks like samples."""
+
+from dataclasses import replace
 
 import numpy as np
+
+from bihemi.files.source import Segment, Source, by_segment
+
+_DEAD_SECONDS = 0.1  # living EEG never holds still for so long in every electrode, however coarsely it is stored
+_SAMPLES_AT_ONCE = 100_000
 
 
 def fill_gaps(x: np.ndarray, longest: int) -> tuple[np.ndarray, np.ndarray]:
@@ -23,3 +30,38 @@ def fill_gaps(x: np.ndarray, longest: int) -> tuple[np.ndarray, np.ndarray]:
         interior = (after > 0) & (after < len(known))
         present[channel, unknown[interior]] = np.diff(known)[after[interior] - 1] - 1 <= longest
     return x, present
+
+
+def _dead(x: np.ndarray, shortest: int) -> np.ndarray:
+    """The samples of (n_chans, n_times) in runs of `shortest` or more over which no channel changes."""
+    with np.errstate(invalid="ignore"):
+        steps = np.abs(np.diff(x))
+    still = ~(steps > 0).any(axis=0) & (steps == 0).any(axis=0)
+    starts, stops = np.flatnonzero(np.diff(still, prepend=False, append=False)).reshape(-1, 2).T
+    dead, long = np.zeros(x.shape[1], bool), stops + 1 - starts >= shortest
+    for start, stop in zip(starts[long], stops[long], strict=True):
+        dead[start : stop + 1] = True
+    return dead
+
+
+def without_dead_stretches(source: Source) -> Source:
+    """An amplifier that is unplugged or saturated gives zeros, or holds a value; those samples become missing."""
+    shortest = max(8, round(_DEAD_SECONDS * source.sfreq))
+
+    def piece(segment: Segment, start: int, stop: int) -> np.ndarray:
+        low, high = max(segment.start, start - shortest), min(segment.stop, stop + shortest)
+        x = source.read(low, high)
+        return np.where(_dead(x, shortest), np.nan, x)[:, start - low : stop - low]
+
+    return replace(source, read=by_segment(source.segments, len(source.names), piece))
+
+
+def flat_channels(source: Source) -> list[int]:
+    """Those with one value throughout. Reading stops once all have changed, which is usually at once."""
+    low, high = np.full((2, len(source.names)), np.nan)
+    start, step = 0, 1000
+    while start < source.n_times and not (low < high).all():
+        x = source.read(start, min(source.n_times, start + step))
+        low, high = np.fmin(low, np.fmin.reduce(x, axis=1)), np.fmax(high, np.fmax.reduce(x, axis=1))
+        start, step = start + step, _SAMPLES_AT_ONCE
+    return np.flatnonzero(low == high).tolist()

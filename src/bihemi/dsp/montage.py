@@ -1,9 +1,12 @@
 """The 19 electrodes of the 10-20 system, and the longitudinal bipolar montage ("double banana")."""
 
 import re
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+
+from bihemi.files.channels import is_about_an_electrode, microvolts_per
 
 ELECTRODES = tuple("Fp1 F3 C3 P3 F7 T3 T5 O1 Fz Cz Pz Fp2 F4 C4 P4 F8 T4 T6 O2".split())  # noqa: SIM905
 LEFT, MIDLINE, RIGHT = np.arange(8), np.arange(8, 11), np.arange(11, 19)  # LEFT[i] mirrors RIGHT[i]
@@ -20,21 +23,52 @@ LATERAL, PARASAGITTAL, CENTRAL = slice(0, 4), slice(4, 8), slice(8, 10)
 
 _INDEX = {name.upper(): index for index, name in enumerate(ELECTRODES)}
 _INDEX |= {new: _INDEX[old] for new, old in {"T7": "T3", "T8": "T4", "P7": "T5", "P8": "T6"}.items()}
-_INDEX |= {"01": _INDEX["O1"], "02": _INDEX["O2"]}  # a zero for the letter, as some archives have it
-_DECORATION = re.compile(r"EEG|POL|[NUM]V|")
+_ZEROED = {"01": _INDEX["O1"], "02": _INDEX["O2"]}  # a zero for the letter, as some archives have it
+_INDEX |= _ZEROED
+# How far a reference lies from the left ear towards the right.
+EARS = {"A1": 0.0, "M1": 0.0, "A2": 1.0, "M2": 1.0} | dict.fromkeys(("A1A2", "A2A1", "A12", "M1M2", "M2M1", "M12"), 0.5)
+USUAL_REFERENCES = ("", "REF", "LE", "AR", "AV", "AVG", "AVE", "CAR", "G2", "FCZ", "CPZ", "FPZ", *EARS)
+_JOINED = re.compile(f"({'|'.join(_INDEX)})({'|'.join([*_INDEX, *USUAL_REFERENCES[1:]])})")
+_SEPARATORS = re.compile(r"[\s\-\u2010-\u2015\u2212_:./+()\[\]'\ufeff]+")
+
+
+def _words(name: str) -> list[str]:
+    words = _SEPARATORS.split(name.strip("\0").replace("\xb5", "u").replace("\u03bc", "u").upper().removeprefix("EEG"))
+    words = [word for word in words if word not in ("EEG", "POL", "IN", "") and not microvolts_per(word)]
+    return [*joined.groups(), *words[1:]] if words and (joined := _JOINED.fullmatch(words[0])) else words
+
+
+def _channel(name: str) -> tuple[int, int | str] | None:
+    words = _words(name)
+    if not words or words[0] not in _INDEX or is_about_an_electrode(name):
+        return None
+    reference = both if (both := "".join(words[1:3])) in EARS else "".join(words[1:2])
+    return _INDEX[words[0]], _INDEX.get(reference, reference)
 
 
 def parse_channel(name: str) -> tuple[int, int | str] | None:
     """What a channel label measures: (electrode, the electrode or the name of the reference that it is set against).
 
-    `Fp1.` gives (0, ""), `EEG FP1-REF` gives (0, "REF") and `FP1-F7` gives (0, 4). None for any other channel.
+    `Fp1.` gives (0, ""), `EEG FP1-REF` gives (0, "REF"), and `FP1-F7` or `Fp1F7` (0, 4). None for any other channel.
     """
-    words = re.split(r"[\s\-\u2013_:./()\[\]\ufeff]+", re.sub("[\xb5\u03bc]", "u", name).upper().removeprefix("EEG"))
-    words = [word for word in words if not _DECORATION.fullmatch(word)]
-    if not words or words[0] not in _INDEX or (words[0].isdigit() and len(words) == 1):
+    return None if "".join(_words(name)) in _ZEROED else _channel(name)
+
+
+def parse_channels(names: Sequence[str]) -> dict[int, tuple[int, int | str]]:
+    """By position. Here a bare `01` is O1, unless the file has an O1 or numbers its other channels."""
+    firsts = ["".join(_words(name)[:1]) for name in names]
+    numbers = {zeroed for zeroed in _ZEROED if "03" in firsts or f"O{zeroed[1]}" in firsts}
+    parsed = {pick: _channel(name) for pick, name in enumerate(names) if firsts[pick] not in numbers}
+    return {pick: channel for pick, channel in parsed.items() if channel}
+
+
+def ear_terms(name: str) -> tuple[float, float | str] | None:
+    """For an ear's own channel, such as `A2-A1` or `A1-REF`: its place in `EARS`, and its reference's place or name."""
+    words = re.sub(r"^([AM][12])(?=[AM][12]$)", r"\1 ", " ".join(_words(name))).split()
+    if not words or EARS.get(words[0]) not in (0, 1):
         return None
-    reference = words[1] if len(words) > 1 else ""
-    return _INDEX[words[0]], _INDEX.get(reference, reference)
+    reference = "".join(words[1:2])
+    return EARS[words[0]], EARS.get(reference, reference)
 
 
 def derivation_name(hemisphere: int, derivation: int) -> str:

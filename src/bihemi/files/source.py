@@ -1,5 +1,7 @@
 """An open recording, read piece by piece so that its length does not matter; and the limits on one."""
 
+import logging
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -9,10 +11,14 @@ import numpy as np
 
 from bihemi.errors import BihemiError
 
+log = logging.getLogger(__name__)
+
 MAX_DAYS = 30
 MAX_SFREQ = 20_000
 MAX_CHANNELS = 1_024
-MICROVOLTS_PER = {"nv": 1e-3, "uv": 1.0, "mv": 1e3, "v": 1e6}
+
+Read = Callable[[int, int], np.ndarray]
+Events = list[tuple[float, str]]  # (seconds on the clock of `Segment.start_seconds`, text)
 
 
 class Segment(NamedTuple):
@@ -31,25 +37,27 @@ class Source:
     names: list[str]
     sfreq: float
     segments: list[Segment]
-    read: Callable[[int, int], np.ndarray]
-    annotations: list[tuple[float, str]] = field(default_factory=list)  # (seconds from the start, text)
+    read: Read
+    annotations: Events = field(default_factory=list)
+    triggers: dict[str, Callable[[], Events]] = field(default_factory=dict)  # by channel; each is read when called
 
     @property
     def n_times(self) -> int:
         return self.segments[-1].stop
 
 
-# Given every channel name in a file, returns the positions to read, or raises if the file is of no use.
-Choose = Callable[[list[str]], list[int]]
+def by_segment(segments: list[Segment], n_chans: int, piece: Callable[[Segment, int, int], np.ndarray]) -> Read:
+    """A reader that asks `piece(segment, start, stop)` only for samples of that segment; any others are missing."""
+    stops = [segment.stop for segment in segments]
 
+    def read(start: int, stop: int) -> np.ndarray:
+        out = np.full((n_chans, stop - start), np.nan, np.float32)
+        for segment in segments[bisect_right(stops, start) : bisect_left(stops, stop) + 1]:
+            if (low := max(start, segment.start)) < (high := min(stop, segment.stop)):
+                out[:, low - start : high - start] = piece(segment, low, high)
+        return out
 
-def microvolts_per(unit: str) -> float | None:
-    """The factor from `unit` to microvolts, for the ways in which recorders spell a voltage."""
-    key = unit.strip()
-    for micro in ("\xc2\xb5", "\xce\xbc", "\x83\xca", "\xb5", "\u03bc"):  # UTF-8 and Shift JIS, read as Latin-1
-        key = key.replace(micro, "u")
-    key = key.lower().replace("micro", "u").replace("milli", "m").replace("nano", "n")
-    return MICROVOLTS_PER.get(key.replace("volts", "v").replace("volt", "v"))
+    return read
 
 
 def check_size(path: Path, n_chans: int, n_times: int, sfreq: float) -> None:
@@ -59,3 +67,13 @@ def check_size(path: Path, n_chans: int, n_times: int, sfreq: float) -> None:
         raise BihemiError(f"{path}: {n_chans:,} channels is over the limit of {MAX_CHANNELS:,}; export fewer")
     if n_times / sfreq > MAX_DAYS * 86_400:
         raise BihemiError(f"{path}: it is longer than the limit of {MAX_DAYS} days; split it")
+
+
+def check_whole(path: Path, claimed: int, held: float, what: str) -> None:
+    """A crash costs the end of a file, and gets a warning. A header that claims far more belongs to a broken copy."""
+    if claimed - held > max(2, claimed // 10):
+        raise BihemiError(
+            f"{path}: its header claims {claimed:,} {what} but the file holds {int(held):,}; copy or export it again"
+        )
+    if held >= 1 and (claimed > held or held % 1):
+        log.warning("%s: its end is torn off; read the %s whole %s", path, f"{int(held):,}", what)

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import logging
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -17,6 +18,8 @@ from bihemi.errors import BihemiError, one_line
 from bihemi.files.atomic import write_bytes
 from bihemi.files.cells import Table, column_key
 from bihemi.files.text import first_bytes, open_text
+
+log = logging.getLogger(__name__)
 
 MAX_TABLE_ROWS = 20_000_000  # for tables held whole; recordings are streamed
 _MAX_LINE_CHARACTERS = 1_000_000
@@ -84,8 +87,8 @@ def _find_header(path: Path, lines: list[str], is_column: Callable[[str], bool])
     return max(itertools.product(filled, _SEPARATORS), key=merit)
 
 
-def _line_chunks(path: Path, file: TextIO, start: list[str]) -> Iterator[list[str]]:
-    """Lists of whole lines, never ending inside a quoted cell unless its quote is a stray one."""
+def _line_chunks(path: Path, file: TextIO, start: list[str]) -> Iterator[tuple[list[str], bool]]:
+    """Lists of lines, never ending inside a quoted cell unless its quote is a stray one; and whether the last ends."""
     text = "".join(start)
     while text := text + file.read(_CHUNK_CHARACTERS):
         rest = file.readline(_MAX_LINE_CHARACTERS)
@@ -96,7 +99,8 @@ def _line_chunks(path: Path, file: TextIO, start: list[str]) -> Iterator[list[st
             if text.count('"') % 2 == 0:
                 break
             text += file.readline(_MAX_LINE_CHARACTERS)
-        yield text.rstrip("\x1a").removesuffix("\n").split("\n")
+        text = text.rstrip("\x1a\0")
+        yield text.removesuffix("\n").split("\n"), text.endswith("\n")
         text = ""
 
 
@@ -119,6 +123,12 @@ def _records(path: Path, lines: list[str], first_line: int, separator: str) -> t
     return pl.Series(joined, dtype=pl.String), np.array(numbers[:-1]), _JOINT
 
 
+def _is_torn(lines: list[str], separator: str, n_columns: int) -> bool:
+    """Whether a recorder stopped in the middle of the last line."""
+    counts = [len(_split(line, separator)) for line in lines[-2:]]
+    return 0 < counts[-1] < min([n_columns, *counts[:-1]]) and not lines[-1].startswith("# ")
+
+
 def _text_chunks(path: Path, file: TextIO, is_column: Callable[[str], bool], keep_empty: bool) -> Iterator[Table]:
     start = [file.readline(_MAX_LINE_CHARACTERS) for _ in range(_LINES_ABOVE_HEADER)]
     uncommented = [line.removeprefix("# ") for line in start]  # NumPy writes its header as a comment
@@ -133,7 +143,10 @@ def _text_chunks(path: Path, file: TextIO, is_column: Callable[[str], bool], kee
     first_line = header + 2
     empty = pl.DataFrame(schema={f"field_{index}": pl.String for index in range(len(names))})
     yield Table(path, names, empty, np.zeros(0, int), separator)
-    for lines in _line_chunks(path, file, body):
+    for lines, ended in _line_chunks(path, file, body):
+        if keep_empty and not ended and _is_torn(lines, separator, len(names)):
+            log.warning("%s: its end is torn off; left out line %d", path, first_line + len(lines) - 1)
+            lines.pop()
         records, numbers, joint = _records(path, lines, first_line, separator)
         first_line += len(lines)
         filled = records.str.contains(rf"[^\s{re.escape(joint)}]")

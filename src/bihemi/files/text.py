@@ -58,12 +58,16 @@ def _encoding(path: Path, head: bytes) -> str:
 
 
 @contextmanager
-def open_text(path: Path) -> Iterator[TextIO]:
-    """Open text that may be gzipped, in any Unicode encoding or Windows-1252, with any line ending."""
+def open_text(path: Path, *, padded: bool = False) -> Iterator[TextIO]:
+    """Open text that may be gzipped, in any Unicode encoding or Windows-1252, with any line ending.
+
+    A recorder's header may be `padded` with NULs, which in any other file mean that it is not text.
+    """
     opener: Any = gzip.open if first_bytes(path).startswith(b"\x1f\x8b") else open
     try:
         with opener(path, "rb") as binary:
-            encoding = _encoding(path, binary.read(512))
+            head = binary.read(512)
+            encoding = _encoding(path, head[:8] if padded else head)
             binary.seek(0)
             errors = "bihemi-windows-1252" if encoding == "utf-8-sig" else "strict"
             with io.TextIOWrapper(binary, encoding, errors, newline=None) as text:

@@ -8,17 +8,15 @@ import torch
 from scipy.signal import resample
 
 import bihemi
-from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, derivation_name
+from bihemi.dsp.montage import ELECTRODES
 from bihemi.hms.clinical import timeline
 from bihemi.hms.data import recordings
 from bihemi.hms.members.member import find_members
 from bihemi.hms.prediction.submission import check_submission
-from tests.helpers import brain, errors, make_project, pause_edf, read_eeg, write_edf
+from tests.helpers import brain, errors, make_project, pause_edf, read_eeg, write_edf, write_parquet
 
 NEW_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 HOSPITAL = [f"EEG {NEW_NAMES.get(name, name).upper()}-REF" for name in ELECTRODES]
-PAIRS = DERIVATIONS.reshape(-1, 2)[:18]
-BIPOLAR = [derivation_name(*divmod(index, 10)) for index in range(18)]
 
 
 @pytest.fixture(scope="module")
@@ -33,15 +31,6 @@ def settings(tmp_path_factory, simulated, cli):
 @pytest.fixture(scope="module")
 def ensemble(settings):
     return bihemi.load_ensemble(settings.model_dir)
-
-
-def write_parquet(path, x, names=ELECTRODES):
-    pl.DataFrame(dict(zip(names, x, strict=True)), nan_to_null=True).write_parquet(path)
-    return path
-
-
-def bipolar(x):
-    return x[PAIRS[:, 0]] - x[PAIRS[:, 1]]
 
 
 def test_one_real_eeg_in_every_form(reference, settings, cli, tmp_path):
@@ -83,50 +72,6 @@ def test_it_agrees_with_predict(settings, cli):
         settings.raw_data_dir / f"test_eegs/{first}.parquet"
     )
     np.testing.assert_allclose(frame, check_submission(settings.submission_dir / "submission.csv")[:1], atol=2e-3)
-
-
-def test_hum_rate_and_unit_are_undone(tmp_path, caplog):
-    hum = np.arange(19)[:, None] * 20 * np.sin(2 * np.pi * 50 * np.arange(30 * 512) / 512)
-    path = write_parquet(tmp_path / "eeg", (brain(30, 512) + hum) / 1000)
-    recording = bihemi.read_recording(path, sfreq=512, unit="mV")
-    np.testing.assert_allclose(recording.microvolts[:, 400:-400], brain(30)[:, 400:-400], atol=0.5)
-    assert not caplog.text
-    bihemi.read_recording(path, sfreq=512)
-    assert "implausible" in caplog.text
-
-
-@pytest.mark.parametrize("wiring", ["bipolar", "reversed", "against Cz"])
-def test_other_wirings_give_the_same_derivations(tmp_path, wiring):
-    x = brain(12)
-    channels, names = {
-        "bipolar": (bipolar(x), BIPOLAR),
-        "reversed": (-bipolar(x), ["-".join(name.split("-")[::-1]) for name in BIPOLAR]),
-        "against Cz": (np.delete(x - x[9], 9, axis=0), [f"{name}-Cz" for name in ELECTRODES if name != "Cz"]),
-    }[wiring]
-    read = bihemi.read_recording(write_parquet(tmp_path / "eeg", channels, names)).microvolts
-    np.testing.assert_allclose(bipolar(read)[:, 200:-200], bipolar(x)[:, 200:-200], atol=0.1)
-
-
-def test_a_derivation_across_a_broken_chain_is_masked_and_never_invented(tmp_path):
-    x, kept = brain(12), [n for n in range(18) if n not in (1, 5)]
-    read = bipolar(
-        bihemi.read_recording(write_parquet(tmp_path / "eeg", bipolar(x)[kept], np.array(BIPOLAR)[kept])).microvolts
-    )
-    known = np.isfinite(read).all(axis=1)
-    assert 12 <= known.sum() <= 16
-    np.testing.assert_allclose(read[known, 200:-200], bipolar(x)[known, 200:-200], atol=0.1)
-
-
-def test_missing_and_doubled_electrodes(tmp_path, caplog):
-    x = brain(12)
-    quality = bihemi.channel_quality(bihemi.read_recording(write_parquet(tmp_path / "eeg", x[2:], ELECTRODES[2:])))
-    assert quality.shape == (19, 480)
-    assert (quality.min(axis=1) > 0).tolist() == [False] * 2 + [True] * 17
-    assert "no electrode Fp1, F3; masked" in caplog.text
-    with pytest.raises(bihemi.BihemiError, match=r"only 13 of the 19 .*\(T5, O1"):
-        bihemi.read_recording(write_parquet(tmp_path / "eeg", x[6:], ELECTRODES[6:]))
-    with pytest.raises(bihemi.BihemiError, match="T3, T7 name the same electrode"):
-        bihemi.read_recording(write_parquet(tmp_path / "eeg", x, (*ELECTRODES[:-1], "T7")))
 
 
 def test_blocks_do_not_show(ensemble, tmp_path, monkeypatch):

@@ -34,8 +34,8 @@ class Recording:
     electrodes = ELECTRODES
 
 
-def read_recording(path: str | os.PathLike[str], *, sfreq: float = SFREQ, unit: str = "uV") -> Recording:
-    """Read parquet, CSV, EDF or BDF into memory. `sfreq` and `unit` are for files that do not state theirs."""
+def read_recording(path: str | os.PathLike[str], *, sfreq: float | None = None, unit: str | None = None) -> Recording:
+    """Read a recording into memory. `sfreq` is for tables without a time column; `unit` overrides the file's."""
     with open_recording(Path(path), sfreq, unit) as source:
         return Recording(source.path, source.read(0, source.n_times), source.segments)
 

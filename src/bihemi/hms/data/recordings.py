@@ -3,17 +3,18 @@
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bihemi.dsp import filters
 from bihemi.dsp.conditioning import SFREQ
-from bihemi.dsp.gaps import fill_gaps
-from bihemi.dsp.montage import DERIVATIONS, ELECTRODES
-from bihemi.errors import BihemiError
+from bihemi.dsp.gaps import fill_gaps, flat_channels, without_dead_stretches
+from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, parse_channel
+from bihemi.errors import BihemiError, listing
 from bihemi.files.source import Segment, Source
-from bihemi.hms.data.electrodes import Wiring, open_electrodes
+from bihemi.hms.data.electrodes import Wiring, find_wiring, open_electrodes
 
 log = logging.getLogger(__name__)
 
@@ -22,6 +23,7 @@ BLOCK_SECONDS = 600
 PLAUSIBLE_MICROVOLTS = (0.5, 2000)
 _MARGIN_SECONDS = 3  # read on both sides of a piece, so that its filters have settled
 _MOST_SAMPLES_AT_ONCE = 300_000
+_POSSIBLE_REFERENCES = [parse_channel(name) for name in ("Cz", "Cz-Ref")]
 
 
 def _standardise(source: Source, wiring: Wiring) -> Source:
@@ -64,12 +66,26 @@ def _warn_of_amplitude(source: Source) -> None:
         log.warning(message, source.path, np.median(known))
 
 
+def _without_flat_channels(source: Source, wiring: Wiring) -> tuple[Source, Wiring]:
+    """A channel that never moves is a missing electrode. Only the reference, usually Cz, is flat and sound."""
+    flat = flat_channels(source)
+    if not flat or len(flat) == len(source.names):  # then it is one dead stretch
+        return source, wiring
+    if len(flat) == 1 and parse_channel(source.names[flat[0]]) in _POSSIBLE_REFERENCES:
+        return source, wiring
+    log.warning("%s: %s never changes; left out", source.path, listing(source.names[row] for row in flat))
+    wiring = find_wiring(source.path, ["" if row in flat else name for row, name in enumerate(source.names)])
+    names = [source.names[pick] for pick in wiring.picks]
+    return replace(source, names=names, read=lambda start, stop: source.read(start, stop)[wiring.picks]), wiring
+
+
 @contextmanager
-def open_recording(path: Path, sfreq: float = SFREQ, unit: str = "uV") -> Iterator[Source]:
-    """`sfreq` and `unit` describe parquet and text files; the other formats state their own."""
+def open_recording(path: Path, sfreq: float | None = None, unit: str | None = None) -> Iterator[Source]:
+    """`sfreq` is the rate of a table, and `unit` overrides any file's; None leaves them to the file."""
     with open_electrodes(path, sfreq, unit) as (source, wiring):
         if source.sfreq < LOWEST_SFREQ:
             raise BihemiError(f"{path}: {source.sfreq:g} Hz is too slow for EEG; at least {LOWEST_SFREQ} Hz is needed")
-        standard = _standardise(source, wiring)
+        source, wiring = _without_flat_channels(source, wiring)
+        standard = _standardise(without_dead_stretches(source), wiring)
         _warn_of_amplitude(standard)
         yield standard

@@ -22,6 +22,8 @@ from bihemi.training.grid import run_jobs
 
 log = logging.getLogger(__name__)
 
+_READER_VERSION = 2  # raised when a recording may read differently, so that no cached misreading is used
+
 
 @dataclass(frozen=True)
 class Piece:
@@ -48,10 +50,10 @@ def competition_pieces(settings: Settings, stream: Preprocessing) -> list[Piece]
 
 
 def _cache_recording(
-    folder: Path, stream: Preprocessing, sfreq: float, unit: str, path: Path
+    folder: Path, stream: Preprocessing, sfreq: float | None, unit: str | None, path: Path
 ) -> list[tuple[Path, int]]:
     """Blocks keep memory bounded. Their index is written last, and marks the recording as done."""
-    index = folder / f"{fingerprint([str(path.resolve()), file_stamp(path), sfreq, unit], 16)}.json"
+    index = folder / f"{fingerprint([str(path.resolve()), file_stamp(path), sfreq, unit, _READER_VERSION], 16)}.json"
     if not index.exists():
         lengths: list[int] = []
         with open_recording(path, sfreq, unit) as source:
@@ -64,7 +66,9 @@ def _cache_recording(
     return [(index.with_suffix(f".{block}.npy"), frames) for block, frames in enumerate(read_json(index)["frames"])]
 
 
-def folder_pieces(settings: Settings, folder: Path, stream: Preprocessing, sfreq: float, unit: str) -> list[Piece]:
+def folder_pieces(
+    settings: Settings, folder: Path, stream: Preprocessing, sfreq: float | None, unit: str | None
+) -> list[Piece]:
     """Files that are not usable recordings, such as a table of notes, are named in a warning and left out."""
     files, patients, pieces = find_recordings(folder), _patients(settings), []
     build = partial(

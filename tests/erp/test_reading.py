@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+
+from bihemi import BihemiError
+from bihemi.erp.reading import Reading, join, read_sessions, read_trials
+from tests.files.writers import write_brainvision, write_fif, write_records, write_table
+from tests.helpers import brain
+
+X, NAMES = (5 * brain(30, 100)[:3]).round(), ["Fz", "Cz", "Pz"]
+EVENTS = [(second, 1 + second % 2) for second in (*range(1, 13), *range(17, 28))]
+LINE = np.zeros(3000, int)
+for second, code in EVENTS:
+    LINE[100 * second : 100 * second + 3] = code
+
+
+def same(trials, expected):
+    assert (trials.channels, trials.is_target.tolist()) == (NAMES, [code == 2 for _, code in EVENTS])
+    assert [onset for _, onset in trials.origins] == [onset for _, onset in expected.origins]
+    np.testing.assert_allclose(trials.microvolts, expected.microvolts, atol=1e-3)
+
+
+def edf(path, pause=0, x=X):
+    stamps, notes = [t + pause * (t >= 15) for t in range(30)], [(t + pause * (t >= 15), code) for t, code in EVENTS]
+    return write_records(path, x, 30, NAMES, stamps=stamps, notes=notes)
+
+
+def bids(folder, stem, columns="onset\tduration\ttrial_type\tvalue"):
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{stem}_events.tsv").write_text("\n".join([columns, *(f"{t}\tn/a\t{' ab'[c]}\t{c}" for t, c in EVENTS)]))
+    (folder / f"{stem}_channels.tsv").write_text("name\ttype\nFz\tEEG\nCz\tEEG\nPz\tEEG\nLeft\tHEOG\n")
+    return write_records(folder / f"{stem}_eeg.edf", [*X, X[0]], 30, [*NAMES, "Left"])
+
+
+@pytest.mark.parametrize("name", ["erp_paused", "erp_biosemi", "erp_bids"])
+def test_field_studies_read_like_their_twin(reference, name):
+    odd, twin = (join(read_sessions(reference / "field" / each, Reading())) for each in (name, "erp_twin"))
+    assert (len(odd.is_target), odd.channels) == (160, twin.channels) and (odd.is_target == twin.is_target).all()
+    np.testing.assert_allclose(odd.microvolts, twin.microvolts, atol=0.5 if "paused" in name else 0)
+
+
+def test_trigger_channels_mark_stimuli(tmp_path):
+    expected = read_trials(edf(tmp_path / "twin.edf"), Reading())
+    status = LINE + 0xFF00 + (np.arange(3000) // 701 % 2 << 16) - (1 << 23)
+    for path in (
+        write_records(tmp_path / "a.bdf", [*X, X[0], status], 30, [*NAMES, "EXG1", "Status"]),
+        write_records(tmp_path / "a.edf", [*X, np.repeat(LINE, 2)], 30, [*NAMES, "Trigger"]),
+        write_fif(tmp_path, np.vstack([X, LINE * 1e6]), 100, [*NAMES, "STI 014"], kinds=["eeg"] * 3 + ["stim"]),
+        write_table(tmp_path / "a.csv", [*X, X[0]], {"Time": np.arange(3000) * 10, "Status": LINE}, [*NAMES, "Fz imp"]),
+    ):
+        same(read_trials(path, Reading()), expected)
+    path = write_records(tmp_path / "b.edf", [*X, LINE], 30, [*NAMES, "DC1"])
+    same(read_trials(path, Reading(marker_column="dc1")), expected)
+    np.testing.assert_allclose(
+        read_trials(tmp_path / "a.edf", Reading(unit="mV")).microvolts / 1000, expected.microvolts, atol=1e-3
+    )
+
+
+def test_stimuli_after_a_pause_keep_their_place(tmp_path):
+    expected = read_trials(edf(tmp_path / "twin.edf", 100), Reading())
+    assert expected.origins[-1][1] == 127
+    time, segment = (
+        np.arange(3000) / 100 + 100 * (np.arange(3000) >= 1500),
+        "New Segment,,1501,1,0,20210101000145000000",
+    )
+    markers = [segment, *(f"Stimulus,S  {code},{100 * t + 1},1,0" for t, code in EVENTS)]
+    stamps = [t + 100 * (t >= 15) for t in range(30)]
+    bids(tmp_path / "eeg", "sub-1").unlink()
+    for path in (
+        write_brainvision(tmp_path, X, 100, NAMES, markers),
+        write_brainvision(tmp_path / "eeg", X, 100, NAMES, [segment]).rename(tmp_path / "eeg/sub-1_eeg.vhdr"),
+        write_records(tmp_path / "a.bdf", [*X, LINE], 30, [*NAMES, "Status"], stamps=stamps),
+        *(write_table(tmp_path / name, X, {"time": time, "Marker": LINE}, NAMES) for name in ("a.csv", "a.parquet")),
+    ):
+        same(read_trials(path, Reading()), expected)
+    with pytest.raises(BihemiError, match="runs at 100 Hz, not 128"):
+        read_trials(tmp_path / "a.csv", Reading(sfreq=128))
+
+
+def test_trials_in_a_dead_stretch_are_left_out(tmp_path):
+    x = X.copy()
+    x[:, 450:750] = 0
+    onsets = [onset for _, onset in read_trials(edf(tmp_path / "a.edf", x=x), Reading()).origins]
+    assert onsets == [t for t, _ in EVENTS if not 4 <= t <= 7]
+
+
+@pytest.mark.parametrize("parts", [("sub-1/ses-1", "sub-1/ses-2"), ("sub-1", "sub-2"), ("sub-1", "sub-1")])
+def test_a_bids_study_has_a_session_per_session_subject_or_run(tmp_path, caplog, parts):
+    expected, root = read_trials(edf(tmp_path / "twin.edf"), Reading()), tmp_path / "study"
+    stems = [f"{part.replace('/', '_')}_task-odd_run-{run}" for run, part in enumerate(parts)]
+    paths = [bids(root / part / "eeg", stem) for part, stem in zip(parts, stems, strict=True)]
+    bids(root / "derivatives/sub-1/eeg", "sub-1")
+    (root / "dataset_description.json").write_text("{}")
+    (root / "participants.tsv").write_text("participant_id\nsub-1\n")
+    paths[1].with_name(f"{stems[1]}_events.tsv").rename(root / "task-odd_events.tsv")
+    write_records(paths[0].with_name("sub-1_task-rest_eeg.edf"), X, 30, NAMES)
+    for reading in (Reading(), Reading("b", "a")):
+        sessions = read_sessions(root, reading)
+        assert [session.origins[0][0] for session in sessions] == paths and "left out" in caplog.text
+        for session in sessions:
+            same(session, expected)
