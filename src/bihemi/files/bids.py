@@ -10,6 +10,7 @@ _RECORDING = re.compile(r"(sub-[^_]+(?:_[a-z]+-[^_]+)*)_eeg\.[\w.]+", re.IGNOREC
 _SIDECAR = re.compile(
     r"(participants|samples|(.*_)?(events|channels|electrodes|scans|sessions|physio|stim|beh))\.tsv(\.gz)?"
 )
+_OTHER_TYPE = re.compile(r"[HV]?EOG|E[CKM]G|MEG.*|AUDIO|EYEGAZE|GSR|MISC|OTHER|PPG|PUPIL|RESP|SYSCLOCK|TEMP|TRIG")
 
 
 def is_bids(path: Path) -> bool:
@@ -40,4 +41,4 @@ def other_channels(path: Path) -> set[str]:
     if table is None or not table.has("type"):
         return set()
     kinds = zip(table.texts("name"), table.texts("type"), strict=True)
-    return {name for name, kind in kinds if kind.upper() not in ("EEG", "N/A", "")}
+    return {name for name, kind in kinds if _OTHER_TYPE.fullmatch(kind.upper())}

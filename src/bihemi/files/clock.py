@@ -97,6 +97,9 @@ class Clock:
                 timings.append(timing._replace(jumps=jumps, repeats=repeats))
         return timings
 
+    def _unsteady(self) -> BihemiError:
+        return BihemiError(f"{self.path}: its column {self.name} does not keep one rate; split it where that changes")
+
     def _rate(self, timings: list[Timing], sfreq: float | None) -> float:
         if not timings or any(timing.period <= 0 for timing in timings):
             raise _out_of_order(self.path, self.name)
@@ -104,9 +107,7 @@ class Clock:
         rate = 1 / float(np.average(periods, weights=[timing.weight for timing in timings]))
         scatter = max(timing.scatter for timing in timings)
         if np.abs(periods * rate - 1).max() > _AGREEMENT or scatter > 1.5:
-            raise BihemiError(
-                f"{self.path}: its column {self.name} does not keep one rate; split it where that changes"
-            )
+            raise self._unsteady()
         # A recorder's crystal is a little off its nominal rate, and so is an estimate from scattered stamps.
         leeway = max(5e-4, min(_AGREEMENT / 2, scatter * rate / self.n_rows / 2))
         usual = _USUAL_RATES[np.abs(_USUAL_RATES - rate).argmin()]
@@ -132,6 +133,8 @@ class Clock:
                 sample, lost = sample + size, lost + size
             else:
                 pauses.append(Pause(sample, size / rate))
+        if lost > n_rows:
+            raise self._unsteady()
         for count, what in (
             (lost, "rows are lost, and count as missing samples"),
             (len(repeats), "rows repeat the one before, and were left out"),

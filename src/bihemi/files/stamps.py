@@ -84,6 +84,7 @@ class Stamps:
         self._written = first.dtype == pl.String and first.str.contains(":", literal=True).sum() > 0
         self.in_seconds = self._written or first.dtype.is_temporal()
         self._date: str | None = None
+        self._thousands: str | None = None
         self._days = 0
         self._last = np.nan
 
@@ -96,15 +97,29 @@ class Stamps:
             return cells.to_physical().cast(pl.Float64).to_numpy() / per_second
         if self._written:
             return self._from_text(cells, dates)
-        if cells.dtype == pl.String and (plain := cells.cast(pl.Float64, strict=False)).has_nulls():
-            text = cells.str.replace_all(r"[\s'=\"]|[mnu\xb5]?s(ec)?\s*$", "").str.replace("\u2212", "-")
-            text = text.str.replace_all(",", "" if text.str.contains(r",\d{3}[.,]").any() else ".")
-            plain = text.cast(pl.Float64, strict=False)
-        elif cells.dtype != pl.String:
-            plain = (
-                cells.cast(pl.Float64) if cells.dtype.is_numeric() else pl.Series([None] * len(cells), dtype=pl.Float64)
+        if cells.dtype == pl.String:
+            return self._from_digits(cells)
+        return cells.cast(pl.Float64).to_numpy() if cells.dtype.is_numeric() else np.full(len(cells), np.nan)
+
+    def _from_digits(self, cells: pl.Series) -> np.ndarray:
+        """`1,004` and `1.004` mean a thousand and four if another mark follows, or if time runs forwards only then."""
+        plain = cells.cast(pl.Float64, strict=False)
+        if self._thousands == "" and not plain.has_nulls():
+            return plain.to_numpy()
+        text = cells.str.replace_all(r"[\s'=\"]|[mnu\xb5]?s(ec)?\s*$", "").str.replace("\u2212", "-")
+
+        def numbers(mark: str) -> np.ndarray:
+            digits = text.str.replace_all(mark, "", literal=True) if mark else text
+            return digits.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False).to_numpy()
+
+        if len(marks := text.str.extract(r"^-?\d{1,3}([.,])\d{3}[.,]").drop_nulls()):
+            self._thousands = marks[0]
+        elif self._thousands is None:
+            grouping = (
+                mark for mark in ".," if not text.str.contains(rf"^-?0[{mark}]|[{mark}](\d?\d?|\d{{4,}})$").any()
             )
-        return plain.to_numpy()
+            self._thousands = min(["", *grouping], key=lambda mark: (np.diff(numbers(mark)) < 0).sum())
+        return numbers(self._thousands or "")
 
     def _from_text(self, cells: pl.Series, dates: pl.Series | None) -> np.ndarray:
         parts = cells.str.strip_chars().str.extract_groups(_STAMP).struct.unnest()

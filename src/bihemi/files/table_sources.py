@@ -18,6 +18,7 @@ from bihemi.files.channels import Channel, Request, microvolts_per, unit_in_name
 from bihemi.files.clock import ROWS_AT_ONCE, Clock, Layout, find_clock, may_be_clock
 from bihemi.files.pauses import divide, on_the_clock
 from bihemi.files.source import MAX_SFREQ, Read, Source, check_size
+from bihemi.files.stamps import stated_unit
 from bihemi.files.tables import iter_text_table, parquet_errors, scan_parquet
 
 _IN_MEMORY_BYTES = 64 * 2**20
@@ -135,7 +136,9 @@ def _rows(table: Table, kept: np.ndarray) -> Table:
 def _with_units(table: Table) -> Table:
     """Some exports give the units in a row under the names."""
     cells = [str(cell or "").strip(" '[]()") for cell in table.cells.row(0)] if len(table) else []
-    if not any(map(microvolts_per, cells)) or any(cell[:1].isdigit() for cell in cells):
+    if any(cell.lstrip("+-.")[:1].isdigit() for cell in cells) or not any(
+        microvolts_per(cell) or stated_unit(cell) for cell in cells
+    ):
         return table
     names = [f"{name} ({unit})" if unit else name for name, unit in zip(table.names, cells, strict=True)]
     return replace(_rows(table, np.arange(len(table)) > 0), names=names)

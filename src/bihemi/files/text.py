@@ -54,7 +54,7 @@ def _encoding(path: Path, head: bytes) -> str:
         return "utf-8-sig"
     if max(even, odd) > len(head) // 3 and min(even, odd) < len(head) // 20 + 1:
         return "utf-16-le" if odd > even else "utf-16-be"
-    raise BihemiError(f"{path}: this is neither text nor a format that bihemi reads; export it again")
+    raise BihemiError(f"{path}: this is neither text nor a format that bihemi reads; check the path, or convert it")
 
 
 @contextmanager

@@ -63,12 +63,14 @@ def read_brainvision(path: Path, scratch: Path) -> Stored:
     header = Sections(path)
     interval = header.number(_COMMON, "SamplingInterval", least=1e-3)
     channels, resolutions = _channels(header, int(header.number(_COMMON, "NumberOfChannels", least=1)))
-    data = companion(path, header.text(_COMMON, "DataFile"), (".eeg", ".dat", ".seg"))
+    data = companion(path, header.text(_COMMON, "DataFile"), (".eeg", ".dat"))
     form = header.text(_COMMON, "DataFormat", "BINARY").upper()
     order = header.text(_COMMON, "DataOrientation", "MULTIPLEXED").upper()
     binary = header.text("Binary Infos", "BinaryFormat", "INT_16").upper()
     if header.text("Binary Infos", "UseBigEndianOrder").upper() == "YES" or binary not in _SAMPLE_BYTES:
         raise BihemiError(f"{path}: MNE reads only little-endian {', '.join(_SAMPLE_BYTES)}; save it as one of those")
+    if form not in ("BINARY", "ASCII") or order not in ("MULTIPLEXED", "VECTORIZED"):
+        raise header.damaged("has no usable DataFormat and DataOrientation")
     suffix = path.suffix.lower()
     if form == "BINARY":
         held = data.stat().st_size / (_SAMPLE_BYTES[binary] * (len(channels) + (suffix == ".ahdr")))

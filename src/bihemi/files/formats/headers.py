@@ -86,5 +86,5 @@ def companion(header: Path, named: str, suffixes: tuple[str, ...], what: str = "
     if found := find_companion(header, named, suffixes):
         first_bytes(found)  # says so if it is empty or cannot be read
         return found
-    names = dict.fromkeys(filter(None, [re.split(r"[\\/:]", named)[-1], header.stem + suffixes[0]]))
+    names = dict.fromkeys(filter(None, [re.split(r"[\\/:]", named)[-1], *(header.stem + end for end in suffixes)]))
     raise BihemiError(f"{header}: its {what} file is missing; put {' or '.join(names)} in {header.absolute().parent}")

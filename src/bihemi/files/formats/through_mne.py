@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from bihemi.errors import BihemiError, one_line
+from bihemi.errors import BihemiError
 from bihemi.files.channels import Channel, microvolts_per
 from bihemi.files.formats.headers import companion, sibling
 from bihemi.files.pauses import Note
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 _CURRY = (".cdt", ".cdt.dpa", ".cdt.cef", ".dap", ".rs3", ".cef")
 _PACKAGES = {".mff": "mffpy", ".mefd": "pymef", ".mat": "pymatreader", ".nedf": "defusedxml", ".snirf": "h5py"}
 _PACKAGES |= dict.fromkeys(_CURRY, "curryreader")
-_UNITS = {".fif": "V", ".fif.gz": "V", ".mat": "V", ".dat": ""}  # the others hold microvolts
+_UNITS = {".fif": "V", ".fif.gz": "V", ".mat": "V", ".dat": "", ".nxe": ""}  # the others hold microvolts
 _KINDS: dict[str, Literal["eeg", "unsure"]] = {"eeg": "eeg", "misc": "unsure"}
 
 
@@ -44,7 +44,8 @@ def _mne_errors(path: Path) -> Iterator[None]:
     except ImportError as error:
         raise _no_package(path, error.name or str(error)) from error
     except Exception as error:  # MNE's readers raise many types on a damaged file
-        cause = re.sub(r"""b?(['"]).*(\1|$)""", "...", one_line(error))
+        cause = re.sub(r"""(?<!\w)b?(['"]).*\1""", "...", str(error).strip().partition("\n")[0])[:200]
+        cause = cause if cause.strip(".") else type(error).__name__
         raise BihemiError(f"{path}: MNE cannot read it ({cause}); is it a whole, continuous recording?") from error
 
 
@@ -65,6 +66,9 @@ def open_raw(path: Path, named: Path, **options: Any) -> Any:
     import mne
 
     with _mne_errors(path):
+        if named.suffix.lower() == ".mat":  # `read_raw` passes it arguments that it does not take
+            with mne.use_log_level("error"):
+                return mne.io.read_raw_fieldtrip(named, None)
         return mne.io.read_raw(named, verbose="error", **options)
 
 
@@ -151,12 +155,14 @@ def read_through_mne(path: Path, suffix: str, scratch: Path) -> Stored:
         package = "pymatreader"
     elif suffix == ".dat":  # BCI2000's, since Curry's is opened by its header
         options["preload"] = True
-    elif suffix == ".mat":
-        options["info"] = None
     if package and not importlib.util.find_spec(package):
         raise _no_package(path, package)
     if suffix == ".set":
         return _eeglab(path, scratch)
+    if suffix == ".cdt":
+        companion(path, "", (".cdt.dpa", ".cdt.dpo"), "header")
+    elif suffix == ".dap":
+        companion(path, "", (".dat",))
     if suffix == ".eeg":
         named = _nihon_kohden(path, scratch)
     elif not path.name.endswith(suffix) and suffix.startswith(".fif"):  # its reader refuses capitals
