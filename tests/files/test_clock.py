@@ -39,10 +39,13 @@ CLOCKS = {
     "single precision": lambda t: {"time": np.float32(t + 70_000)},
     "once a second": lambda t: {"time": np.where(ROWS % 256, np.nan, t)},
     "jitter": lambda t: {"time": t + 0.004 * NOISE},
+    "rounded jitter": lambda t: {"time": (t + 0.0008 * NOISE).round(3)},
+    "late stamps": lambda t: {"time": np.maximum.accumulate(t + 0.004 * NOISE**2)},
     "packets": lambda t: {"time": t[ROWS // 32 * 32] + 0.01 * NOISE[ROWS // 32]},
     "bunches": lambda t: {"time": t[ROWS // 128 * 128] + 2e-5 * (ROWS % 128)},
     "slow bunches": lambda t: {"time": t[ROWS // 16 * 16] + 1e-3 * (ROWS % 16)},
-    "dates": lambda t: {"recorded": dates(t)} | {"DateTime": dates(t)},
+    "dates": lambda t: {"recorded": dates(t)},
+    "an unusual name": lambda t: {"Acquisition time after trigger": 1000 * t},
     "an unnamed index": lambda t: {"": dates(t)},
     "an unnamed index of seconds": lambda t: {"__index_level_0__": t},
     "the day first": lambda t: {"Date and time": dates(t, "%d.%m.%Y %H:%M:%S%.3f")},
@@ -134,6 +137,11 @@ def test_an_explicit_rate_settles_the_unit(tmp_path, column):
 
 def test_other_columns_are_no_clocks(tmp_path):
     assert not any(
-        map(is_clock, ["T3", "T7-REF", "reaction time", "Sample Index", "Time (samples)", "EKG", "S1", "date"])
+        map(is_clock, ["T3", "EEG.T7", "reaction time", "Sample Index", "Time (samples)", "EKG", "S1", "date"])
     )
-    assert opened(tmp_path, {"": 2 * ROWS})[0].sfreq == 200
+    assert (
+        opened(tmp_path, {"": 2 * ROWS, "reaction time": NOISE[ROWS // 300], "tags": [[1]] * len(ROWS)}, "parquet")[
+            0
+        ].sfreq
+        == 200
+    )

@@ -20,7 +20,7 @@ from bihemi.files.channels import Request
 from bihemi.files.pauses import on_the_clock
 from bihemi.files.recordings import find_recordings, is_table, open_source
 from bihemi.files.source import Events, Source
-from bihemi.files.stamps import is_clock
+from bihemi.files.stamps import is_written_time, mentions_time
 from bihemi.files.table_sources import chunks_source
 from bihemi.files.tables import read_table
 
@@ -84,7 +84,7 @@ def _choose(path: Path, names: list[str], reading: Reading, wanted: list[str] | 
     picks = [
         index
         for index, (name, key) in enumerate(zip(names, keys, strict=True))
-        if not (key in left_out or _is_marker(name, Reading()) or is_clock(name) or _NOT_EEG.fullmatch(key))
+        if not (key in left_out or _is_marker(name, Reading()) or mentions_time(name) or _NOT_EEG.fullmatch(key))
     ]
     # BioSemi's spare inputs hold the eyes, the heart or nothing.
     picks = [pick for pick in picks if not re.fullmatch(r"exg\d", keys[pick])] or picks
@@ -112,7 +112,7 @@ def _table_source(path: Path, reading: Reading, wanted: list[str] | None, stack:
     others = {
         name
         for name, cells in zip(table.names, table.cells, strict=True)
-        if cells.dtype.is_temporal() or not cells.cast(pl.String).str.contains(r"\d").any()
+        if cells.dtype.is_temporal() or is_written_time(cells) or not cells.cast(pl.String).str.contains(r"\d").any()
     }
 
     def choose(names: list[str]) -> list[int]:

@@ -4,6 +4,7 @@ import logging
 import re
 from bisect import bisect_right
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
 from typing import IO
@@ -15,7 +16,7 @@ from bihemi.errors import BihemiError, listing
 from bihemi.files.cells import Table, column_key
 from bihemi.files.pauses import Pause
 from bihemi.files.source import MAX_SFREQ
-from bihemi.files.stamps import Stamps, is_clock, stated_unit
+from bihemi.files.stamps import Stamps, is_clock, is_written_time, mentions_time, stated_unit
 from bihemi.files.timing import Timing, find_timing
 
 log = logging.getLogger(__name__)
@@ -46,9 +47,10 @@ class Layout:
         return sample + row - first
 
 
-def may_be_clock(name: str, dtype: pl.DataType) -> bool:
-    """pandas saves its index of times without a name."""
-    return dtype.is_temporal() or is_clock(name) or bool(_INDEX.fullmatch(column_key(name)))
+@lru_cache(maxsize=1024)  # thousands of files have the same header
+def may_be_clock(name: str) -> bool:
+    """By its name. pandas saves its index of times without one."""
+    return mentions_time(name) or bool(_INDEX.fullmatch(column_key(name)))
 
 
 def _guess_unit(period: float, first: float) -> float | None:
@@ -150,38 +152,58 @@ def _out_of_order(path: Path, name: str) -> BihemiError:
     return BihemiError(f"{path}: its rows are not in the order of its column {name}; sort them by it")
 
 
+def _unit_of(table: Table, index: int, stamps: np.ndarray, timing: Timing | None, sfreq: float | None) -> float | None:
+    """None for a column that tells nothing."""
+    name, cells = table.names[index], table.cells.to_series(index)
+    column = f"its column {listing([name])}"
+    if timing is None:
+        if not sfreq and np.isnan(stamps).all() and cells.n_unique() > 2:
+            raise BihemiError(f"{table.path}: {column} is no time that is known; give --sfreq")
+        return None
+    if timing.period <= 0:
+        raise _out_of_order(table.path, listing([name]))
+    if sfreq and abs(timing.period - 1) < 1e-3 and any(size < 0 for _, size in timing.jumps):
+        return None  # a counter that wraps around
+    if unit := 1.0 if Stamps(cells).in_seconds else stated_unit(name) or _unit(stamps, timing.period, sfreq):
+        return unit
+    raise BihemiError(
+        f"{table.path}: the unit of {column}, which goes up by {timing.period:.6g} a row, cannot be told; "
+        "give --sfreq, or name the unit, as in `time (ms)`"
+    )
+
+
 def find_clock(table: Table, sfreq: float | None, file: IO[bytes]) -> Clock | None:
     """The finest time column whose unit can be told, judged by a table's first rows."""
     found, problems, still = [], [], []
     dates = [index for index, name in enumerate(table.names) if column_key(name) in ("date", "datum", "day")][:1]
     for index, (name, cells) in enumerate(zip(table.names, table.cells, strict=True)):
-        if not may_be_clock(name, cells.dtype) or cells.dtype == pl.Date:
+        in_seconds = cells.dtype.is_temporal() or is_written_time(cells)
+        if not (in_seconds or may_be_clock(name)):
             continue
-        columns, shown, read = [index, *(each for each in dates if each != index)], listing([name]), Stamps(cells)
-        stamps = read(*(table.cells.to_series(each).head(ROWS_AT_ONCE) for each in columns))
+        columns = [index, *(each for each in dates if each != index)]
+        stamps = Stamps(cells)(*(table.cells.to_series(each).head(ROWS_AT_ONCE) for each in columns))
         timing, named = find_timing(stamps), is_clock(name)
-        if not (named or read.in_seconds or (timing and 0 < timing.period < 0.021)):
-            continue  # an index that only counts
-        if timing is None:
-            if named and not sfreq and np.isnan(stamps).all() and cells.cast(pl.String).n_unique() > 2:
-                problems.append(BihemiError(f"{table.path}: its column {shown} is no time that is known; give --sfreq"))
-            elif named and len(table) > 2 and not sfreq:
+        if not named:  # then it must run like a clock, and not count rows or time the trials
+            if (
+                not timing
+                or timing.period <= 0
+                or np.isnan(stamps).mean() > 0.1
+                or len(timing.jumps) > len(table) / 100
+            ):
+                continue
+            if timing.scatter > 500 * timing.period or (timing.period > 0.021 and not mentions_time(name)):
+                continue
+        try:
+            if unit := _unit_of(table, index, stamps, timing, sfreq):
+                found.append((named, len(np.unique(stamps)), -index, columns, unit))
+            else:
                 still.append(name)
-        elif timing.period <= 0:
-            problems.append(_out_of_order(table.path, shown))
-        elif sfreq and abs(timing.period - 1) < 1e-3 and any(size < 0 for _, size in timing.jumps):
-            continue  # a counter that wraps around
-        elif unit := 1.0 if read.in_seconds else stated_unit(name) or _unit(stamps, timing.period, sfreq):
-            found.append((len(np.unique(stamps)), -index, columns, unit))
-        else:
-            problems.append(
-                BihemiError(
-                    f"{table.path}: the unit of its column {shown}, which goes up by {timing.period:.6g} a row, cannot "
-                    "be told; give --sfreq, or name the unit, as in `time (ms)`"
-                )
-            )
-    if problems and not found:
+        except BihemiError as error:
+            problems.append(error)
+    if found:
+        return Clock(table, *max(found)[3:], file)
+    if problems:
         raise problems[0]
-    if still and not found:
+    if still and not sfreq and len(table) > 2:
         log.warning("%s: its column %s does not advance, and so gives no rate", table.path, listing(still))
-    return Clock(table, *max(found)[2:], file) if found else None
+    return None

@@ -23,7 +23,7 @@ _TIME = re.compile(
 )
 _QUALIFIER = re.compile(
     r"in|and|of|since|from|start|date|stamps?|points?|unix|epoch|posix|lsl|iso|local|rel(ative)?|abs(olute)?|offset|"
-    r"sample|recording|eeg|device|system|original|formatted|index|hh|mm|ss|mmm|[fs]{3,}|hz|\d+"
+    r"sample|recording|eeg|device|system|original|formatted|index|yy(yy)?|dd|hh|mm|ss|mmm|[fs]{3,}|hz|\d+"
 )
 _DATE_FORMATS = (
     "%Y %m %d",
@@ -43,6 +43,7 @@ _STAMP = (
 
 
 def _words(name: str) -> list[str]:
+    name = re.sub(r"(?i)^(time(?:stamp)?)([mun]s|secs?)$", r"\1 \2", name)
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[A-Z]$)", " ", re.sub("[\xb5\u03bc]", "u", name))
     return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
 
@@ -59,10 +60,19 @@ def stated_unit(name: str) -> float | None:
 @lru_cache(maxsize=1024)  # thousands of files have the same header
 def is_clock(name: str) -> bool:
     words = _words(name)
-    if words and words[0] in ("t", "h", "s") and any(map(str.isdigit, words)):  # the electrode T3, or a sensor
+    if re.search(r"\b[ths] \d", " ".join(words)):  # the electrode T3, or a sensor
         return False
     rest = [word for word in words if not (_TIME.fullmatch(word) or _seconds_per(word))]
     return len(rest) < len(words) and all(map(_QUALIFIER.fullmatch, rest))
+
+
+def mentions_time(name: str) -> bool:
+    """Such a column is no electrode, and is a clock if it runs like one."""
+    return is_clock(name) or bool(re.search(r"time|zeit|stamp|onset|latency", name.lower()))
+
+
+def is_written_time(cells: pl.Series) -> bool:
+    return cells.dtype == pl.String and cells.head(2000).str.contains(r"\d:\d\d").sum() > 0
 
 
 def _days_between(before: str, after: str) -> int:
@@ -81,7 +91,7 @@ class Stamps:
     """Reads a time column chunk after chunk. Text that is no time becomes NaN."""
 
     def __init__(self, first: pl.Series) -> None:
-        self._written = first.dtype == pl.String and first.str.contains(":", literal=True).sum() > 0
+        self._written = is_written_time(first)
         self.in_seconds = self._written or first.dtype.is_temporal()
         self._date: str | None = None
         self._thousands: str | None = None

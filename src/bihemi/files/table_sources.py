@@ -82,7 +82,9 @@ def _channels(names: list[str]) -> list[Channel]:
 def _parquet_clock(
     path: Path, scan: pl.LazyFrame, schema: pl.Schema, request: Request, stack: ExitStack
 ) -> Clock | None:
-    positions = [index for index, column in enumerate(schema.items()) if may_be_clock(*column)]
+    positions = [
+        index for index, (name, dtype) in enumerate(schema.items()) if may_be_clock(name) or not dtype.is_numeric()
+    ]
     if not positions:
         return None
     scan = scan.select(pl.nth(positions))

@@ -34,7 +34,7 @@ def _first_guess(rows: np.ndarray, times: np.ndarray) -> tuple[float, bool]:
     return float(np.median((times[lag:] - times[:-lag]) / (rows[lag:] - rows[:-lag]))), False
 
 
-def _cuts(rows: np.ndarray, times: np.ndarray, period: float) -> np.ndarray:
+def _cuts(rows: np.ndarray, times: np.ndarray, period: float, scatter: float) -> np.ndarray:
     """The stamps from which on the clock stays ahead of all that went before, or behind it."""
     ahead = times - rows * period
     extremes = (ndimage.minimum_filter1d, ndimage.maximum_filter1d)
@@ -44,6 +44,8 @@ def _cuts(rows: np.ndarray, times: np.ndarray, period: float) -> np.ndarray:
     )
     grain = ndimage.maximum_filter1d(np.diff(rows), 5, mode="nearest")  # a coarse clock hides a small jump
     least = period * np.where(grain > 1, 1.05 * grain, 0.6)
+    for end in (least[:_LASTING], least[-_LASTING:]):  # too few stamps are left there to show a late one up
+        np.maximum(end, 3 * scatter, out=end)
     back = (np.diff(times) < 0) & (low_before - high_after > least)
     return 1 + np.flatnonzero((low_after - high_before > least) | back)
 
@@ -78,20 +80,21 @@ def find_timing(stamps: np.ndarray) -> Timing | None:
         return _DISORDER
     wild = np.abs(times - ndimage.median_filter(times, 5, mode="nearest")) > 8 * _LASTING * period
     rows, times = rows[~wild], times[~wild]
-    # Where equal stamps are rare, rounding does not explain them.
-    repeats = stamped[~new] if steady and (~new).mean() < 0.005 else stamped[:0]
+    # Where equal stamps are rare and the other steps are even, neither rounding nor jitter explains them.
+    even = (np.abs(steps - period) < 0.3 * period).mean() > 0.99
+    repeats = stamped[~new] if even and (~new).mean() < 0.005 else stamped[:0]
+    scatter = 0.0
     kept = rows - np.searchsorted(repeats, rows)
     for _ in range(2):
-        cuts = _cuts(kept, times, period)
+        cuts = _cuts(kept, times, period, scatter)
         slope, weight, residuals = _slope(kept, times, cuts)
         if not slope > 0:
             return _DISORDER
-        period = slope
+        period, scatter = slope, float(np.ptp(np.quantile(residuals, [0.02, 0.98])))
     ahead, edges = times - kept * period, np.r_[0, cuts, len(rows)]
     jumps = [
         (int(rows[cut]), float(np.median(ahead[cut:end][:_LASTING]) - np.median(ahead[start:cut][-_LASTING:])))
         for start, cut, end in zip(edges, edges[1:], edges[2:], strict=False)
     ]
     strays = len(np.setdiff1d(1 + np.flatnonzero(np.diff(times) < 0), cuts)) * steady + int(wild.sum())
-    scatter = float(np.ptp(np.quantile(residuals, [0.02, 0.98])))
     return Timing(period, weight, scatter, jumps, repeats.tolist(), strays)
