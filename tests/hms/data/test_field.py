@@ -38,6 +38,19 @@ def test_it_reads_like_its_twin(reference, capsys, caplog, name):
     np.testing.assert_allclose(x[..., 100:-100], y[..., 100:-100], atol=2 if "rates" in name else 0.02)
 
 
+def test_nihon_kohdens_blocks_are_timed_pauses(reference, tmp_path):
+    content = bytearray((reference / "field/MB0400FU.EEG").read_bytes())
+    control = int.from_bytes(content[146:150], "little")
+    again = content[int.from_bytes(content[control + 18 : control + 22], "little") :]
+    again[23] += 1  # the hour
+    content[control + 17], content[control + 38 : control + 42] = 2, len(content).to_bytes(4, "little")
+    (tmp_path / "a.eeg").write_bytes(content + again)
+    (tmp_path / "a.21e").write_bytes((reference / "field/MB0400FU.21E").read_bytes())
+    recording = bihemi.read_recording(tmp_path / "a.eeg")
+    assert recording.segments == [(0, 0, 5800), (3600, 5800, 11600)]
+    np.testing.assert_array_equal(*np.split(recording.microvolts, 2, axis=1))
+
+
 def test_classify_tells_options_from_their_defaults_and_prints_only_results(reference, trained_once, cli):
     def probabilities(*words):
         result = cli("classify", reference / "field" / words[0], *words[1:], "--json", "--settings", trained_once.file)

@@ -3,12 +3,11 @@
 import logging
 import re
 from dataclasses import replace
-from datetime import UTC, datetime
 from pathlib import Path
 
 from bihemi.errors import BihemiError
 from bihemi.files.channels import Channel
-from bihemi.files.formats.headers import Sections, companion, find_companion, number
+from bihemi.files.formats.headers import Sections, clock_seconds, companion, find_companion, number
 from bihemi.files.formats.through_mne import linked, open_raw, stored_raw
 from bihemi.files.pauses import Note, Pause, pauses_between
 from bihemi.files.source import check_whole
@@ -18,13 +17,6 @@ log = logging.getLogger(__name__)
 
 _COMMON = "Common Infos"
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
-
-
-def _seconds(date: str) -> float | None:
-    try:
-        return datetime.strptime(date.strip(), "%Y%m%d%H%M%S%f").replace(tzinfo=UTC).timestamp()
-    except ValueError:
-        return None
 
 
 def _markers(path: Path, named: str, sfreq: float) -> tuple[list[Pause], list[Note]]:
@@ -39,7 +31,7 @@ def _markers(path: Path, named: str, sfreq: float) -> tuple[list[Pause], list[No
         if not (sample := number(position) - 1) >= -1:
             raise BihemiError(f"{file}: marker {key[:20]} has no position; correct or delete it")
         if kind.strip().lower() == "new segment":
-            stamps.append((max(0, int(sample)), _seconds(date)))
+            stamps.append((max(0, int(sample)), clock_seconds(date, "%Y%m%d%H%M%S%f")))
         else:
             notes.append(Note(sample / sfreq, number(length) / sfreq, f"{kind}/{text}"))
     return pauses_between(sorted(stamps, key=lambda stamp: stamp[0]), sfreq, 1.5 / sfreq), notes

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+from datetime import UTC, datetime
 from pathlib import Path
 
 from bihemi.errors import BihemiError
@@ -29,6 +30,14 @@ def number(text: str) -> float:
     except ValueError:
         return math.nan
     return value if math.isfinite(value) else math.nan
+
+
+def clock_seconds(date: str, form: str) -> float | None:
+    """None for a date that cannot be."""
+    try:
+        return datetime.strptime(date.strip(), form).replace(tzinfo=UTC).timestamp()
+    except ValueError:
+        return None
 
 
 class Sections:

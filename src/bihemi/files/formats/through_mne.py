@@ -17,8 +17,8 @@ import numpy as np
 
 from bihemi.errors import BihemiError
 from bihemi.files.channels import Channel, microvolts_per
-from bihemi.files.formats.headers import companion, sibling
-from bihemi.files.pauses import Note
+from bihemi.files.formats.headers import clock_seconds, companion, sibling
+from bihemi.files.pauses import Note, pauses_between
 from bihemi.files.source import check_whole
 from bihemi.files.stored import Stored
 from bihemi.files.text import first_bytes
@@ -105,14 +105,30 @@ def _notes(annotations: Any, origin: float) -> list[Note]:
     return [Note(float(onset - origin), float(duration), str(text)) for onset, duration, text in parts]
 
 
-def _nihon_kohden(path: Path, scratch: Path) -> Path:
+def _nihon_kohden(path: Path, scratch: Path) -> Stored:
     """MNE finds the companions in capitals only. The patient's file is not linked: an odd date in it would stop MNE."""
     for suffix in (".21E", ".LOG"):
         if file := sibling(path, path.stem + suffix):
             linked(file, scratch / f"recording{suffix}")
         elif suffix == ".21E":
             log.warning("%s: %s.21E is missing, so its channels get the recorder's usual names", path, path.stem)
-    return linked(path, scratch / "recording.EEG")
+    stored = stored_raw(path, open_raw(path, linked(path, scratch / "recording.EEG")), "uV")
+    return replace(stored, pauses=pauses_between(_block_starts(path, stored.rates[0]), stored.rates[0], 1.0))
+
+
+def _block_starts(path: Path, sfreq: float) -> Iterator[tuple[int, float | None]]:
+    """MNE marks where a Nihon Kohden recording resumed, but not when."""
+    with path.open("rb") as file:
+
+        def at(offset: int, size: int) -> bytes:
+            file.seek(offset)
+            return file.read(size)
+
+        control, sample = int.from_bytes(at(146, 4), "little"), 0
+        for index in range(at(control + 17, 1)[0]):
+            block = int.from_bytes(at(control + 18 + 20 * index, 4), "little")
+            yield sample, clock_seconds(at(block + 20, 6).hex(), "%y%m%d%H%M%S")
+            sample += int(int.from_bytes(at(block + 28, 4), "little") * sfreq // 10)
 
 
 def _eeglab(path: Path, scratch: Path) -> Stored:
@@ -164,7 +180,7 @@ def read_through_mne(path: Path, suffix: str, scratch: Path) -> Stored:
     elif suffix == ".dap":
         companion(path, "", (".dat",))
     if suffix == ".eeg":
-        named = _nihon_kohden(path, scratch)
-    elif not path.name.endswith(suffix) and suffix.startswith(".fif"):  # its reader refuses capitals
+        return _nihon_kohden(path, scratch)
+    if not path.name.endswith(suffix) and suffix.startswith(".fif"):  # its reader refuses capitals
         named = linked(path, scratch / f"recording{suffix}")
     return stored_raw(path, open_raw(path, named, **options), _UNITS.get(suffix, "uV"))
