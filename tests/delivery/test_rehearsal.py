@@ -121,7 +121,7 @@ def test_the_kernels_path_imports_only_what_the_image_has():
         for node in ast.walk(ast.parse(open(file).read())):  # noqa: PTH123
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported.add((getattr(node, "module", None) or node.names[0].name).partition(".")[0])
-    never_reached = {"mne", "filelock"}  # for EDF files, and for locks against rival runs
+    never_reached = {"mne", "filelock"}  # for vendors' formats, and for locks against rival runs
     assert imported - sys.stdlib_module_names - never_reached == {"bihemi", "torch", "pandas", *names.IMAGE_VERSIONS}
 
 
