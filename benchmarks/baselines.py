@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from bihemi.dsp.conditioning import Bandpass
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES
 from bihemi.hms.data.clips import Variation
+from bihemi.models.convolution import QuickConv2d
 from bihemi.models.hemispheric import eeg1d
 from bihemi.models.mel import MelDecibels
 from bihemi.models.network import BipolarWindows, Windows
@@ -97,7 +98,7 @@ def plain_network(network: nn.Module) -> nn.Module:
         return inputs[0].contiguous()
 
     for module in network.modules():
-        if isinstance(module, eeg1d._Conv2d):
+        if isinstance(module, QuickConv2d):
             module.__class__ = nn.Conv2d
         if isinstance(module, eeg1d.SqueezeExcite):
             module.forward = lambda x, gate=module: x * nn.Sequential.forward(gate, x.mean((2, 3), keepdim=True))

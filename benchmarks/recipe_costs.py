@@ -42,7 +42,10 @@ def step_gigabytes(recipe: Recipe) -> float:
 
 def giga_multiply_adds(recipe: Recipe) -> float:
     """Of one window. Networks that read any length are counted on a twentieth of it, since a GRU is traced by step."""
-    network, share = build_network(recipe).eval().requires_grad_(False).to("meta"), 20 if recipe.model["name"] == "seqclr" else 1
+    network, share = (
+        build_network(recipe).eval().requires_grad_(False).to("meta"),
+        20 if recipe.model["name"] == "seqclr" else 1,
+    )
     windows = blank(network, recipe, 1, share)
     with torch.no_grad(), FlopCounterMode(display=False) as counter:
         network(windows.to(torch.device("meta")))
@@ -70,7 +73,9 @@ def main() -> None:
         windows = N_FOLDS * len(recipe.seeds) * windows_per_member(recipe, competition_sized_labels(), N_FOLDS)
         rows.append([name, size, cost, *memory, windows / 1e6, memory[0] and t4_hours(recipe, memory[0], windows)])
         print(*rows[-1], file=sys.stderr)
-    print_table(["recipe", "parameters", "G multiply-adds", "step GB", "with checkpointing", "M windows", "T4 hours"], rows, 3)
+    print_table(
+        ["recipe", "parameters", "G multiply-adds", "step GB", "with checkpointing", "M windows", "T4 hours"], rows, 3
+    )
 
 
 if __name__ == "__main__":

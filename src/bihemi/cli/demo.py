@@ -15,7 +15,7 @@ from bihemi.files.settings import DEFAULT_FOLDERS, load_settings
 log = logging.getLogger(__name__)
 
 Eegs = Annotated[int, Option(min=1, max=1_000_000, help="How many training EEGs, at about 1.5 MB each.")]
-_DEMO_RECIPES = ["spec2d-small", "squeezeformer-small", "eeg1d-small"]
+DEMO_RECIPES, DEMO_FOLDS = ("squeezeformer-small", "spec2d-small", "eeg1d-small"), (0, 1)
 
 
 def simulate(
@@ -44,14 +44,15 @@ def demo(
     file = folder / "SETTINGS.json"
     if not file.exists():
         folders = {key: Path(path).name for key, path in DEFAULT_FOLDERS.items()}
-        write_json(file, folders | {"RAW_DATA_DIR": "data", "RECIPES": _DEMO_RECIPES})
+        write_json(file, folders | {"RAW_DATA_DIR": "data", "RECIPES": DEMO_RECIPES})
     settings = load_settings(file)
+    recipes, folds = list(DEMO_RECIPES), ",".join(map(str, DEMO_FOLDS))
     steps = {
         "simulate": lambda: simulate(settings.raw_data_dir, eegs),
-        "prepare": lambda: pipeline.prepare(_DEMO_RECIPES, settings_file=file),
+        "prepare": lambda: pipeline.prepare(recipes, settings_file=file),
         # Two narrow networks side by side use two cores better than one on both.
         "train": lambda: pipeline.train(
-            _DEMO_RECIPES, "0,1", epochs=epochs, jobs=min(4, os.cpu_count() or 1), settings_file=file
+            recipes, folds, epochs=epochs, jobs=min(4, os.cpu_count() or 1), settings_file=file
         ),
         "blend": lambda: analysis.blend(settings_file=file),
         "predict": lambda: pipeline.predict(settings_file=file),

@@ -11,9 +11,9 @@ from timm.layers import BatchNormAct2d, MixedConv2d
 from timm.models import EfficientNet, MobileNetV3, adapt_input_conv
 from timm.models.efficientnet import EfficientNetFeatures
 from torch import Tensor, nn
-from torch.nn.utils.fusion import fuse_conv_bn_weights
 
 from bihemi.errors import BihemiError, require
+from bihemi.models.convolution import QuickConv2d, fold_into
 from bihemi.models.network import WindowNetwork
 
 
@@ -35,14 +35,6 @@ class TrunkConfig:
 
     def __post_init__(self) -> None:
         check_trunk(self.trunk)
-
-
-def fold_into(convolutions: list[Any], norm: Any) -> None:
-    """Merge a batch norm into the convolutions whose outputs, joined in order, it reads."""
-    sizes = [conv.out_channels for conv in convolutions]
-    statistics = (each.split(sizes) for each in (norm.running_mean, norm.running_var, norm.weight, norm.bias))
-    for conv, mean, variance, scale, shift in zip(convolutions, *statistics, strict=True):
-        conv.weight, conv.bias = fuse_conv_bn_weights(conv.weight, conv.bias, mean, variance, norm.eps, scale, shift)
 
 
 class TrunkNetwork(WindowNetwork):
@@ -99,6 +91,8 @@ class TrunkNetwork(WindowNetwork):
         if not isinstance(self.trunk, EfficientNet | EfficientNetFeatures | MobileNetV3):
             return
         for module in list(self.trunk.modules()):
+            if type(module) is nn.Conv2d:
+                module.__class__ = QuickConv2d
             for (_, conv), (name, norm) in pairwise(list(module.named_children())):
                 if isinstance(conv, nn.Conv2d | MixedConv2d) and isinstance(norm, BatchNormAct2d):
                     fold_into(list(conv.values()) if isinstance(conv, MixedConv2d) else [conv], norm)

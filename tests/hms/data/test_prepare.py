@@ -8,7 +8,9 @@ import pytest
 
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.hms.data import cache, prepare
-from bihemi.hms.data.labels import EEG_OFFSET, read_train
+from bihemi.hms.data.labels import EEG_OFFSET, read_labels, read_train
+from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
 from tests.helpers import errors, read_parquet
 
 
@@ -113,3 +115,17 @@ def test_help_and_prepare_do_not_import_torch(project):
         modules = modules.splitlines()[-1]
         assert "typer" in modules.split()
         assert not {"torch", "mne", "sklearn", "xgboost", "pyriemann", "matplotlib", "kaggle"} & set(modules.split())
+
+
+def test_the_default_ensembles_cache_is_the_size_that_the_docs_give(reference, project):
+    labels, settings = read_labels(next((reference / "hms_labels").glob("*.csv*"))), project()
+    streams = {load_recipe(name, check_model=False).preprocessing for name in DEFAULT_ENSEMBLE}
+    needs = [need for stream in (*streams, None) for need in prepare.needs_of(settings, "train", labels, stream)]
+    assert sum(need.n_bytes for need in needs) / 1e9 == pytest.approx(31.4, abs=0.4)
+
+
+@pytest.mark.parametrize("stream", ["unfiltered", "repaired", "bipolar"])
+def test_an_entry_is_as_large_as_estimated(simulated, stream):
+    file, preprocessing = next(simulated.glob("train_eegs/*")), Preprocessing(stream)
+    size = cache.condition_file(file, preprocessing).nbytes
+    assert size == len(read_parquet(file)) // 5 * cache.bytes_per_frame(preprocessing)

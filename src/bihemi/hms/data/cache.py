@@ -7,6 +7,8 @@ spectrogram's entry is float16, (rows, hemisphere, chain, bin), standardised, wi
 """
 
 import io
+import math
+import mmap
 import os
 import re
 from dataclasses import asdict, dataclass
@@ -166,9 +168,22 @@ def build(entry: Entry) -> None:
     write_array(entry.path, array)
 
 
+@lru_cache(maxsize=4096)
+def _layout(header: bytes) -> tuple[tuple[int, ...], np.dtype]:
+    file = io.BytesIO(header)
+    np.lib.format.read_magic(file)
+    shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    return shape, dtype
+
+
 def open_array(path: Path) -> np.ndarray:
+    """Mapped, as by `np.load`, which would spend longer on the header than a window takes to copy."""
     try:
-        return np.asarray(np.load(path, mmap_mode="r"))
+        with path.open("rb", buffering=0) as file:
+            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        start = 10 + int.from_bytes(mapped[8:10], "little")
+        shape, dtype = _layout(mapped[:start])
+        return np.frombuffer(mapped, dtype, math.prod(shape), start).reshape(shape)
     except (OSError, ValueError, EOFError) as error:
         raise BihemiError(f"{path}: this cache entry is gone or damaged; run `bihemi prepare` again") from error
 

@@ -35,7 +35,7 @@ def _context(clips: Sequence[Clip], variations: Sequence[Variation]) -> torch.Te
         if clip.spectrogram is not None and not variation.hide_context:
             rows = opened(clip.spectrogram)[clip.start_row : clip.start_row + CONTEXT_ROWS]
             out[: len(rows)] = rows[:, ::-1] if variation.swap_context else rows
-    return torch.from_numpy(context).float().permute(0, 2, 3, 4, 1).contiguous()
+    return torch.from_numpy(context).float().permute(0, 2, 3, 4, 1)
 
 
 def cut_electrodes(clips: Sequence[Clip], view: View, variations: Sequence[Variation]) -> Windows:
@@ -58,7 +58,7 @@ def cut_electrodes(clips: Sequence[Clip], view: View, variations: Sequence[Varia
     ):  # the spectrogram models weigh a derivation by its quality, and then filter it
         from bihemi.dsp.biquad import highpass
 
-        weighted = (signal * quality).reshape(len(clips), -1, frames)
+        weighted = (signal * quality).reshape(-1, 5, frames)  # more rows at once would evict each other from the cache
         cutoff = view.preprocessing.highpass_hz / FRAME_RATE
         signal = np.stack([highpass(each, cutoff, HIGHPASS_Q) for each in weighted]).reshape(signal.shape)
     signal.clip(-view.preprocessing.limit_millivolts, view.preprocessing.limit_millivolts, out=signal)

@@ -1,18 +1,16 @@
 """The fourth-place 1D model: convolutions along time, mixed across neighbouring derivations."""
 
 from dataclasses import dataclass
-from typing import Literal, cast
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.utils.fusion import fuse_conv_bn_eval
 
 from bihemi.errors import require
+from bihemi.models.convolution import QuickConv2d, fold_into
 from bihemi.models.head import HeadConfig, SymmetricHead
 from bihemi.models.network import ChannelNetwork, Windows
-
-_HAS_ONEDNN = torch.backends.mkldnn.is_available()
 
 
 @dataclass(frozen=True)
@@ -34,24 +32,13 @@ class Config(HeadConfig):
         require(all(kernel > 0 and kernel % 2 for kernel in self.kernels), "model.kernels must be odd and above 0")
 
 
-class _Conv2d(nn.Conv2d):
-    """On one thread torch gives 1x1 convolutions to a generic routine, though oneDNN's is about twice as fast."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        plain = x.dtype == torch.float32 and not torch.is_autocast_enabled("cpu") and not torch.compiler.is_compiling()
-        if x.is_cpu and plain and _HAS_ONEDNN:
-            padding = [size // 2 for size in self.kernel_size]
-            return torch.mkldnn_convolution(x, self.weight, self.bias, padding, self.stride, (1, 1), self.groups)
-        return super().forward(x)
-
-
 class Conv(nn.Sequential):
     def __init__(
         self, n_in: int, n_out: int, kernel: tuple[int, int] = (1, 1), groups: int = 1, stride: int = 1
     ) -> None:
         padding = (kernel[0] // 2, kernel[1] // 2)
         super().__init__(
-            _Conv2d(n_in, n_out, kernel, (1, stride), padding, groups=groups, bias=False),
+            QuickConv2d(n_in, n_out, kernel, (1, stride), padding, groups=groups, bias=False),
             nn.BatchNorm2d(n_out),
             nn.ELU(inplace=True),
         )
@@ -130,5 +117,5 @@ class Network(ChannelNetwork):
     def fold_batch_norm(self) -> None:
         for module in list(self.modules()):
             if isinstance(module, Conv):
-                conv, norm = cast(nn.Conv2d, module[0]), cast(nn.BatchNorm2d, module[1])
-                module[0], module[1] = fuse_conv_bn_eval(conv, norm), nn.Identity()
+                fold_into([module[0]], module[1])
+                module[1] = nn.Identity()

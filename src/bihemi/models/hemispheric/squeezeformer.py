@@ -8,9 +8,9 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bihemi.errors import require
+from bihemi.models.convolution import QuickConv2d, fold_into
 from bihemi.models.head import N_CLASSES, GeneralisedMean
 from bihemi.models.network import TYPICAL_MILLIVOLTS, BipolarWindows, WindowNetwork, central_span, full_precision
-from bihemi.models.trunk import fold_into
 
 _HEADS, _GROUPS = 4, 4
 _POSITIONS = 625
@@ -33,7 +33,7 @@ class Config:
 def _conv(
     n_in: int, n_out: int, kernel: tuple[int, int] = (1, 1), groups: int = 1, stride: int = 1, padding: int = 0
 ) -> nn.Conv2d:
-    return nn.Conv2d(n_in, n_out, kernel, (1, stride), (0, padding), groups=groups, bias=False)
+    return QuickConv2d(n_in, n_out, kernel, (1, stride), (0, padding), groups=groups, bias=False)
 
 
 def _bottleneck(first: nn.Conv2d, depthwise: nn.Conv2d, last: nn.Conv2d) -> nn.Sequential:
