@@ -1,11 +1,13 @@
 """No worker can hang a run or change its batches."""
 
+import gc
 import multiprocessing
 import os
 import shutil
 import signal
 import subprocess
 import sys
+import tempfile
 
 import psutil
 import pytest
@@ -73,6 +75,30 @@ def test_a_dead_or_stuck_worker_costs_a_warning(monkeypatch, caplog, fault, mess
     assert message in caplog.text
 
 
+def test_an_epoch_leaves_no_descriptor_or_file_behind(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setitem(multiprocessing.current_process()._config, "tempdir", None)
+    counts = []
+    gc.disable()
+    try:
+        for _ in range(4):
+            numbers(lambda step: (torch.tensor(step),))
+            counts.append(psutil.Process().num_fds())
+    finally:
+        gc.enable()
+    assert counts[-1] <= counts[0]
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_worker_that_cannot_start_costs_a_warning(monkeypatch, caplog):
+    def refuse():
+        raise OSError(12, "Cannot allocate memory")
+
+    monkeypatch.setattr(os, "fork", refuse)
+    assert numbers(lambda step: (torch.tensor(step),)) == list(range(9))
+    assert "could not start (Cannot allocate memory)" in caplog.text
+
+
 def test_a_batchs_own_error_is_raised_as_it_is(caplog):
     def make(step):
         if step == 5:
@@ -85,7 +111,9 @@ def test_a_batchs_own_error_is_raised_as_it_is(caplog):
 
 def test_workers_end_with_a_killed_parent():
     code = "import time, torch; from bihemi.training.loader import load_ahead\n"
-    code += "for _ in load_ahead(lambda step: None, 9, 2, torch.device('cpu')): print(flush=True); time.sleep(99)"
+    code += (
+        "for n in load_ahead(lambda n: (n,), 9, 2, torch.device('cpu')): n[0] and [print(flush=True), time.sleep(99)]"
+    )
     with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, cwd=ROOT) as parent:
         parent.stdout.readline()
         workers = psutil.Process(parent.pid).children()

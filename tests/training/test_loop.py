@@ -114,6 +114,11 @@ def test_accumulation_averages_across_epochs_and_clipping_limits_the_mean(monkey
     assert seen == pytest.approx([2, 5, 8, 11, 12, 12])
 
 
+def test_a_run_too_short_for_one_update_still_makes_it(rates):
+    run(Line(), replace(SCHEDULE, accumulate=21))
+    assert len(rates) == 1
+
+
 def test_keras_eps_gives_keras_update():
     schedule = replace(SCHEDULE, epochs=1, adam_eps=0.5, keras_eps=True, weight_decay=0.004, final_learning_rate=0.05)
     torch.manual_seed(0)

@@ -87,7 +87,8 @@ class Doctor:
             for layout in ("contiguous", "channels-last")
         }
         found = ", ".join(f"{layout} {1000 * seconds:.1f} ms" for layout, seconds in times.items())
-        return f"{found}; the faster is --set model.memory_layout={min(times, key=times.__getitem__)}"
+        best = min(times, key=times.__getitem__)
+        return f"{found}; the faster is --set model.memory_layout={best}, with this --recipe alone"
 
     def examine(self) -> Iterator[tuple[str, str, str]]:
         """(ok, note or FAIL; subject; finding). Training does not need the kaggle command, so its lack is a note."""

@@ -1,6 +1,6 @@
 """From raw electrodes to the filtered signal and quality that the networks read."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Literal
 
 import numpy as np
@@ -33,6 +33,8 @@ class Preprocessing:
     def __post_init__(self) -> None:
         require(self.halflife_frames > 0, "preprocessing.halflife_frames must be above 0")
         require(0 < self.highpass_hz < 10, "preprocessing.highpass_hz must lie between 0 and 10")
+        untouched = all(getattr(self, each.name) == each.default for each in fields(self)[1:])
+        require(self.stream != "bipolar" or untouched, "the bipolar stream has no other preprocessing; see bandpass")
 
     @property
     def steps_per_frame(self) -> int:

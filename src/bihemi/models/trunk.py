@@ -1,6 +1,5 @@
 """Networks around a timm trunk: building it, starting it from ImageNet weights, and making it quick to run."""
 
-import re
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -37,6 +36,11 @@ class TrunkConfig:
         check_trunk(self.trunk)
 
 
+def _flat(name: str) -> str:
+    """A trunk built with `features_only` may have `stages_0` for `stages.0`."""
+    return name.removeprefix("module.").replace(".", "_")
+
+
 class TrunkNetwork(WindowNetwork):
     trunk: Any
     fresh_stem = False  # the first convolution starts from PyTorch's random weights, whatever the others start from
@@ -64,19 +68,20 @@ class TrunkNetwork(WindowNetwork):
         """Of a trunk that was built with `features_only`."""
         return self.trunk(image.contiguous(memory_format=torch.channels_last))
 
-    def load_trunk(self, weights: dict[str, Tensor], *, ordered: bool = True) -> None:
-        """Take RGB weights under the trunk's names or, if their order is the network's, under any names."""
+    def named_as_trunk(self, weights: dict[str, Tensor]) -> dict[str, Tensor] | None:
+        """Those of `weights` that the trunk has, under its names; None unless they are all there."""
+        given = {_flat(name): tensor for name, tensor in weights.items()}
+        own = [name for name in self.trunk.state_dict() if "num_batches" not in name]
+        return {name: given[_flat(name)] for name in own} if all(_flat(name) in given for name in own) else None
+
+    def load_trunk(self, weights: dict[str, Tensor]) -> None:
+        """Take RGB weights whose tensors have timm's names or, under other names, the trunk's order and shapes."""
         own = {name: tensor for name, tensor in self.trunk.state_dict().items() if "num_batches" not in name}
-        given = {re.sub(r"^module\.", "", name): each for name, each in weights.items() if "num_batches" not in name}
-        if lacking := [name for name in own if name not in given]:
-            require(
-                ordered,
-                f"it has no {lacking[0]}, and safetensors does not keep the order by which other names are matched, "
-                "so it needs timm's names, or to be the original .pth",
-            )
-            require(len(given) >= len(own), f"it has {len(given)} tensors where {self.trunk_name} has {len(own)}")
-            given = dict(zip(own, given.values(), strict=False))
-        first = self.trunk.pretrained_cfg["first_conv"] + ".weight"
+        if (given := self.named_as_trunk(weights)) is None:
+            tensors = [tensor for name, tensor in weights.items() if "num_batches" not in name]
+            require(len(tensors) >= len(own), f"it has {len(tensors)} tensors where {self.trunk_name} has {len(own)}")
+            given = dict(zip(own, tensors, strict=False))
+        first = {_flat(name): name for name in own}[_flat(self.trunk.pretrained_cfg["first_conv"] + ".weight")]
         if self.fresh_stem:
             given[first] = own[first]
         elif given[first].ndim == 4 and given[first].shape[1] == 3:

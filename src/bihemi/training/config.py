@@ -40,6 +40,7 @@ class Schedule:
             require(getattr(self, name) > 0, f"{name} must be above 0")
         for name in ("weight_decay", "warmup_epochs", "final_learning_rate", "clip_norm"):
             require(getattr(self, name) >= 0, f"{name} must not be negative")
+        require(self.final_learning_rate <= self.learning_rate, "final_learning_rate must not exceed learning_rate")
         require(self.loader_workers >= -1, "loader_workers must be -1 or more")
 
     def in_stages(self) -> "list[Self]":

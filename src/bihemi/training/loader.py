@@ -20,11 +20,14 @@ import torch
 import torch.multiprocessing  # teaches pipes to pass tensors through shared memory
 from torch import Tensor
 
+from bihemi.errors import one_line
+
 log = logging.getLogger(__name__)
 
 Batch = tuple[Tensor, ...]
 MakeBatch = Callable[[int], Batch | None]
 PATIENCE_SECONDS = 120.0
+_GRACE_SECONDS = 2.0
 _AHEAD = 2  # batches per worker
 
 
@@ -60,7 +63,7 @@ class _Worker:
         self.process.start()
         orders.close()
         results.close()
-        self.ready: queue.SimpleQueue[Batch | Exception | None] = queue.SimpleQueue()
+        self.ready: queue.SimpleQueue[Batch | str | None] = queue.SimpleQueue()
         self.device = device
         self.receiver = threading.Thread(target=self._receive, daemon=True)
 
@@ -77,19 +80,27 @@ class _Worker:
                     )
                     batch = tuple(map(torch.from_numpy, batch))
                 self.ready.put(tuple(each.pin_memory() for each in batch) if batch and pin else batch)
-        except Exception as error:
-            self.ready.put(error)
+        except Exception:  # an ended pipe, or half a message
+            self.ready.put("died")
+        finally:
+            self.results.close()
 
     def order(self, step: int) -> None:
         with suppress(OSError):  # `ready` reports its death
             self.orders.send(step)
 
-    def stop(self) -> None:
-        self.process.kill()
-        self.process.join(5)
-        self.orders.close()
-        if self.receiver.is_alive():
-            self.receiver.join(5)
+
+def _stop(workers: list[_Worker]) -> None:
+    """Closed orders end a sound worker, which then removes its temporary files."""
+    for worker in workers:
+        worker.orders.close()
+    for worker in reversed(workers):  # a later one holds the earlier ones' pipes open
+        worker.process.join(_GRACE_SECONDS)
+        worker.process.kill()
+        worker.process.join(_GRACE_SECONDS)
+    for worker in workers:
+        if worker.receiver.is_alive():
+            worker.receiver.join(_GRACE_SECONDS)
 
 
 def load_ahead(
@@ -99,31 +110,34 @@ def load_ahead(
     if multiprocessing.current_process().daemon:  # such as a Dask worker, which may not have children
         n_workers = 0
     workers: list[_Worker] = []
-    step, fault = 0, None
+    step, fault = 1, None
+    if n_steps:
+        yield make(0)  # whatever that imports or compiles, the workers inherit
     try:
-        workers.extend(_Worker(make, device) for _ in range(min(n_workers, n_steps)))
+        try:
+            workers.extend(_Worker(make, device) for _ in range(min(n_workers, n_steps - 1)))
+        except OSError as error:
+            _warn_once(f"a loader worker could not start ({one_line(error)}); going on with {len(workers)}")
         for worker in workers:  # only now, so that no thread is running at a fork
             worker.receiver.start()
         ahead = _AHEAD * len(workers)
-        for early in range(min(ahead, n_steps)):
+        for early in range(1, min(1 + ahead, n_steps)):
             workers[early % len(workers)].order(early)
         while workers and step < n_steps:
             worker = workers[step % len(workers)]
             try:
                 batch = worker.ready.get(timeout=PATIENCE_SECONDS)
             except queue.Empty:
-                fault = f"gave nothing for {PATIENCE_SECONDS:g} s"
-                break
-            if isinstance(batch, Exception):
-                fault = "died"
+                batch = f"gave nothing for {PATIENCE_SECONDS:g} s"
+            if isinstance(batch, str):
+                fault = batch
                 break
             if step + ahead < n_steps:
                 worker.order(step + ahead)
             step += 1
             yield batch
     finally:
-        for worker in workers:
-            worker.stop()
+        _stop(workers)
     for rest in range(step, n_steps):
         batch = make(rest)
         if fault and rest == step:

@@ -102,7 +102,7 @@ def _update(run: Run, schedule: Schedule) -> None:
         run.scaler.unscale_(run.optimizer)
         nn.utils.clip_grad_norm_(run.model.parameters(), schedule.clip_norm)
     if schedule.keras_eps:
-        group, updates = run.optimizer.param_groups[0], run.progress.batches // schedule.accumulate
+        group, updates = run.optimizer.param_groups[0], max(1, run.progress.batches // schedule.accumulate)
         group["eps"] = schedule.adam_eps / math.sqrt(1 - group["betas"][1] ** updates)
     run.scaler.step(run.optimizer)
     run.scaler.update()
@@ -167,6 +167,8 @@ def _train_epoch(
                 raise BihemiError(
                     f"{name}: the loss is not finite in epoch {epoch + 1}; lower learning_rate or set precision=fp32"
                 )
+    if within + 1 == stage.epochs and 0 < run.progress.batches < stage.accumulate:
+        _update(run, stage)  # or a stage this short would have learnt nothing
     if not all(parameter.isfinite().all() for parameter in run.model.parameters()):
         raise BihemiError(f"{name}: the weights are not finite after epoch {epoch + 1}; lower learning_rate")
     if not taken:

@@ -90,6 +90,17 @@ def test_the_context_is_the_ten_minutes_around_each_window_and_reflected_beyond_
     np.testing.assert_allclose(contexts[6], np.r_[rows[237:], rows[-2:-89:-1]], atol=0.02)
 
 
+def test_a_dc_coupled_recording_is_classified_like_its_twin(trained, tmp_path):
+    settings, x = trained(), brain(80)
+    add_untrained(settings.model_dir, "vipeegnet-small")
+    x[4, 3000:5000] = np.nan
+    drifting = x + np.random.default_rng(0).normal(0, 5000, (19, 1)) * np.linspace(1, 1.02, x.shape[1])
+    for name in ("vipeegnet-small", "eeg1d-small"):
+        ensemble = bihemi.load_ensemble(settings.model_dir, recipes=[name])
+        clean, offset, flat = (ensemble.predict(save(tmp_path / "x.parquet", each)) for each in (x, drifting, x / 100))
+        assert np.abs(offset - clean).max(axis=None) < np.abs(flat - clean).max(axis=None) / 10
+
+
 def test_members_keeps_the_most_valuable(trained, cli, tmp_path):
     settings, file = trained(), save(tmp_path / "x.parquet", brain(60))
     everyone, two = classified(cli, settings, file)[0], classified(cli, settings, file, "--members", 2)[0]

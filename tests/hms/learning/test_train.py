@@ -16,8 +16,10 @@ from bihemi import BihemiError
 from bihemi.files.settings import load_settings
 from bihemi.hms.data.labels import ROW_KEYS, votes
 from bihemi.hms.data.metrics import validation_scores
+from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.learning import vote_task
 from bihemi.hms.learning.job import labels_with_folds, log_path
+from bihemi.hms.learning.timing import noise_task
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
@@ -126,6 +128,8 @@ def test_running_out_of_memory_names_the_settings(project, cli, monkeypatch):
         (["--recipe", "vipeegnet", "--set", "stages.refine.rows.nope=1"], "stages.refine: unknown key 'rows.nope'"),
         (["--recipe", "vipeegnet", "--set", "stages.refine.epochs=1"], "stages.refine cannot change epochs"),
         (["--recipe", "vipeegnet", "--set", "stages.more.batch_size=4"], "stages.more.start must"),
+        (["--recipe", "mixnet", "--set", "preprocessing.highpass_hz=2"], "no other preprocessing; see bandpass"),
+        (["--recipe", "vipeegnet", "--set", "learning_rate=5e-6"], "must not exceed learning_rate"),
         (["--recipe", "seqclr"], "bihemi pretrain"),
     ],
 )
@@ -186,6 +190,16 @@ def test_each_trunk_starts_from_the_hub_but_for_mixnets_stem(monkeypatch, name):
     assert torch.equal(network.trunk.conv_stem.weight, stem) == (name == "mixnet")
 
 
+@pytest.mark.parametrize("name", ["spec2d-small", "ablation2d-small"])
+def test_a_trunk_whose_feature_form_renames_its_tensors_still_loads(monkeypatch, name):
+    recipe = load_recipe(name, ["model.trunk=test_convnext", "weights=hub"])
+    (network, task), hub = noise_task(recipe, 2), timm.create_model("test_convnext")
+    monkeypatch.setattr(timm, "create_model", lambda trunk, pretrained: hub)
+    load_starting_weights(network, recipe, None)
+    assert all(map(torch.equal, network.trunk.stages_3.parameters(), hub.stages[3].parameters()))
+    assert network(cut_windows(task.clips, task.view)).isfinite().all()
+
+
 def test_the_settings_list_the_ensemble_and_only_its_streams_are_cached(project, cli):
     settings = project()
     listed = json.loads(settings.file.read_text()) | {"RECIPES": ["mine.toml", "vipeegnet-small"]}
@@ -196,6 +210,7 @@ def test_the_settings_list_the_ensemble_and_only_its_streams_are_cached(project,
     assert [path.name.partition("-")[0] for path in settings.clean_data_dir.glob("train/*")] == ["bipolar"]
     result = cli("train", "--folds", "0,1", "--seeds", "0,1", "--epochs", 1, "--settings", settings.file)
     assert "authors' KL" in result.out
+    assert "too few for all its stages" in result.err
     assert "RECIPES" not in result.err
     assert {member.recipe.name for member in find_members(settings.model_dir)} == {"mine", "vipeegnet-small"}
     for command in ("blend", "report", "predict"):

@@ -18,6 +18,7 @@ from bihemi.dsp.conditioning import (
     condition,
     mirror_to_window,
 )
+from bihemi.dsp.offsets import without_offsets
 from bihemi.errors import BihemiError
 from bihemi.files.source import Segment, Source
 from bihemi.hms.data.cache import CONTEXT_BINS, CONTEXT_ROWS, encode, standardise_context
@@ -71,6 +72,7 @@ class _Block:
         first = max(0, starts[0] - margin_frames) // _ROW_FRAMES * _ROW_FRAMES
         end = segment.start + (starts[-1] + WINDOW_FRAMES + margin_frames) * SAMPLES_PER_FRAME
         microvolts = source.read(segment.start + first * SAMPLES_PER_FRAME, min(segment.stop, end))
+        microvolts = without_offsets(microvolts)
         if (lacking := WINDOW_FRAMES - microvolts.shape[1] // SAMPLES_PER_FRAME) > 0:
             return cls(mirror_to_window(microvolts), -lacking // 2, starts)
         return cls(microvolts, first, starts - first)

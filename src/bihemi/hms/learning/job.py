@@ -78,7 +78,8 @@ def memory_remedy(recipe: Recipe) -> str:
     sizes |= {
         f"stages.{name}.batch_size": each["batch_size"] for name, each in recipe.stages.items() if "batch_size" in each
     }
-    return first + " ".join(f"--set {key}={max(2, size // 2)}" for key, size in sizes.items())
+    changes = {key: max(2, size // 2) for key, size in sizes.items()} | {"accumulate": 2 * recipe.accumulate}
+    return first + " ".join(f"--set {key}={value}" for key, value in changes.items()) + ", with this --recipe alone"
 
 
 def _train(job: Job, device: torch.device, after_epoch: AfterEpoch | None) -> Member:

@@ -27,6 +27,8 @@ def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool =
         validate(Recipe, recipe.stage_values(stage), f"{origin}, stages.{stage_name}")
     if not check_model:
         return recipe
+    if len(recipe.in_stages()) < len({0, *(stage["start"] for stage in recipe.stages.values())}):
+        log.warning("%s: %d epochs are too few for all its stages, so some are left out", origin, recipe.epochs)
     from bihemi.models.network import network_module, network_names
 
     options = dict(recipe.model)

@@ -9,6 +9,7 @@ from bihemi.errors import BihemiError, one_line
 from bihemi.files.fingerprint import checksum
 from bihemi.files.tensors import is_safetensors, read_header, read_tensors
 from bihemi.hms.members.member import ENCODER_FOLDER
+from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.models.network import ChannelNetwork, WindowNetwork
 from bihemi.models.trunk import TrunkNetwork
@@ -52,7 +53,7 @@ def patients_seen(network: WindowNetwork, file: Path | None) -> set[int]:
 
 
 def hub_weights(recipe: Recipe) -> dict[str, Tensor]:
-    trunk = recipe.model["trunk"]
+    trunk = str(recipe.model.get("trunk") or build_network(recipe).trunk_name)
     try:
         return timm.create_model(trunk, pretrained=True).state_dict()
     except Exception as error:  # the hub's client raises many types
@@ -68,12 +69,17 @@ def load_starting_weights(network: WindowNetwork, recipe: Recipe, file: Path | N
     try:
         if isinstance(network, TrunkNetwork):
             weights = read_tensors(file) if file else hub_weights(recipe)
-            network.load_trunk(weights, ordered=not (file and is_safetensors(file)))
+            if file and is_safetensors(file) and network.named_as_trunk(weights) is None:
+                raise BihemiError(
+                    f"{file}: it lacks timm's tensor names for {network.trunk_name}, and safetensors does not keep the "
+                    "order by which other names are matched; rename them, or give the original .pth"
+                )
+            network.load_trunk(weights)
         elif file and isinstance(network, ChannelNetwork):
             read_header(file, "encoder", ENCODER_VERSION)
             network.encoder.load_state_dict(read_tensors(file))
         else:
             raise BihemiError(f"recipe {recipe.name}: its model is not on the hub; set weights to random or pretrained")
     except (ValueError, RuntimeError) as error:
-        cause = str(error).strip().splitlines()[-1].strip()[:300]
+        cause = str(error).strip().splitlines()[-1].strip()[:200]
         raise BihemiError(f"{file}: it does not fit recipe {recipe.name} ({cause}); name another file") from error

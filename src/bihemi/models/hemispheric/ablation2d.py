@@ -20,7 +20,7 @@ from bihemi.models.trunk import TrunkNetwork
 
 _CHAINS = (LATERAL, PARASAGITTAL, CENTRAL)
 _MASK_FRAMES = 256
-_LEVELS = (1, 2, 3, 4)  # the trunk's maps at strides 4 to 32
+_LEVELS = (-4, -3, -2, -1)  # the trunk's maps at strides 4 to 32
 
 
 @dataclass(frozen=True)
