@@ -1,18 +1,16 @@
 """download, push and submit against a fake `kaggle` executable."""
 
 import json
-import os
 import shlex
 import shutil
-import sys
 import zipfile
 from types import SimpleNamespace
 
 import pytest
 
-from bihemi.delivery import command
 from bihemi.delivery.names import COMPETITION
 from bihemi.hms.prediction.submission import COLUMNS
+from tests.delivery.fakes import install
 from tests.helpers import errors
 
 # Replays scripted replies, the last one for ever: [text, exit code, files to write into the -p folder].
@@ -33,6 +31,8 @@ sys.exit(code)
 """
 VALID = {"submission.csv": ",".join(COLUMNS) + "\n3911565283,1,0,0,0,0,0\n"}
 FORBIDDEN, BROKEN = ["403 Client Error: Forbidden for url: x", 1], ["500 Server Error: Internal Server Error", 1]
+EXPIRED = ["Authentication required to call the Kaggle API.", 1]
+DENIED = ["Cannot access kernel 'x' (Permission 'kernels.get' was denied).", 1]  # a 401, as `kernels` words it
 PUSHED = "Kernel version 7 successfully pushed.  Please check progress at x"
 
 
@@ -58,18 +58,7 @@ GOOD = {
 
 @pytest.fixture
 def fake(tmp_path, monkeypatch):
-    home, clock = tmp_path / "fake", SimpleNamespace(now=0.0)
-    home.mkdir()
-    (home / "kaggle").write_text(f"#!{sys.executable} -S\n{FAKE}")
-    (home / "kaggle").chmod(0o755)
-    (home / "calls").touch()
-    monkeypatch.setenv("PATH", f"{home}{os.pathsep}{os.environ['PATH']}")
-    monkeypatch.setattr(
-        command,
-        "time",
-        SimpleNamespace(monotonic=lambda: clock.now, sleep=lambda s: setattr(clock, "now", clock.now + s)),
-    )
-    assert command.find_executable() == str(home / "kaggle")
+    home = install(tmp_path / "fake", FAKE, monkeypatch)
 
     def calls():
         return [json.loads(line) for line in (home / "calls").read_text().splitlines()]
@@ -135,7 +124,7 @@ def test_push_waits_for_its_own_version_and_outlasts_failed_polls(fake, run):
             "sum to 1",
         ),
         ({"kernels output": [["", 0, VALID | {"bihemi-run.json": '{"bundle": "abc"}'}]]}, "older bundle"),
-        ({"datasets status": [["Authentication required to call the Kaggle API.", 1]]}, "kaggle auth login"),
+        ({"datasets status": [EXPIRED]}, "kaggle auth login"),
     ],
 )
 def test_a_failed_push_is_an_error_and_cannot_be_submitted(fake, run, changes, message):
@@ -173,12 +162,44 @@ def test_a_broken_wait_is_taken_up_without_submitting_again(fake, run):
     assert fake.names() == ["competitions submit"] + 3 * ["competitions submission"]
 
 
+def test_a_login_that_expires_during_a_wait_is_a_failed_poll(fake, run):
+    fake.replies(
+        {
+            "datasets status": [FORBIDDEN, EXPIRED, dataset("ready", 1)],
+            "kernels status": [kernel("RUNNING"), EXPIRED, DENIED, kernel("COMPLETE")],
+            "kernels output": [EXPIRED, *GOOD["kernels output"]],
+            "competitions submit": [["Submission ref: 55\n" + EXPIRED[0], 1]],
+            "competitions submission": [EXPIRED, ["Status: COMPLETE\nPublic Score: 0.31", 0], EXPIRED],
+        }
+    )
+    pushed, submitted = run("push"), run("submit")
+    assert "version 7 ran" in pushed.out
+    assert "public 0.31" in submitted.out
+    assert "refuses your login" in pushed.err and "refuses your login" in submitted.err
+    assert fake.names().count("kernels push") == fake.names().count("competitions submit") == 1
+
+
+def test_a_login_that_stays_expired_ends_the_wait_with_what_is_safe(fake, run):
+    fake.replies({"kernels status": [DENIED]})
+    (line,) = errors(run("push", ok=False))
+    assert "kaggle auth login" in line and "run is safe" in line and "submit --version 7" in line
+    fake.replies(
+        {"competitions submit": [["Submission ref: 55\n" + EXPIRED[0], 1]], "competitions submission": [EXPIRED]}
+    )
+    (line,) = errors(run("submit", "--version", 7, ok=False))
+    assert "kaggle auth login" in line and "submission is safe" in line
+    fake.replies()
+    assert "public 0.31" in run("submit").out
+    assert fake.names().count("competitions submit") == 1
+
+
 @pytest.mark.parametrize(
     ("reply", "message"),
     [
         (["Submission ref: 55\nSubmission scored. Public score: (not published)", 0], "without a score"),
         (["Submission ref: 55\nSubmission 55 failed to score.\n  Error: Notebook Timeout", 1], "Notebook Timeout"),
         (FORBIDDEN, "accept the rules"),
+        (EXPIRED, "no valid credentials"),
         (["", 0], "submissions page"),
     ],
 )
@@ -228,3 +249,20 @@ def test_download(fake, project, simulated, cli, tmp_path):
         path.read_bytes() for path in files
     ]
     assert "already complete" in download(BROKEN, True).err
+
+
+def test_the_small_download_keeps_only_whole_files(fake, project, simulated, cli, tmp_path):
+    def download(*replies, ok):
+        fake.replies({"competitions download": list(replies)})
+        return cli("kaggle", "download", "--small", "--settings", project(tmp_path / "raw").file, ok=ok)
+
+    def table(name, code=0):
+        return ["", code, {name: (simulated / name).read_text()[: 200 if code else None]}]
+
+    assert "accept the rules" in download(FORBIDDEN, ok=False).err
+    assert "run this again" in download(table("train.csv", 1), ok=False).err
+    assert not list((tmp_path / "raw").iterdir())
+    assert (
+        "damaged" in download(table("train.csv"), table("test.csv"), ["", 0, {"1.parquet": "PAR1 cut"}], ok=False).err
+    )
+    assert sorted(path.name for path in (tmp_path / "raw").rglob("*")) == ["test.csv", "train.csv"]

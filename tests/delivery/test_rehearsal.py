@@ -107,10 +107,10 @@ def test_the_rehearsal_catches_a_misbehaving_kernel(trained, change, message):
         rehearsal.rehearse(settings, made)
 
 
-def test_the_kernels_path_imports_only_what_the_image_has():
-    """Every module that the kernel or any model loads, and every import in them, even inside a function."""
+def imports_behind(modules):
+    """Every module that these or any model load, and every import in them, even inside a function."""
     code = (
-        "import sys, bihemi.delivery.kernel, bihemi.models.network as n\n"
+        f"import sys, {modules}, bihemi.models.network as n\n"
         "from bihemi.dsp import biquad, filters, gaps, quality\n"
         "[n.network_module(name) for name in n.network_names()]\n"
         "print(*(m.__file__ for name, m in sys.modules.items() if name.startswith('bihemi')), sep='\\n')"
@@ -121,8 +121,39 @@ def test_the_kernels_path_imports_only_what_the_image_has():
         for node in ast.walk(ast.parse(open(file).read())):  # noqa: PTH123
             if isinstance(node, ast.Import | ast.ImportFrom):
                 imported.add((getattr(node, "module", None) or node.names[0].name).partition(".")[0])
+    return imported - sys.stdlib_module_names - {"bihemi", "torch", "pandas"}
+
+
+def test_the_kernels_path_imports_only_what_the_image_has():
     never_reached = {"mne", "filelock"}  # for vendors' formats, and for locks against rival runs
-    assert imported - sys.stdlib_module_names - never_reached == {"bihemi", "torch", "pandas", *names.IMAGE_VERSIONS}
+    assert imports_behind("bihemi.delivery.kernel") - never_reached == set(names.IMAGE_VERSIONS)
+
+
+def test_the_training_kernels_path_imports_only_what_the_image_has():
+    never_reached = {"mne", "joblib", "distributed"}  # the last two are the other schedulers
+    imported = imports_behind("bihemi.delivery.remote.kernel, bihemi.hms.learning.job")
+    assert imported - never_reached == {"filelock", "tqdm", *names.IMAGE_VERSIONS}  # torch and timm require the two
+
+
+def test_the_sandbox_holds_the_processes_that_a_kernel_starts(tmp_path):
+    (tmp_path / "working").mkdir()
+    (tmp_path / "kernel.py").write_text(
+        "import multiprocessing\n"
+        "if __name__ == '__main__':\n"
+        "    multiprocessing.get_context('spawn').Pool(1).apply(__import__, ['joblib'])"
+    )
+    with pytest.raises(bihemi.BihemiError, match="import of joblib halted"):
+        rehearsal._run_script(tmp_path / "kernel.py", tmp_path, str(tmp_path), None)
+
+
+def test_the_training_kernel_is_rehearsed_without_any_data(project, cli, tmp_path):
+    settings = project(tmp_path / "nothing")
+    recipe = ["--recipe", "rawimage-small", "--set", "loader_workers=1"]  # workers, as on a GPU
+    result = cli("kaggle", "rehearse", "--training", *recipe, "--layout", "flat", "--settings", settings.file)
+    assert "fetched and loaded: a member of rawimage-small" in result.out
+    assert "epoch 1/" in result.err
+    assert not settings.model_dir.exists() and not settings.clean_data_dir.exists()
+    assert "--rows" in errors(cli("kaggle", "rehearse", "--training", "--rows", 9, ok=False))[0]
 
 
 def test_the_script_and_the_package_agree_on_names():

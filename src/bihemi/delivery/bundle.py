@@ -5,7 +5,8 @@ import logging
 import re
 import shutil
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from bihemi.delivery import metadata
-from bihemi.delivery.names import DEFAULT_HOURS, MOST_HOURS
+from bihemi.delivery.names import DEFAULT_HOURS, INFERENCE, MOST_HOURS, Purpose
 from bihemi.errors import BihemiError
 from bihemi.files.atomic import locked, write_json, write_text
 from bihemi.files.fingerprint import checksum, fingerprint
@@ -33,9 +34,10 @@ class Bundle:
     dataset_dir: Path
     kernel_dir: Path
     manifest: dict[str, Any]
+    purpose: Purpose = INFERENCE
 
 
-def _package_code() -> dict[str, str]:
+def package_code() -> dict[str, str]:
     """Python files alone, so that nothing else that lies near them, such as a credential, is uploaded."""
     root = Path(__file__).parents[1]
     files = [path for path in sorted(root.rglob("*.py")) if "template" not in path.relative_to(root).parts]
@@ -49,21 +51,65 @@ def _validation(lineup: Lineup) -> dict[str, Any] | None:
     return {"kl": float(np.mean(scores)), "of": "single members, mean high-vote KL"} if scores else None
 
 
-def _write_dataset(folder: Path, lineup: Lineup, code: dict[str, str], manifest: dict[str, Any]) -> None:
+def flat_name(index: int, name: str) -> str:
+    """A member's name as part of a file name that Kaggle leaves as it is."""
+    return f"{index:03}-{re.sub(r'[^A-Za-z0-9]+', '-', name)}"
+
+
+def checksums(folder: Path) -> dict[str, str]:
+    return {path.name: checksum(path) for path in sorted(folder.iterdir())}
+
+
+@contextmanager
+def new_dataset(folder: Path, code: dict[str, str]) -> Iterator[Path]:
+    """Yield a folder that holds the code, and put it in `folder`'s place once it is filled. The caller has the lock."""
+    for abandoned in folder.parent.glob(".bundle-*"):
+        shutil.rmtree(abandoned, ignore_errors=True)
     with tempfile.TemporaryDirectory(prefix=".bundle-", dir=folder.parent) as scratch:
         staging = Path(scratch, "new")
         write_text(staging / _CODE_FILE, json.dumps(code))
-        for index, member in enumerate(lineup.members):
-            member.load()  # a member that cannot be built must fail here, and not on Kaggle
-            name = re.sub(r"[^A-Za-z0-9]+", "-", member.name)
-            shutil.copyfile(member.path, staging / f"{index:03}-{name}.safetensors")
-        sources = {group: [member.name for member in members] for group, members in lineup.groups.items()}
-        write_blend(staging / BLEND_FILE, lineup.blend, sources, {"cv_kl": lineup.validation_kl})
-        files = {path.name: checksum(path) for path in sorted(staging.iterdir())}
-        write_json(staging / MANIFEST_FILE, manifest | {"files": files})
+        yield staging
         if folder.exists():
             folder.rename(Path(scratch, "old"))
         staging.rename(folder)
+
+
+def _script(purpose: Purpose, bundle_id: str) -> str:
+    """Kaggle takes one file, so what a script imports from the inference script is written into it."""
+    script, inference = (
+        (metadata.template_folder(each) / f"{each.name}.py").read_text("utf-8") for each in (purpose, INFERENCE)
+    )
+    shared = inference[inference.index("\nimport ") + 1 : inference.index("\n\ndef main")]
+    script = re.sub(r"(?m)^from inference import .*\n", lambda _: shared, script)
+    return script.replace('BUNDLE_ID = ""', f'BUNDLE_ID = "{bundle_id}"')
+
+
+def bundle_id_in(script: str) -> str | None:
+    found = re.search(r'(?m)^BUNDLE_ID = "([\w-]+)"', script)
+    return found[1] if found else None
+
+
+def with_kernel(dataset_dir: Path, kernel_dir: Path, owner: str, purpose: Purpose) -> Bundle:
+    """Write the kernel for a dataset folder and the metadata of both, and check that they are fit to upload."""
+    manifest = read_json(dataset_dir / MANIFEST_FILE)
+    write_text(kernel_dir / f"{purpose.name}.py", _script(purpose, manifest["id"]))
+    write_json(kernel_dir / metadata.KERNEL_FILE, metadata.kernel_metadata(owner, purpose))
+    write_json(dataset_dir / metadata.DATASET_FILE, metadata.dataset_metadata(owner, purpose))
+    metadata.check_metadata(dataset_dir, kernel_dir)
+    expected = {*manifest.get("files", ()), MANIFEST_FILE, metadata.DATASET_FILE}
+    for stray in (path for path in dataset_dir.iterdir() if path.name not in expected):
+        raise BihemiError(f"{stray}: not part of the bundle, yet it would be uploaded; move it away")
+    return Bundle(dataset_dir, kernel_dir, manifest, purpose)
+
+
+def _write_dataset(folder: Path, lineup: Lineup, code: dict[str, str], manifest: dict[str, Any]) -> None:
+    with new_dataset(folder, code) as staging:
+        for index, member in enumerate(lineup.members):
+            member.load()  # a member that cannot be built must fail here, and not on Kaggle
+            shutil.copyfile(member.path, staging / f"{flat_name(index, member.name)}.safetensors")
+        sources = {group: [member.name for member in members] for group, members in lineup.groups.items()}
+        write_blend(staging / BLEND_FILE, lineup.blend, sources, {"cv_kl": lineup.validation_kl})
+        write_json(staging / MANIFEST_FILE, manifest | {"files": checksums(staging)})
 
 
 def _earlier_manifest(folder: Path) -> dict[str, Any]:
@@ -98,7 +144,7 @@ def make_bundle(
             raise BihemiError(
                 f"--hours {hours:g}: Kaggle stops a kernel after {MOST_HOURS:g} hours; give less, above 0"
             )
-        lineup, code = load_lineup(settings.model_dir, recipes), _package_code()
+        lineup, code = load_lineup(settings.model_dir, recipes), package_code()
         members = {member.name: checksum(member.path) for member in lineup.members}
         manifest: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
@@ -111,13 +157,4 @@ def make_bundle(
         if earlier.get("id") != manifest["id"]:
             _write_dataset(dataset_dir, lineup, code, manifest)
         log.info("bundle %s: %s; %g hours", manifest["id"], lineup.describe(), hours)
-        script = (metadata.template_folder() / SCRIPT_FILE).read_text("utf-8")
-        write_text(kernel_dir / SCRIPT_FILE, script.replace('BUNDLE_ID = ""', f'BUNDLE_ID = "{manifest["id"]}"'))
-        write_json(kernel_dir / metadata.KERNEL_FILE, metadata.kernel_metadata(owner))
-        write_json(dataset_dir / metadata.DATASET_FILE, metadata.dataset_metadata(owner))
-        metadata.check_metadata(dataset_dir, kernel_dir)
-        manifest = read_json(dataset_dir / MANIFEST_FILE)
-        expected = {*manifest.get("files", ()), MANIFEST_FILE, metadata.DATASET_FILE}
-        for stray in (path for path in dataset_dir.iterdir() if path.name not in expected):
-            raise BihemiError(f"{stray}: not part of the bundle, yet it would be uploaded; move it away")
-        return Bundle(dataset_dir, kernel_dir, manifest)
+        return with_kernel(dataset_dir, kernel_dir, owner, INFERENCE)

@@ -1,5 +1,6 @@
 """The `kaggle` executable. Importing its package would authenticate, so it is only ever run."""
 
+import logging
 import os
 import re
 import shlex
@@ -9,16 +10,23 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from bihemi.delivery.names import COMPETITION
-from bihemi.errors import BihemiError
+from bihemi.errors import BihemiError, one_line
+
+log = logging.getLogger(__name__)
 
 _CREDENTIALS = "run `kaggle auth login`, or set KAGGLE_API_TOKEN"
 RULES = f"accept the rules at https://www.kaggle.com/competitions/{COMPETITION}/rules"
 Arguments = Sequence[str | Path]
+_REFUSED_MINUTES = 45  # the command renews a login only when it has been expired for 30
+
+
+class LoginError(BihemiError):
+    """Kaggle did nothing, since it does not know who is asking."""
 
 
 def find_executable() -> str | None:
@@ -60,6 +68,15 @@ class Reply:
     def http(self, codes: str) -> bool:
         return bool(self.says(rf"\b({codes})\b:? (- )?(client|server|forbidden|not found|unauthorized)"))
 
+    @property
+    def unauthorized(self) -> bool:
+        return bool(self.says("authentication required|could not find kaggle.json")) or self.http("401")
+
+    @property
+    def refused(self) -> bool:
+        """The `kernels` commands word a 401 as they do a kernel that does not exist."""
+        return self.unauthorized or bool(self.says("Cannot access kernel"))
+
     def error(self, remedy: str) -> BihemiError:
         lines = [line.strip() for line in self.text.splitlines() if line.strip() and "%|" not in line]
         telling = [line for line in lines if re.search(r"(?i)error|fail|not valid|invalid|cancel", line)] or lines[-1:]
@@ -68,9 +85,16 @@ class Reply:
 
 
 def kaggle(
-    arguments: Arguments, *, timeout: float | None = None, on_line: Callable[[str], None] | None = None
+    arguments: Arguments,
+    *,
+    timeout: float | None = None,
+    on_line: Callable[[str], None] | None = None,
+    running: bool = False,
 ) -> Reply:
-    """Run the command. Only missing credentials raise: many failures exit 0, so callers read the reply."""
+    """Run the command. Many failures exit 0, so callers read the reply.
+
+    Only missing credentials raise, and not even they while something is `running` on Kaggle: a login can expire.
+    """
     executable, secrets, lines = find_executable(), _secrets(), []
     if executable is None:
         raise BihemiError("the kaggle command is not installed; run `pip install kaggle six`")
@@ -95,8 +119,8 @@ def kaggle(
         finally:
             watchdog.cancel()
     reply = Reply(arguments, process.returncode, "".join(lines))
-    if reply.says("authentication required|could not find kaggle.json") or reply.http("401"):
-        raise BihemiError(f"Kaggle has no valid credentials for you; {_CREDENTIALS}")
+    if reply.unauthorized and not running:
+        raise LoginError(f"Kaggle has no valid credentials for you; {_CREDENTIALS}")
     return reply
 
 
@@ -106,12 +130,44 @@ def show_progress(line: str) -> None:
         print(line, end="\r", file=sys.stderr)
 
 
-def poll(arguments: Arguments, minutes: float) -> Iterator[Reply]:
-    """Ask again and again, less and less often, until the caller stops or the time is up."""
+def pauses(minutes: float) -> Iterator[None]:
+    """Yield again and again, less and less often, until the caller stops or the time is up."""
     deadline, pause = time.monotonic() + 60 * minutes, 1.0
     while True:
-        yield kaggle(arguments, timeout=120)
+        yield
         if time.monotonic() + pause > deadline:
             return
         time.sleep(pause)
         pause = min(30, 1.5 * pause)
+
+
+def poll(arguments: Arguments, minutes: float, *, running: bool = False) -> Iterator[Reply]:
+    """Ask between `pauses`. While something is `running`, an expired login is a failed poll like any other."""
+    refused_since = None
+    for _ in pauses(minutes):
+        reply = kaggle(arguments, timeout=120, running=running)
+        if not (running and reply.refused):
+            refused_since = None
+        elif refused_since is None:
+            refused_since = time.monotonic()
+            log.warning(
+                "Kaggle refuses your login, which does not affect what is running there; still waiting, since an "
+                "expired login renews itself within 30 minutes, or at once with `kaggle auth login`"
+            )
+        elif time.monotonic() - refused_since > 60 * _REFUSED_MINUTES:
+            raise LoginError(f"Kaggle has refused your login for {_REFUSED_MINUTES} minutes; {_CREDENTIALS}")
+        yield reply
+
+
+@contextmanager
+def reassuring(note: str) -> Iterator[None]:
+    """Around a wait: whatever ends it early, say what is safe on Kaggle and how to get back to it."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        log.info("%s", note)
+        raise
+    except BihemiError as error:
+        raise BihemiError(f"{error}. {note}") from error
+    except OSError as error:
+        raise BihemiError(f"{error.filename or 'kaggle'}: {one_line(error)}. {note}") from error

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from bihemi.delivery.names import COMPETITION, DATASET
+from bihemi.delivery.names import COMPETITION, Purpose
 from bihemi.errors import BihemiError
 from bihemi.files.settings import Settings
 from bihemi.files.text import read_json
@@ -13,10 +13,10 @@ DATASET_FILE, KERNEL_FILE = "dataset-metadata.json", "kernel-metadata.json"
 _MOST_SCRIPT_BYTES = 1_000_000
 
 
-def template_folder() -> Path:
-    """kernels/inference: in a checkout where it stands, in a wheel as a copy inside the package."""
+def template_folder(purpose: Purpose) -> Path:
+    """Its folder in kernels/: in a checkout where it stands, in a wheel as a copy inside the package."""
     packaged = Path(__file__).parent / "template"
-    return (packaged if packaged.is_dir() else Path(__file__).parents[3] / "kernels") / "inference"
+    return (packaged if packaged.is_dir() else Path(__file__).parents[3] / "kernels") / purpose.name
 
 
 def owner_of(settings: Settings) -> str:
@@ -27,13 +27,14 @@ def owner_of(settings: Settings) -> str:
     return settings.kaggle_username
 
 
-def dataset_metadata(owner: str) -> dict[str, Any]:
+def dataset_metadata(owner: str, purpose: Purpose) -> dict[str, Any]:
     # `kaggle datasets create` is private unless given --public. "other", since the weights derive from CC BY-NC data.
-    return {"id": f"{owner}/{DATASET}", "title": "bihemi members", "licenses": [{"name": "other"}], "isPrivate": True}
+    title = purpose.dataset.replace("-", " ")
+    return {"id": f"{owner}/{purpose.dataset}", "title": title, "licenses": [{"name": "other"}], "isPrivate": True}
 
 
-def kernel_metadata(owner: str) -> dict[str, Any]:
-    template = read_json(template_folder() / KERNEL_FILE)
+def kernel_metadata(owner: str, purpose: Purpose) -> dict[str, Any]:
+    template = read_json(template_folder(purpose) / KERNEL_FILE)
     template["id"] = template["id"].replace("OWNER", owner, 1)
     template["dataset_sources"] = [source.replace("OWNER", owner, 1) for source in template["dataset_sources"]]
     return template

@@ -6,31 +6,32 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from bihemi.delivery.bundle import Bundle
 from bihemi.delivery.metadata import DATASET_FILE
-from bihemi.delivery.names import COMPETITION, DATASET
+from bihemi.delivery.names import COMPETITION
 from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.files.atomic import write_text
 from bihemi.files.tables import write_parquet
 from bihemi.hms.data.labels import read_test
 
-# Where the competition and the dataset appear: today, and in the two earlier arrangements.
+# Where the competition appears, and under what the dataset does: today, and in the two earlier arrangements.
 LAYOUTS = {
-    "current": (f"competitions/{COMPETITION}", f"datasets/owner/{DATASET}"),
-    "flat": (COMPETITION, DATASET),
-    "owner": (COMPETITION, f"owner/{DATASET}"),
+    "current": (f"competitions/{COMPETITION}", "datasets/owner"),
+    "flat": (COMPETITION, ""),
+    "owner": (COMPETITION, "owner"),
 }
 FEWEST_ROWS_WITH_FAULTS = 20
 N_FAULTS = 4
 
 
-def _link(source: Path, target: Path) -> None:
+def link(source: Path, target: Path) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
     if source.exists():
         try:
             target.symlink_to(source.resolve())
         except OSError:  # Windows, without the right to make links
-            shutil.copyfile(source, target)
+            (shutil.copytree if source.is_dir() else shutil.copyfile)(source, target)
 
 
 def _break_files(paths: list[Path]) -> None:
@@ -43,15 +44,20 @@ def _break_files(paths: list[Path]) -> None:
     write_parquet(blank, pl.DataFrame(dict.fromkeys(ELECTRODES, np.full(WINDOW_SECONDS * SFREQ, np.nan, np.float32))))
 
 
-def mount(input_dir: Path, layout: str, raw_dir: Path, dataset_dir: Path, n_rows: int | None) -> np.ndarray:
-    """Lay out the test set and the bundle, and return the test ids in order.
+def mount_bundle(input_dir: Path, layout: str, bundle: Bundle) -> Path:
+    """Lay out the bundle, and return where the competition belongs."""
+    competition, datasets = (input_dir / place for place in LAYOUTS[layout])
+    for path in bundle.dataset_dir.iterdir():
+        if path.name != DATASET_FILE:
+            link(path, datasets / bundle.purpose.dataset / path.name)
+    return competition
+
+
+def mount_test_set(competition: Path, raw_dir: Path, n_rows: int | None) -> np.ndarray:
+    """Lay out the test set, and return the test ids in order.
 
     With `n_rows`, the test recordings are repeated under new, unsorted ids, and a few are broken on purpose.
     """
-    competition, dataset = (input_dir / place for place in LAYOUTS[layout])
-    for path in dataset_dir.iterdir():
-        if path.name != DATASET_FILE:
-            _link(path, dataset / path.name)
     sources = rows = read_test(raw_dir).select("spectrogram_id", "eeg_id")
     if n_rows:
         sources = sources[np.arange(n_rows) % len(sources)]
@@ -59,7 +65,7 @@ def mount(input_dir: Path, layout: str, raw_dir: Path, dataset_dir: Path, n_rows
         rows = pl.DataFrame({"spectrogram_id": ids[0], "eeg_id": ids[1]})
     for column, folder in (("eeg_id", "test_eegs"), ("spectrogram_id", "test_spectrograms")):
         for new, old in dict(zip(rows[column], sources[column], strict=True)).items():
-            _link(raw_dir / folder / f"{old}.parquet", competition / folder / f"{new}.parquet")
+            link(raw_dir / folder / f"{old}.parquet", competition / folder / f"{new}.parquet")
     if n_rows and n_rows >= FEWEST_ROWS_WITH_FAULTS:
         chosen = rows["eeg_id"].gather(np.linspace(1, n_rows - 1, N_FAULTS).astype(int))
         _break_files([competition / "test_eegs" / f"{number}.parquet" for number in chosen])

@@ -1,13 +1,32 @@
-"""Names and facts of Kaggle's side. The kernel script repeats the first two, since it can import nothing of ours."""
+"""Names and facts of Kaggle's side. The kernel scripts repeat the slugs, since they can import nothing of ours."""
+
+from typing import NamedTuple
 
 COMPETITION = "hms-harmful-brain-activity-classification"
 DATASET = "bihemi-members"
 KERNEL = "bihemi-inference"
 SUMMARY_FILE = "bihemi-run.json"
 
+
+class Purpose(NamedTuple):
+    """A kernel and the dataset that feeds it. `name` is that of its folder in kernels/, and of its script."""
+
+    name: str
+    dataset: str
+    kernel: str
+
+
+INFERENCE = Purpose("inference", DATASET, KERNEL)
+TRAINING = Purpose("training", "bihemi-training-jobs", "bihemi-training")
+
 HIDDEN_ROWS = 2_640
 MOST_HOURS = 9.0
 DEFAULT_HOURS = 8.5
+# A training run aims to end within its hours. Later than that by the grace, it ends its own jobs and saves what they
+# have; later by the reserve, Kaggle ends it, and may keep nothing. Kaggle's own limit is 12 hours.
+TRAINING_HOURS = 11.5
+GRACE_HOURS, RESERVE_HOURS = 10 / 60, 25 / 60
+MOST_OUTPUT_BYTES = 19e9  # of 20 GB
 # Inferred from the Colab image on which Kaggle's is built.
 IMAGE_VERSIONS = {
     "numpy": "2.0.2",

@@ -1,14 +1,14 @@
 """Upload the bundle, run the kernel on the visible test row, and check what it wrote. This spends no submission."""
 
-import json
 import logging
 import shutil
 from pathlib import Path
 from typing import Any
 
 from bihemi.delivery.bundle import Bundle
-from bihemi.delivery.command import RULES, Arguments, Reply, kaggle, poll, show_progress
-from bihemi.delivery.names import DATASET, KERNEL, SUMMARY_FILE
+from bihemi.delivery.command import RULES, Arguments, Reply, kaggle, poll, reassuring
+from bihemi.delivery.names import KERNEL, SUMMARY_FILE
+from bihemi.delivery.transfer import Pushed, has_ended, kernel_commands, kernel_status, upload, upload_commands
 from bihemi.errors import BihemiError, listing
 from bihemi.files.atomic import write_json
 from bihemi.files.settings import Settings
@@ -28,71 +28,36 @@ def _output_dir(settings: Settings) -> Path:
 
 
 def push_commands(settings: Settings, bundle: Bundle, owner: str) -> dict[str, Arguments]:
-    return {
-        "create": ["datasets", "create", "-p", bundle.dataset_dir],
-        "version": ["datasets", "version", "-p", bundle.dataset_dir, "-m", f"bundle {bundle.manifest['id']}"],
-        "dataset status": ["datasets", "status", f"{owner}/{DATASET}", "--format", "json"],
-        "push": ["kernels", "push", "-p", bundle.kernel_dir],
-        "kernel status": ["kernels", "status", f"{owner}/{KERNEL}"],
-        "output": ["kernels", "output", f"{owner}/{KERNEL}", "-p", _output_dir(settings)],
-    }
+    return upload_commands(bundle, owner) | kernel_commands(f"{owner}/{KERNEL}", _output_dir(settings))
 
 
-def _dataset_state(reply: Reply) -> tuple[str, int]:
-    """Its status and version. The command may print a notice about upgrades before the JSON."""
-    if not reply.code and (found := reply.says(r"\{.*\}")):
-        state = json.loads(found[0])
-        return str(state.get("status")).lower(), state.get("current_version_number") or 0
-    # A private dataset that does not exist is as forbidden as someone else's.
-    return "absent" if reply.http("403|404") else "unknown", 0
-
-
-def _upload(commands: dict[str, Arguments], minutes: float) -> int:
-    for reply in poll(commands["dataset status"], minutes):  # adding a version while one is processing gives 403
-        status, before = _dataset_state(reply)
-        if status in ("absent", "ready", "failed", "deleted"):
-            break
-        log.info("waiting for the dataset, whose status is %s", status)
-    else:
-        raise reply.error(f"the dataset was not ready for a new version within {minutes:g} minutes, so try later")
-    reply = kaggle(commands["create" if status in ("absent", "deleted") else "version"], on_line=show_progress)
-    if reply.code or reply.says("creation error") or not reply.says("is being created"):
-        raise reply.error("check that KAGGLE_USERNAME is the account that is logged in, and push again")
-    for reply in poll(commands["dataset status"], minutes):  # a kernel pushed too early mounts the old weights
-        now, version = _dataset_state(reply)
-        if now == "ready" and version > before:
-            return version
-        if now == "failed" and (version > before or status != "failed"):
-            raise reply.error("Kaggle could not process the dataset, so push again")
-    raise reply.error(f"the new version of the dataset was not ready within {minutes:g} minutes, so push again later")
-
-
-def _run_kernel(commands: dict[str, Arguments], minutes: float) -> int:
+def _start_kernel(commands: dict[str, Arguments]) -> int:
     reply = kaggle(commands["push"])
     if reply.says("not valid competition sources"):
         raise reply.error(f"{RULES}, and push again")
-    pushed = reply.says(r"Kernel version (\d+) successfully pushed")
-    if reply.code or reply.says(r"push error|not valid \w+ sources") or not pushed:
+    pushed = Pushed.of(reply)
+    if reply.code or pushed.lacks_sources or not pushed.version:
         raise reply.error("nothing was submitted, so fix that and push again")
-    log.info("kernel version %s is running", pushed[1])
-    for reply in poll(commands["kernel status"], minutes):  # a failed poll is not a failed run
-        status = reply.says(r'has status "(?:\w+\.)?(\w+)"')
-        if status and status[1].upper() == "COMPLETE":
-            return int(pushed[1])
-        if status and status[1].upper().startswith(("ERROR", "CANCEL")):
-            kaggle(commands["output"], timeout=300)
-            raise reply.error(f"its log, if Kaggle kept one, is in {commands['output'][-1]}")
-    raise reply.error(
-        f"no result within {minutes:g} minutes; the kernel may still be running, so allow more --wait-minutes"
-    )
+    log.info("kernel version %s is running", pushed.version)
+    return pushed.version
 
 
-def _check_output(commands: dict[str, Arguments], folder: Path, bundle: Bundle, minutes: float) -> None:
-    for reply in poll(commands["output"], min(minutes, 5)):
-        if not reply.code:
+def _await_kernel(commands: dict[str, Arguments], minutes: float) -> Reply:
+    """Its last status, once its output is fetched."""
+    for status in poll(commands["kernel status"], minutes, running=True):  # a failed poll is not a failed run
+        if has_ended(kernel_status(status)):
             break
     else:
-        raise reply.error("push again later")
+        raise status.error(
+            f"no result within {minutes:g} minutes; the kernel may still be running, so allow more --wait-minutes"
+        )
+    for reply in poll(commands["output"], minutes, running=True):
+        if not reply.code or kernel_status(status) != "COMPLETE":
+            return status
+    raise reply.error("push again later")
+
+
+def _check_output(folder: Path, bundle: Bundle) -> None:
     if not (folder / "submission.csv").exists():
         raise BihemiError(f"{folder}: the kernel wrote no submission.csv; read its log there")
     check_submission(folder / "submission.csv")
@@ -112,9 +77,14 @@ def push(settings: Settings, bundle: Bundle, owner: str, minutes: float) -> dict
     commands = push_commands(settings, bundle, owner)
     record_path(settings).unlink(missing_ok=True)  # after a failed push, `submit` must not fall back on an older kernel
     shutil.rmtree(_output_dir(settings), ignore_errors=True)
-    log.info("dataset version %d is ready", _upload(commands, minutes))
-    version = _run_kernel(commands, minutes)
-    _check_output(commands, _output_dir(settings), bundle, minutes)
+    log.info("dataset version %d is ready", upload(commands, minutes))
+    version = _start_kernel(commands)
+    submit = settings.command(f"kaggle submit --version {version}")
+    with reassuring(f"The run is safe on Kaggle: if its page shows that it succeeded, `{submit}` submits it"):
+        status = _await_kernel(commands, minutes)
+    if kernel_status(status) != "COMPLETE":
+        raise status.error(f"its log, if Kaggle kept one, is in {_output_dir(settings)}")
+    _check_output(_output_dir(settings), bundle)
     record = {"kernel": f"{owner}/{KERNEL}", "version": version, "bundle": bundle.manifest["id"]}
     record["validation"] = bundle.manifest["validation"]
     write_json(record_path(settings), record)

@@ -6,15 +6,16 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from bihemi.delivery import mounts
-from bihemi.delivery.bundle import SCRIPT_FILE, Bundle
+from bihemi.delivery.bundle import Bundle
 from bihemi.delivery.names import HIDDEN_ROWS, IMAGE_VERSIONS, SUMMARY_FILE
 from bihemi.errors import BihemiError, listing
-from bihemi.files.atomic import locked
+from bihemi.files.atomic import locked, write_text
 from bihemi.files.fingerprint import fingerprint
 from bihemi.files.settings import Settings
 from bihemi.files.text import read_json
@@ -22,18 +23,21 @@ from bihemi.hms.prediction.submission import check_submission
 
 log = logging.getLogger(__name__)
 
-# Runs before the script. It hides the packages that bihemi installs but that the image is not known to have.
-SANDBOX = """
-import runpy, sys
+T = TypeVar("T")
 
-def no_sockets(event, arguments):
-    if event.startswith("socket.") and event != "socket.gethostname":
+# As sitecustomize.py, it runs first in the kernel's process and in each that it starts. It hides the packages that
+# bihemi installs but that the image is not known to have. Local sockets stay, as they carry the loader's batches.
+SANDBOX = """
+import socket, sys
+
+def no_internet(event, arguments):
+    opens = event == "socket.__new__" and arguments[1] in (socket.AF_INET, socket.AF_INET6)
+    if opens or event.startswith(("socket.getaddrinfo", "socket.gethostby", "socket.getnameinfo")):
         raise OSError("the kernel has no internet")
 
-sys.addaudithook(no_sockets)
+sys.addaudithook(no_internet)
 for name in "dask distributed joblib kaggle matplotlib mne pydantic pyriemann sklearn typer xgboost".split():
     sys.modules[name] = None
-runpy.run_path(sys.argv[1], run_name="__main__")
 """
 
 
@@ -73,10 +77,11 @@ def _run_script(script: Path, root: Path, scratch: str, packages: Path | None) -
     environment = {key: value for key, value in os.environ.items() if not key.startswith(("KAGGLE_", "PYTHONPATH"))}
     environment |= {"BIHEMI_KAGGLE_ROOT": str(root), "HOME": scratch, "TMPDIR": scratch, "PYTHONUNBUFFERED": "1"}
     environment |= {"PYTHONUSERBASE": os.environ.get("PYTHONUSERBASE", str(Path.home() / ".local")), "PYTHONUTF8": "1"}
-    environment |= {"PYTHONPATH": str(packages)} if packages else {}
+    write_text(Path(scratch, "sandbox", "sitecustomize.py"), SANDBOX)
+    environment["PYTHONPATH"] = os.pathsep.join(str(path) for path in (Path(scratch, "sandbox"), packages) if path)
     last = ""
     with subprocess.Popen(
-        [sys.executable, "-c", SANDBOX, script],
+        [sys.executable, script],
         cwd=root / "working",
         env=environment,
         stdout=subprocess.PIPE,
@@ -92,25 +97,36 @@ def _run_script(script: Path, root: Path, scratch: str, packages: Path | None) -
         raise BihemiError(f"the kernel failed (exit code {process.returncode}): {last.removeprefix('error: ')}")
 
 
-def rehearse(
-    settings: Settings, bundle: Bundle, n_rows: int | None = None, layout: str = "current", packages: Path | None = None
-) -> Rehearsal:
-    root = settings.submission_dir / "rehearsal"
-    with locked(root), tempfile.TemporaryDirectory() as scratch:
-        shutil.rmtree(root, ignore_errors=True)
+def run_offline(
+    root: Path, bundle: Bundle, layout: str, packages: Path | None, mount_competition: Callable[[Path], T]
+) -> tuple[dict[str, Any], T]:
+    """Run the bundle's kernel with `root` for /kaggle. Returns its summary, and what `mount_competition` did."""
+    with tempfile.TemporaryDirectory() as scratch:
         (root / "working").mkdir(parents=True)
         try:
-            ids = mounts.mount(root / "input", layout, settings.raw_data_dir, bundle.dataset_dir, n_rows)
+            mounted = mount_competition(mounts.mount_bundle(root / "input", layout, bundle))
             before = mounts.snapshot(root / "input")
-            _run_script(bundle.kernel_dir / SCRIPT_FILE, root, scratch, packages)
+            _run_script(bundle.kernel_dir / f"{bundle.purpose.name}.py", root, scratch, packages)
             if written := {path for path, _ in mounts.snapshot(root / "input").items() ^ before.items()}:
                 raise BihemiError(f"the kernel wrote to {listing(sorted(written))}, which is read-only on Kaggle")
         finally:
             shutil.rmtree(root / "input", ignore_errors=True)
-        rehearsal = Rehearsal(root / "working" / "submission.csv", read_json(root / "working" / SUMMARY_FILE))
-        if not Path(rehearsal.summary["code"]).resolve().is_relative_to(Path(scratch).resolve()):
-            raise BihemiError(f"the kernel ran the code in {rehearsal.summary['code']}, and not the bundle's")
-        if failed := rehearsal.summary["failed"]:
-            raise BihemiError(f"in the kernel {listing(failed)} failed; see its log above")
-        check_submission(rehearsal.submission, ids)
-    return rehearsal
+        summary = read_json(root / "working" / SUMMARY_FILE)
+        if not Path(summary["code"]).resolve().is_relative_to(Path(scratch).resolve()):
+            raise BihemiError(f"the kernel ran the code in {summary['code']}, and not the bundle's")
+    return summary, mounted
+
+
+def rehearse(
+    settings: Settings, bundle: Bundle, n_rows: int | None = None, layout: str = "current", packages: Path | None = None
+) -> Rehearsal:
+    root = settings.submission_dir / "rehearsal"
+    with locked(root):
+        shutil.rmtree(root, ignore_errors=True)
+        summary, ids = run_offline(
+            root, bundle, layout, packages, lambda place: mounts.mount_test_set(place, settings.raw_data_dir, n_rows)
+        )
+        if summary["failed"]:
+            raise BihemiError(f"in the kernel {listing(summary['failed'])} failed; see its log above")
+        check_submission(root / "working" / "submission.csv", ids)
+    return Rehearsal(root / "working" / "submission.csv", summary)

@@ -4,7 +4,7 @@ import logging
 import re
 from typing import Any
 
-from bihemi.delivery.command import RULES, Arguments, Reply, kaggle, poll
+from bihemi.delivery.command import RULES, Arguments, LoginError, Reply, kaggle, poll, reassuring
 from bihemi.delivery.metadata import owner_of
 from bihemi.delivery.names import COMPETITION, KERNEL
 from bihemi.delivery.push import record_path
@@ -54,15 +54,19 @@ def _scores(reply: Reply) -> dict[str, float]:
     return {board.lower(): float(score) for board, score in found}
 
 
-def _follow(reference: str) -> dict[str, float]:
-    for reply in poll(["competitions", "submission", reference], _WAIT_MINUTES):
-        if reply.says(r"Status: +ERROR"):
-            raise reply.error("the hidden run failed, and Kaggle shows no log of it")
-        if reply.says(r"Status: +COMPLETE"):
-            if not _scores(reply):
-                raise BihemiError(_NO_SCORE)
-            return _scores(reply)
-    raise reply.error("no score yet; run `bihemi kaggle submit` again to go on waiting, which spends nothing")
+def _follow(settings: Settings, reference: str) -> dict[str, float]:
+    again = settings.command("kaggle submit")
+    with reassuring(f"The submission is safe on Kaggle: `{again}` goes on waiting for it, and spends nothing"):
+        for reply in poll(["competitions", "submission", reference], _WAIT_MINUTES, running=True):
+            if reply.says(r"Status: +(ERROR|COMPLETE)"):
+                break
+        else:
+            raise reply.error("no score yet")
+    if reply.says(r"Status: +ERROR"):
+        raise reply.error("the hidden run failed, and Kaggle shows no log of it")
+    if not _scores(reply):
+        raise BihemiError(_NO_SCORE)
+    return _scores(reply)
 
 
 def submit(settings: Settings, version: int | None, message: str | None, again: bool) -> tuple[dict[str, float], Any]:
@@ -75,7 +79,7 @@ def submit(settings: Settings, version: int | None, message: str | None, again: 
             )
         if record.get("submission") and not again:
             log.info("version %s was already submitted; fetching that result (--again submits anew)", record["version"])
-            return record.get("scores") or _follow(record["submission"]), record["validation"]
+            return record.get("scores") or _follow(settings, record["submission"]), record["validation"]
         record |= {"submission": None, "scores": None}
 
         def remember(line: str) -> None:
@@ -85,15 +89,21 @@ def submit(settings: Settings, version: int | None, message: str | None, again: 
                 log.info("submitted; the hidden run takes up to 9 hours")
 
         arguments = submit_command(record["kernel"], record["version"], message or f"bihemi {record['bundle']}")
-        reply = kaggle(arguments, on_line=remember)
+        try:
+            reply = kaggle(arguments, on_line=remember)
+        except LoginError:
+            if not record["submission"]:
+                raise
+            reply = Reply(arguments, 1, "")  # the login expired during the command's own wait
         if reply.says("failed to score"):
             raise reply.error("the hidden run failed, and Kaggle shows no log of it")
         if reply.says("Submission scored") and not _scores(reply):
             raise BihemiError(_NO_SCORE)
         if not _scores(reply) and not record["submission"]:
             raise reply.error(RULES if reply.http("403") else "look at your submissions page before you try again")
-        scores = _scores(reply) or _follow(record["submission"])  # a failed poll ends the command's own wait
+        scores = _scores(reply) or _follow(settings, record["submission"])  # a failed poll ends the command's own wait
         if record["submission"] and "private" not in scores:
-            scores = _scores(kaggle(["competitions", "submission", record["submission"]], timeout=120)) | scores
+            details = kaggle(["competitions", "submission", record["submission"]], timeout=120, running=True)
+            scores = _scores(details) | scores
         write_json(record_path(settings), record | {"scores": scores})
         return scores, record["validation"]

@@ -1,14 +1,14 @@
-"""Run independent jobs in this process, in several, or on a Dask cluster, all through joblib."""
+"""Run independent jobs in this process, in several, or on a Dask cluster."""
 
 import logging
+import multiprocessing
 import os
+import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import BrokenExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, as_completed
 from typing import Any, TypeVar
-
-from joblib import Parallel, cpu_count, delayed, parallel_config
 
 from bihemi.errors import BihemiError, JobError, one_line
 from bihemi.files.log import log_to_stderr
@@ -17,6 +17,9 @@ log = logging.getLogger(__name__)
 
 J = TypeVar("J")
 R = TypeVar("R")
+
+# As a `scheduler`: this machine, through the standard library alone, since a Kaggle kernel cannot count on joblib.
+SPAWN = "spawn"
 
 
 def _attempt(function: Callable[[J], R], index: int, job: J, parent: int) -> tuple[int, R | BihemiError]:
@@ -32,6 +35,34 @@ def _attempt(function: Callable[[J], R], index: int, job: J, parent: int) -> tup
     except Exception as error:  # a bug: its traceback is worth having, and the other jobs are still worth running
         log.warning("%s", traceback.format_exc())
         return index, JobError(str(job), f"failed with {type(error).__name__}: {one_line(error)}")
+
+
+def _end_with_parent() -> None:
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def spawned_pool(workers: int) -> ProcessPoolExecutor:
+    """Fresh processes, which may have children of their own, and which do not outlive this one."""
+    return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent)
+
+
+def _call_spawned(calls: list[tuple[Any, ...]], workers: int) -> Iterator[tuple[int, Any]]:
+    if workers == 1:
+        yield from (_attempt(*call) for call in calls)
+        return
+    with spawned_pool(workers) as pool:
+        yield from (future.result() for future in as_completed([pool.submit(_attempt, *call) for call in calls]))
+
+
+def _call_with_joblib(calls: list[tuple[Any, ...]], workers: int) -> Iterator[tuple[int, Any]]:
+    from joblib import Parallel, delayed
+
+    return Parallel(workers, return_as="generator_unordered", batch_size=1)(delayed(_attempt)(*call) for call in calls)
 
 
 def _connect(scheduler: str) -> Any:
@@ -55,8 +86,8 @@ def run_jobs(
     pending = dict(enumerate(jobs))
 
     def run(indices: list[int], n_jobs: int) -> Iterator[tuple[J, R | BihemiError]]:
-        calls = [delayed(_attempt)(function, index, pending[index], os.getpid()) for index in indices]
-        for index, result in Parallel(n_jobs, return_as="generator_unordered", batch_size=1)(calls):
+        calls = [(function, index, pending[index], os.getpid()) for index in indices]
+        for index, result in (_call_spawned if scheduler == SPAWN else _call_with_joblib)(calls, n_jobs):
             yield pending.pop(index), result
 
     if not pending:
@@ -64,6 +95,11 @@ def run_jobs(
     # A worker that has grown, as one that imported torch has, is replaced between jobs. That is no cause for alarm.
     warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     try:
+        if scheduler == SPAWN:
+            yield from run(list(pending), min(workers or os.cpu_count() or 1, len(pending)))
+            return
+        from joblib import cpu_count, parallel_config
+
         if scheduler:
             with _connect(scheduler), parallel_config(backend="dask"):
                 yield from run(list(pending), -1)

@@ -68,9 +68,14 @@ def _worst(settings: Settings, rows: pl.DataFrame, probabilities: np.ndarray) ->
     ranked = rows.with_row_index().with_columns(kl=losses, high=is_high_vote(rows)).sort("high", "kl", descending=True)
     worst = ranked.unique("eeg_id", keep="first", maintain_order=True).head(WORST_WINDOWS).to_dicts()
     for row in worst:
-        packed = condition_file(
-            settings.raw_data_dir / "train_eegs" / f"{row['eeg_id']}.parquet", Preprocessing("wide")
-        )
+        row |= {
+            "image": None,
+            "classes": list(zip(CLASSES, votes(rows)[row["index"]], probabilities[row["index"]], strict=True)),
+        }
+        file = settings.raw_data_dir / "train_eegs" / f"{row['eeg_id']}.parquet"
+        if not file.exists():  # as when the members were trained on Kaggle
+            continue
+        packed = condition_file(file, Preprocessing("wide"))
         clip, start = Clip(packed, round(row[EEG_OFFSET] * FRAME_RATE)), row[EEG_OFFSET] + LABELLED_SPAN[0] / FRAME_RATE
         row["image"] = _embed(figures.window(clip, start, votes(rows)[row["index"]], probabilities[row["index"]]))
     return worst

@@ -1,0 +1,53 @@
+"""Run the training kernel here, offline, on a few simulated EEGs, and land its output as a real run's is landed."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from bihemi.delivery import mounts
+from bihemi.delivery.names import TRAINING_HOURS
+from bihemi.delivery.rehearsal import run_offline
+from bihemi.delivery.remote.bundle import make_training_bundle
+from bihemi.delivery.remote.landing import land
+from bihemi.delivery.remote.orders import job_files, project_in
+from bihemi.delivery.remote.waiting import failures_in
+from bihemi.errors import BihemiError
+from bihemi.files.atomic import locked
+from bihemi.files.settings import Settings
+from bihemi.hms.learning.job_grid import plan_jobs
+from bihemi.hms.members.member import read_member
+from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.simulator.dataset import simulate
+
+BRIEFLY = ["epochs=1", "batch_size=2"]  # overrides that leave the network as it is
+_EEGS = 6
+
+
+def rehearse_training(
+    settings: Settings, recipes: Sequence[Recipe], layout: str = "current", packages: Path | None = None
+) -> dict[str, Any]:
+    """Train one member of each recipe, and return the kernel's summary. The user's own folders are only read."""
+    root = settings.submission_dir / "training-rehearsal"
+    mock = project_in(root / "laptop")
+
+    def mount_competition(place: Path) -> None:
+        for path in mock.raw_data_dir.rglob("*.*"):
+            mounts.link(path, place / path.relative_to(mock.raw_data_dir))
+
+    with locked(root):
+        shutil.rmtree(root, ignore_errors=True)
+        try:
+            simulate(mock.raw_data_dir, _EEGS)
+            jobs = plan_jobs(replace(mock, model_dir=settings.model_dir), recipes, [0], [0])  # encoders are there
+            bundle = make_training_bundle(mock, root, jobs, "your-name", TRAINING_HOURS)
+            summary, _ = run_offline(root, bundle, layout, packages, mount_competition)
+            if failures := failures_in(summary):
+                raise BihemiError("\n".join(failures))
+            land(mock, root / "working", summary, list(map(str, jobs)))
+            for job in jobs:
+                read_member(job_files(mock, str(job))["member"]).load()
+        finally:
+            shutil.rmtree(root, ignore_errors=True)
+    return summary

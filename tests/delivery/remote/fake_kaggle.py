@@ -1,0 +1,106 @@
+"""A `kaggle` executable with an account behind it, kept in its own folder. It words its replies as 2.2.5 does.
+
+A pushed kernel is really run, unless `replays` lists outputs to hand back instead. `faults` lists, by command, what
+goes wrong on its next calls: [text, exit code] is answered instead of acting, [text, exit code, "acted"] after it.
+"""
+
+import json
+import os
+import re
+import shutil
+import sys
+from pathlib import Path
+
+HOME, NAME, WORDS = Path(__file__).parent, " ".join(sys.argv[1:3]), sys.argv[1:]
+state = json.loads((HOME / "state.json").read_text())
+folder = Path(WORDS[WORDS.index("-p") + 1]) if "-p" in WORDS else None
+
+
+def slug_in(file):
+    return json.loads((folder / file).read_text())["id"].partition("/")[2]
+
+
+def run_kernel(script, output):
+    if state["replays"]:
+        shutil.copytree(state["replays"].pop(0), output)
+        for summary in output.glob("bihemi-run.json"):
+            run_id = re.search(r'BUNDLE_ID = "(.*?)"', script)[1]
+            summary.write_text(json.dumps(json.loads(summary.read_text()) | {"bundle": run_id}))
+        return "COMPLETE"
+    import subprocess
+
+    (HOME / "script.py").write_text(script)
+    (HOME / "working").mkdir()
+    environment = os.environ | {"BIHEMI_KAGGLE_ROOT": str(HOME), "PYTHONPATH": str(HOME / "sandbox")}
+    done = subprocess.run([sys.executable, HOME / "script.py"], env=environment, capture_output=True, text=True)
+    (HOME / "working").rename(output)
+    (output / "bihemi-training.log").write_text(json.dumps([{"data": done.stdout}, {"data": done.stderr}]))
+    return "ERROR" if done.returncode else "COMPLETE"
+
+
+def kernels():
+    if NAME == "kernels push":
+        slug = slug_in("kernel-metadata.json")
+        versions, script = state["kernels"].setdefault(slug, []), next(folder.glob("*.py")).read_text()
+        end = run_kernel(script, HOME / f"{slug}-{len(versions) + 1}")
+        versions.append({"script": script, "statuses": ["RUNNING", end]})
+        return f"Kernel version {len(versions)} successfully pushed.  Please check progress at x", 0
+    _, slug, *version = WORDS[2].split("/")
+    if slug not in state["kernels"]:
+        return "403 Client Error: Forbidden" if NAME == "kernels pull" else f"Cannot access kernel '{WORDS[2]}'", 1
+    number = int(version[0]) if version else len(state["kernels"][slug])
+    kernel, output = state["kernels"][slug][number - 1], HOME / f"{slug}-{number}"
+    if NAME == "kernels status":
+        status = kernel["statuses"].pop(0) if kernel["statuses"][1:] else kernel["statuses"][0]
+        return f'{WORDS[2]} has status "KernelWorkerStatus.{status}"', 0
+    if NAME == "kernels logs":
+        return "".join(piece["data"] for log in output.glob(f"{slug}.log") for piece in json.loads(log.read_text())), 0
+    folder.mkdir(parents=True, exist_ok=True)
+    if NAME == "kernels pull":
+        (folder / f"{slug}.py").write_text(kernel["script"])
+    else:
+        for path in output.iterdir():
+            if not (folder / path.name).exists():  # the real command keeps a file that looks up to date
+                shutil.copyfile(path, folder / path.name)
+    return "", 0
+
+
+def datasets():
+    if NAME == "datasets status":
+        version = state["datasets"].get(WORDS[2].partition("/")[2])
+        ready = json.dumps({"status": "ready", "current_version_number": version})
+        return (ready, 0) if version else ("403 Client Error: Forbidden", 1)
+    slug = slug_in("dataset-metadata.json")
+    shutil.rmtree(HOME / "input/datasets/someone" / slug, ignore_errors=True)
+    shutil.copytree(folder, HOME / "input/datasets/someone" / slug)
+    state["datasets"][slug] = state["datasets"].get(slug, 0) + 1
+    return "Dataset version is being created. Please check progress at x", 0
+
+
+def competitions():
+    if NAME != "competitions download":
+        return "Submission ref: 55\nSubmission scored. Public score: 0.31", 0
+    source = HOME / "input/competitions" / WORDS[2] / WORDS[WORDS.index("-f") + 1]
+    if source.name == "train.csv":  # larger files come zipped
+        shutil.make_archive(folder / source.name, "zip", source.parent, source.name)
+    else:
+        shutil.copyfile(source, folder / source.name)
+    return "", 0
+
+
+def quota():
+    return json.dumps(
+        [{"resource": "GPU", "remaining": f"{state['hours']:.2f}h", "refreshAt": "2031-01-04"}], indent=2
+    ), 0
+
+
+with (HOME / "calls").open("a") as calls:
+    print(json.dumps(WORDS), file=calls)
+fault = state["faults"][NAME].pop(0) if state["faults"].get(NAME) else None
+reply = globals()[WORDS[0]]() if not fault or fault[2:] else None
+(HOME / "state.json").write_text(json.dumps(state))
+text, code, *_ = fault or reply
+if text == "KILL":  # the command that called, which the test started for this
+    os.kill(os.getppid(), 9)
+print(text)
+sys.exit(code)
