@@ -1,37 +1,17 @@
 """The real `kaggle` command, with no network but loopback, an empty home and dummy credentials."""
 
 import json
-import shutil
-import subprocess
-import sys
 from pathlib import Path
 
-import pytest
-
 from bihemi.delivery.names import COMPETITION
+from bihemi.hms.members.member import find_members
+from tests.delivery.loopback import run_isolated
 
 
 def test_push_and_submit_through_the_real_command(trained, tmp_path):
-    if not shutil.which("unshare") or subprocess.run(["unshare", "-n", "true"], capture_output=True).returncode:
-        pytest.skip("this user may not create a network namespace")
     settings = trained()
-    (tmp_path / "home").mkdir()
-    environment = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path), "PATH": str(Path(sys.executable).parent)}
-    environment |= {"KAGGLE_API_ENVIRONMENT": "LOCALHOST", "KAGGLE_USERNAME": "someone", "KAGGLE_KEY": "dummy-key"}
-    command = [
-        shutil.which("unshare"),
-        "-n",
-        sys.executable,
-        Path(__file__).with_name("stand_in.py"),
-        settings.file,
-        tmp_path / "seen",
-    ]
-    done = subprocess.run(
-        command, env=environment | {"OMP_NUM_THREADS": "1"}, capture_output=True, text=True, timeout=400
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
-    assert "public 0.31, private 0.35" in done.stdout
-    assert "dummy-key" not in done.stdout + done.stderr
+    printed = run_isolated(Path(__file__).with_name("stand_in.py"), tmp_path, settings.file, tmp_path / "seen")
+    assert "public 0.31, private 0.35" in printed
 
     requests, uploads = json.loads((tmp_path / "seen").read_text()).values()
     files = [path for path in (settings.submission_dir / "bundle").iterdir() if path.name != "dataset-metadata.json"]
@@ -49,3 +29,24 @@ def test_push_and_submit_through_the_real_command(trained, tmp_path):
         4,
         "submission.csv",
     )
+
+
+def test_training_through_the_real_command(project, simulated, tmp_path):
+    settings, script = project(tmp_path / "raw"), Path(__file__).with_name("training_stand_in.py")
+    printed = run_isolated(script, tmp_path, settings.file, simulated, tmp_path / "kaggle")
+    assert (settings.raw_data_dir / "train.csv").read_bytes() == (simulated / "train.csv").read_bytes()
+    assert len(list(settings.raw_data_dir.glob("test_*/*.parquet"))) == 2
+    (member,) = find_members(settings.model_dir)
+    assert member.oof_path.exists()
+    (run,) = json.loads((settings.submission_dir / "training/runs.json").read_text())["runs"]
+    for said in ("refuses your login", "epoch 1/1", "finished: 1 of 1", f"the latest run is {run}"):
+        assert said in printed
+
+    requests = json.loads((tmp_path / "kaggle/seen").read_text())
+    (dataset,), (kernel,), (output,) = (requests[n] for n in ("CreateDataset", "SaveKernel", "ListKernelSessionOutput"))
+    assert (dataset["isPrivate"], kernel["isPrivate"], kernel["enableInternet"]) == (True, True, False)
+    assert (kernel["slug"], kernel["machineShape"]) == ("someone/bihemi-training", "NvidiaTeslaT4")
+    assert kernel["sessionTimeoutSeconds"] == 2 * 3600  # what the quota has left
+    assert kernel["datasetDataSources"] == ["someone/bihemi-training-jobs"]
+    assert kernel["competitionDataSources"] == [COMPETITION]
+    assert output["versionLabel"] == "v1"

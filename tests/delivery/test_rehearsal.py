@@ -107,15 +107,22 @@ def test_the_rehearsal_catches_a_misbehaving_kernel(trained, change, message):
         rehearsal.rehearse(settings, made)
 
 
-def imports_behind(modules):
-    """Every module that these or any model load, and every import in them, even inside a function."""
+@pytest.fixture(scope="module")
+def loaded():
+    """The files that the kernel or any model loads; and those with what the training kernel loads besides."""
+    show = "print(json.dumps([m.__file__ for name, m in sys.modules.items() if name.startswith('bihemi')]))\n"
     code = (
-        f"import sys, {modules}, bihemi.models.network as n\n"
+        "import json, sys, bihemi.delivery.kernel, bihemi.models.network as n\n"
         "from bihemi.dsp import biquad, filters, gaps, quality\n"
-        "[n.network_module(name) for name in n.network_names()]\n"
-        "print(*(m.__file__ for name, m in sys.modules.items() if name.startswith('bihemi')), sep='\\n')"
+        f"[n.network_module(name) for name in n.network_names()]\n{show}"
+        f"import bihemi.delivery.remote.kernel, bihemi.hms.learning.job\n{show}"
     )
-    files = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.splitlines()
+    lines = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.splitlines()
+    return [json.loads(line) for line in lines]
+
+
+def imports_in(files):
+    """Every one, even inside a function."""
     imported = set()
     for file in [*files, ROOT / "kernels/inference/inference.py"]:
         for node in ast.walk(ast.parse(open(file).read())):  # noqa: PTH123
@@ -124,14 +131,14 @@ def imports_behind(modules):
     return imported - sys.stdlib_module_names - {"bihemi", "torch", "pandas"}
 
 
-def test_the_kernels_path_imports_only_what_the_image_has():
+def test_the_kernels_path_imports_only_what_the_image_has(loaded):
     never_reached = {"mne", "filelock"}  # for vendors' formats, and for locks against rival runs
-    assert imports_behind("bihemi.delivery.kernel") - never_reached == set(names.IMAGE_VERSIONS)
+    assert imports_in(loaded[0]) - never_reached == set(names.IMAGE_VERSIONS)
 
 
-def test_the_training_kernels_path_imports_only_what_the_image_has():
+def test_the_training_kernels_path_imports_only_what_the_image_has(loaded):
     never_reached = {"mne", "joblib", "distributed"}  # the last two are the other schedulers
-    imported = imports_behind("bihemi.delivery.remote.kernel, bihemi.hms.learning.job")
+    imported = imports_in(loaded[1])
     assert imported - never_reached == {"filelock", "tqdm", *names.IMAGE_VERSIONS}  # torch and timm require the two
 
 
@@ -159,3 +166,4 @@ def test_the_training_kernel_is_rehearsed_without_any_data(project, cli, tmp_pat
 def test_the_script_and_the_package_agree_on_names():
     script = (ROOT / "kernels/inference/inference.py").read_text()
     assert f'COMPETITION = "{names.COMPETITION}"\nDATASET = "{names.DATASET}"' in script
+    assert f'JOBS = "{names.TRAINING.dataset}"' in (ROOT / "kernels/training/training.py").read_text()

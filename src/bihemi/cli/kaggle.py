@@ -245,7 +245,7 @@ def submit(
 ) -> None:
     """Spend a submission on the pushed kernel; print its score."""
     from bihemi.delivery.submit import pushed_kernel, submit, submit_command
-    from bihemi.hms.simulator.dataset import is_simulated
+    from bihemi.hms.simulator.marker import is_simulated
 
     settings = load_settings(settings_file)
     if message and message.startswith("-"):

@@ -15,7 +15,7 @@ from bihemi.errors import BihemiError, listing, one_line
 from bihemi.files.atomic import atomic, locked
 from bihemi.hms.data.labels import has_table, read_test, read_train
 from bihemi.hms.data.prepare import free_bytes
-from bihemi.hms.simulator.dataset import is_simulated
+from bihemi.hms.simulator.marker import is_simulated
 
 log = logging.getLogger(__name__)
 

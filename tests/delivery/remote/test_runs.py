@@ -1,5 +1,7 @@
 """`bihemi kaggle train` against a fake account. Three runs of the real kernel are made once, and faults replay them."""
 
+import contextlib
+import io
 import itertools
 import json
 import shlex
@@ -8,6 +10,7 @@ import subprocess
 import sys
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import timm
@@ -18,7 +21,7 @@ from bihemi.delivery.names import COMPETITION, SUMMARY_FILE
 from bihemi.delivery.remote import landing, ledger
 from bihemi.delivery.remote.bundle import epochs_in
 from bihemi.hms.members.member import find_members
-from bihemi.hms.simulator.dataset import MARKER
+from bihemi.hms.simulator.marker import MARKER
 from tests.delivery.fakes import install
 from tests.helpers import errors, make_project, read_parquet, start, weights_by_member
 
@@ -26,6 +29,8 @@ RECIPES = {
     "line": 'extends = "eeg1d-small"\nepochs = 2\n',
     "image": 'extends = "canvas2d-small"\nepochs = 1\nweights = "hub"\n',
 }
+FAKE = Path(__file__).with_name("fake_kaggle.py").read_text()
+COMPILED = compile(FAKE, "fake_kaggle.py", "exec")
 INSTANT = ["--hours", 1e-6]  # so a run trains the one epoch that it always does
 BROKEN, EXPIRED = ["500 Server Error: Internal Server Error", 1], ["Authentication required to call the API.", 1]
 DENIED = ["Cannot access kernel 'x' (Permission 'kernels.get' was denied).", 1]
@@ -35,12 +40,27 @@ def status(word, message=""):
     return [f'x has status "KernelWorkerStatus.{word}"' + f'\nFailure message: "{message}"' * bool(message), 0]
 
 
+def without_a_process(arguments, **options):
+    """In the place of Popen: the faults take a thousand calls, and starting Python for each would take a minute."""
+    printed = io.StringIO()
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(printed), pytest.raises(SystemExit) as stop:
+        patch.setattr(sys, "argv", arguments)
+        exec(COMPILED, {"__file__": arguments[0]})
+    lines = printed.getvalue().splitlines(keepends=True)
+    return contextlib.nullcontext(SimpleNamespace(stdout=lines, returncode=stop.value.code, kill=None))
+
+
+def patch_inside(monkeypatch, module, name, **functions):
+    """Change what `module` sees of a library, and no one else."""
+    monkeypatch.setattr(module, name, SimpleNamespace(**vars(getattr(module, name)) | functions))
+
+
 class World:
     """A laptop, and an account whose competition is the simulated one."""
 
     def __init__(self, folder, simulated, cli, monkeypatch):
         self.folder, self.cli = folder, cli
-        self.home = install(folder / "fake", Path(__file__).with_name("fake_kaggle.py").read_text(), monkeypatch)
+        self.home = install(folder / "fake", FAKE, monkeypatch)
         (self.home / "state.json").write_text("{}")
         self.set(kernels={}, datasets={}, faults={}, replays=[], hours=30)
         (self.home / "input/competitions").mkdir(parents=True)
@@ -110,6 +130,7 @@ def real(tmp_path_factory, simulated, cli):
 @pytest.fixture
 def make_world(real, simulated, cli, monkeypatch, tmp_path):
     numbers = itertools.count()
+    patch_inside(monkeypatch, command, "subprocess", Popen=without_a_process)
 
     def make(*outputs, **state):
         """Each output is made of the jobs of those real runs whose numbers it lists."""
@@ -194,18 +215,8 @@ def test_a_kill_at_any_step_loses_nothing_and_starts_no_second_run(make_world, r
 
         return step
 
-    def replacing(module, name, **functions):
-        real_module = getattr(module, name)
-        monkeypatch.setattr(module, name, type(name, (), vars(real_module) | functions))
-
-    def finished_process(*arguments, **options):
-        """The fake answers in a line or two, which the pipe holds."""
-        process = subprocess.Popen(*arguments, **options)
-        process.wait()
-        return process
-
-    replacing(command, "subprocess", Popen=deadly(finished_process))
-    replacing(landing, "shutil", copyfile=deadly(shutil.copyfile))
+    patch_inside(monkeypatch, command, "subprocess", Popen=deadly(without_a_process))
+    patch_inside(monkeypatch, landing, "shutil", copyfile=deadly(shutil.copyfile))
     monkeypatch.setattr(ledger, "write_json", deadly(ledger.write_json))
     for step in itertools.count(1):
         world, countdown[0] = make_world([2]), step

@@ -15,8 +15,8 @@ from bihemi.files.settings import Settings
 from bihemi.files.tensors import read_header, write_tensors
 from bihemi.hms.learning.job import Job, labels_with_folds
 from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.starting_weights import hub_weights
-from bihemi.hms.simulator.dataset import MARKER, is_simulated
+from bihemi.hms.members.starting_weights import hub_weights, load_starting_weights
+from bihemi.hms.simulator.marker import MARKER, is_simulated
 from bihemi.training import checkpoints
 
 log = logging.getLogger(__name__)
@@ -50,6 +50,7 @@ def _add_weights(staging: Path, job: Job) -> str | None:
         shutil.copyfile(job.weights, file)
     elif job.member.recipe.weights == "hub":
         write_tensors(file, hub_weights(job.member.recipe), "trunk", FORMAT_VERSION, {})
+        load_starting_weights(build_network(job.member.recipe), job.member.recipe, file)  # fail here, not on Kaggle
     else:
         return None
     return file.replace(staging / f"weights-{checksum(file)[:12]}.bin").name
@@ -71,7 +72,7 @@ def _add_jobs(staging: Path, jobs: Sequence[Job]) -> list[Order]:
                 files[role] = f"{flat_name(index, member.name)}-{role}.bin"
                 shutil.copyfile(own[role], staging / files[role])
         fields = {key: value for key, value in asdict(member).items() if key != "path"}
-        epochs = member.recipe.epochs
+        epochs = member.recipe.total_epochs
         orders.append(Order(member.name, fields, *networks[member.group], epochs, done, weights[start], files))
     return orders
 

@@ -21,7 +21,7 @@ from bihemi.hms.members.member import read_member
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.simulator.dataset import simulate
 
-BRIEFLY = ["epochs=1", "batch_size=2"]  # overrides that leave the network as it is
+BRIEFLY = ["epochs=1", "batch_size=2", "accumulate=1"]  # overrides that leave the network as it is
 _EEGS = 6
 
 

@@ -22,7 +22,7 @@ from bihemi.training.grid import spawned_pool
 log = logging.getLogger(__name__)
 
 _PUBLISH_SECONDS = 600
-_COPIES = 7  # a checkpoint is three times its network and is there twice while it is replaced; and the member
+_COPIES = 9  # a checkpoint is up to four times its network, and is there twice while it is replaced; and the member
 
 
 class _Process:
