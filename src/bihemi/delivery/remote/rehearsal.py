@@ -6,6 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import polars as pl
+
 from bihemi.delivery import mounts
 from bihemi.delivery.names import TRAINING_HOURS
 from bihemi.delivery.rehearsal import run_offline
@@ -14,8 +16,9 @@ from bihemi.delivery.remote.landing import land
 from bihemi.delivery.remote.orders import job_files, project_in
 from bihemi.delivery.remote.waiting import failures_in
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import locked
+from bihemi.files.atomic import locked, write_text
 from bihemi.files.settings import Settings
+from bihemi.hms.data.labels import VOTE_COLUMNS, read_train
 from bihemi.hms.learning.job_grid import plan_jobs
 from bihemi.hms.members.member import read_member
 from bihemi.hms.members.recipe_schema import Recipe
@@ -23,6 +26,12 @@ from bihemi.hms.simulator.dataset import simulate
 
 BRIEFLY = ["epochs=1", "batch_size=2", "accumulate=1"]  # overrides that leave the network as it is
 _EEGS = 6
+
+
+def _simulate(folder: Path) -> None:
+    """With many votes on every row, since some recipes learn from no others."""
+    simulate(folder, _EEGS)
+    write_text(folder / "train.csv", read_train(folder).with_columns(pl.col(VOTE_COLUMNS) * 10).write_csv())
 
 
 def rehearse_training(
@@ -39,7 +48,7 @@ def rehearse_training(
     with locked(root):
         shutil.rmtree(root, ignore_errors=True)
         try:
-            simulate(mock.raw_data_dir, _EEGS)
+            _simulate(mock.raw_data_dir)
             jobs = plan_jobs(replace(mock, model_dir=settings.model_dir), recipes, [0], [0])  # encoders are there
             bundle = make_training_bundle(mock, root, jobs, "your-name", TRAINING_HOURS)
             summary, _ = run_offline(root, bundle, layout, packages, mount_competition)

@@ -67,7 +67,7 @@ def _unrecorded(ledger: Ledger, run: OpenRun) -> OpenRun | None:
 def _push(ledger: Ledger, run: OpenRun, command: Arguments) -> OpenRun:
     run = ledger.open(replace(run, pushed_at=time.time()))
     try:
-        reply = kaggle(command, timeout=120)
+        reply = kaggle(command, timeout=900)
     except LoginError:
         ledger.drop()
         raise
