@@ -72,7 +72,7 @@ def _add_jobs(staging: Path, jobs: Sequence[Job]) -> list[Order]:
                 files[role] = f"{flat_name(index, member.name)}-{role}.bin"
                 shutil.copyfile(own[role], staging / files[role])
         fields = {key: value for key, value in asdict(member).items() if key != "path"}
-        epochs = member.recipe.total_epochs
+        epochs = member.recipe.epochs
         orders.append(Order(member.name, fields, *networks[member.group], epochs, done, weights[start], files))
     return orders
 

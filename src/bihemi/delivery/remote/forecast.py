@@ -22,7 +22,7 @@ class Standing:
 
 
 def _epochs_left(job: Job) -> int:
-    return 0 if job.member.path.exists() else job.member.recipe.total_epochs - epochs_in(job.checkpoint)
+    return 0 if job.member.path.exists() else job.member.recipe.epochs - epochs_in(job.checkpoint)
 
 
 def standings(jobs: Sequence[Job], history: dict[str, dict[str, Any]]) -> list[Standing]:

@@ -152,10 +152,6 @@ class Recipe(Schedule):
     def first_high_vote_epoch(self) -> int:
         return self._epoch_at(self.vote_schedule)
 
-    @property
-    def total_epochs(self) -> int:
-        return self.epochs
-
     def stage_values(self, stage: dict[str, Any]) -> dict[str, Any]:
         """All keys as they stand during one of `stages`."""
         return merge(asdict(self), {key: value for key, value in stage.items() if key != "start"}) | {"stages": {}}

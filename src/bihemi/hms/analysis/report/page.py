@@ -27,7 +27,7 @@ from bihemi.hms.learning.job import labels_with_folds, log_path
 from bihemi.hms.members.lineup import BLEND_FILE, read_blend
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.out_of_fold import align, pool
-from bihemi.hms.simulator.dataset import is_simulated
+from bihemi.hms.simulator.marker import is_simulated
 
 log = logging.getLogger(__name__)
 
