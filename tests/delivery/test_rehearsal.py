@@ -113,7 +113,7 @@ def loaded():
     show = "print(json.dumps([m.__file__ for name, m in sys.modules.items() if name.startswith('bihemi')]))\n"
     code = (
         "import json, sys, bihemi.delivery.kernel, bihemi.models.network as n\n"
-        "from bihemi.dsp import biquad, filters, gaps, quality\n"
+        "from bihemi.dsp import biquad, quality\nfrom bihemi.hms.data import bipolar_windows\n"
         f"[n.network_module(name) for name in n.network_names()]\n{show}"
         f"import bihemi.delivery.remote.kernel, bihemi.hms.learning.job\n{show}"
     )
