@@ -1,4 +1,5 @@
 import json
+from dataclasses import replace
 
 import edfio
 import numpy as np
@@ -8,9 +9,10 @@ import pytest
 from bihemi import BihemiError
 from bihemi.erp import explain, simulator
 from bihemi.erp.classifier import Classifier, fit_classifier
-from bihemi.erp.comparison import detection_scores, splits
+from bihemi.erp.comparison import compare, detection_scores, splits
 from bihemi.erp.reading import Reading, join, read_sessions, read_trials
 from bihemi.erp.recipe import BUILTIN, ErpRecipe
+from bihemi.ensemble.stacking import balanced_weights
 from bihemi.models.erp_nets import PLNet
 from bihemi.training.arrays import network_arrays
 from bihemi.training.recipes import load_recipe
@@ -95,11 +97,13 @@ def test_plnet_has_a_spatial_filter_per_period():
 
 
 @pytest.mark.parametrize("n_chans", [1, 3])
-def test_all_seven_learn_are_saved_and_predict_new_files(tmp_path, project, cli, n_chans):
+def test_all_models_learn_are_saved_and_predict_new_files(tmp_path, project, cli, n_chans):
     settings, folder = project(), write_sessions(tmp_path / "study", n_chans=n_chans)
     options = ("--epochs", 12, "--set", "batch_size=16", "--jobs", 1, "--json", "--settings", settings.file)
-    scores = json.loads(cli("erp", folder, *options).out)
-    assert len(scores) == 7
+    result = cli("erp", folder, *options)
+    scores = json.loads(result.out)
+    assert (len(scores), list(scores)[-2:]) == (9, ["lda", "ensemble"])
+    assert result.err.rstrip().endswith("ensemble.safetensors")
     assert min(each["auc"] for each in scores.values()) > 0.8
     assert {path.name for path in settings.logs_dir.rglob("*.png")} == {"erps.png", "scalp-maps.png", "saliency.png"}
     recording(9, n_chans).write_csv(tmp_path / "new.csv")
@@ -108,6 +112,30 @@ def test_all_seven_learn_are_saved_and_predict_new_files(tmp_path, project, cli,
         rows = pl.read_csv(cli("erp", tmp_path / "new.csv", "--predict-with", model).out.encode())
         assert detection_scores(rows["marked_target"].to_numpy(), rows["target_probability"].to_numpy())["auc"] > 0.8
         assert Classifier.load(model).n_parameters == scores[name]["parameters"]
+
+
+def test_stacking_follows_the_informative_model_at_any_scale_and_never_inverts_one():
+    rng = np.random.default_rng(0)
+    is_target = rng.random(5000) < 0.15
+    logits = rng.normal(size=(5000, 3)) + np.outer(is_target, [1.5, 0, -1])
+    weights, bias = balanced_weights(logits, is_target)
+    assert [*weights, bias] == pytest.approx([1.5, 0, 0, -(1.5**2) / 2], abs=0.2)  # two Gaussians' log-likelihood ratio
+    assert weights[2] == 0
+    other = logits * [100, 0.01, 1] + 7
+    again, shifted = balanced_weights(other, is_target)
+    np.testing.assert_allclose(other @ again + shifted, logits @ weights + bias, atol=1e-3)
+
+
+def test_the_ensemble_is_weighted_without_the_test_session(tmp_path):
+    first, second = read_sessions(write_sessions(tmp_path), Reading())
+    recipe = ErpRecipe(models=("lda", "hdca"))
+    aucs = [
+        compare([first, replace(second, is_target=labels)], recipe, "leave-one-out", workers=1)[0]["ensemble"]["auc"]
+        for labels in (second.is_target, ~second.is_target)
+    ]
+    assert aucs[0] > 0.9
+    assert aucs[1] < 0.1
+    assert list(compare([first, second], ErpRecipe(models=("lda",)), "leave-one-out", workers=1)[1]) == ["lda"]
 
 
 def test_mistakes(tmp_path, project, cli):
@@ -119,6 +147,7 @@ def test_mistakes(tmp_path, project, cli):
         ([folder], "second.csv: no channel ch2"),
         ([folder, "--exclude", "ch2", "--target", "7"], "one class has only 0 trials"),
         ([folder, "--exclude", "ch2", "--protocol", "rotate"], "needs three sessions"),
+        ([folder, "--set", 'models=["lda", "ensemble"]'], "two others for an ensemble"),
     ]:
         assert message in errors(cli("erp", *arguments, "--settings", project().file, ok=False))[0]
 

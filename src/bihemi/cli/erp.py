@@ -66,11 +66,11 @@ def erp(
     jobs: o.Jobs = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Compare PLNet with six other ERP classifiers."""
+    """Compare PLNet with seven other ERP classifiers, and combine them."""
     from bihemi.erp import explain
     from bihemi.erp.comparison import compare
     from bihemi.erp.reading import Reading, join, read_sessions
-    from bihemi.erp.recipe import BUILTIN, ErpRecipe
+    from bihemi.erp.recipe import BUILTIN, ENSEMBLE, ErpRecipe
     from bihemi.erp.simulator import simulate
     from bihemi.files.images import png
     from bihemi.training.recipes import load_recipe
@@ -108,4 +108,5 @@ def erp(
             ["model", "TPR", "FPR", "F1", "AUC", "parameters"], [[m, *each.values()] for m, each in scores.items()], 3
         )
     log.info("means over %d folds (%s); pictures are in %s", len(sessions), protocol, pictures)
-    o.next_step(f"bihemi erp NEW_FILE --predict-with {models / f'{resolved.models[0]}.safetensors'}")
+    advised = models / f"{ENSEMBLE if ENSEMBLE in finals else resolved.members[0]}.safetensors"
+    o.next_step(f"bihemi erp NEW_FILE --predict-with {advised}")

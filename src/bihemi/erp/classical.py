@@ -10,7 +10,7 @@ from sklearn.linear_model import LogisticRegression
 
 from bihemi.training.arrays import Arrays
 
-_HDCA_WINDOWS = 16
+_WINDOWS = 16
 _SWFP_COMPONENTS = 6
 _XDAWN_FILTERS = 4
 
@@ -24,17 +24,29 @@ def _spatial_filters(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.column_stack([_fisher(x[..., time], y).coef_[0] for time in range(x.shape[-1])])
 
 
-def fit_hdca(x: np.ndarray, y: np.ndarray) -> tuple[Arrays, int]:
-    """Gerson, Parra and Sajda (2006): a spatial filter per window, then logistic regression over the windows.
+def _window_means(x: np.ndarray) -> np.ndarray:
+    return x.reshape(*x.shape[:2], _WINDOWS, -1).mean(axis=-1)
 
-    Like SWFP it is linear from end to end, so it is stored as one weight per electrode and sample.
-    """
-    windows = x.reshape(*x.shape[:2], _HDCA_WINDOWS, -1).mean(axis=-1)
+
+def _per_sample(window_weights: np.ndarray, n_times: int) -> np.ndarray:
+    """LDA, HDCA and SWFP are linear from end to end, so each is stored as one weight per electrode and sample."""
+    width = n_times // _WINDOWS
+    return window_weights.reshape(-1, _WINDOWS).repeat(width, axis=1) / width
+
+
+def fit_lda(x: np.ndarray, y: np.ndarray) -> tuple[Arrays, int]:
+    """One Fisher discriminant over every electrode and window, with Ledoit and Wolf's shrinkage."""
+    final = _fisher(_window_means(x).reshape(len(x), -1).astype(np.float64), y)
+    return {"weights": _per_sample(final.coef_, x.shape[-1]), "bias": final.intercept_}, final.coef_.size + 1
+
+
+def fit_hdca(x: np.ndarray, y: np.ndarray) -> tuple[Arrays, int]:
+    """Gerson, Parra and Sajda (2006): a spatial filter per window, then logistic regression over the windows."""
+    windows = _window_means(x)
     spatial = _spatial_filters(windows, y)
     temporal = LogisticRegression(class_weight="balanced", max_iter=1000).fit((windows * spatial).sum(axis=1), y)
-    width = x.shape[-1] // _HDCA_WINDOWS
-    weights = (spatial * temporal.coef_).repeat(width, axis=1) / width
-    return {"weights": weights, "bias": temporal.intercept_}, spatial.size + _HDCA_WINDOWS + 1
+    weights = _per_sample(spatial * temporal.coef_, x.shape[-1])
+    return {"weights": weights, "bias": temporal.intercept_}, spatial.size + _WINDOWS + 1
 
 
 def fit_swfp(x: np.ndarray, y: np.ndarray) -> tuple[Arrays, int]:
@@ -71,4 +83,4 @@ def classical_logits(arrays: Arrays, x: np.ndarray) -> np.ndarray:
     return x.reshape(len(x), -1) @ arrays["weights"].ravel() + arrays["bias"]
 
 
-CLASSICAL = {"hdca": fit_hdca, "swfp": fit_swfp, "xdawn": fit_xdawn}
+CLASSICAL = {"hdca": fit_hdca, "swfp": fit_swfp, "xdawn": fit_xdawn, "lda": fit_lda}

@@ -1,6 +1,6 @@
-"""Fit, apply and store any of the seven ERP classifiers."""
+"""Fit, apply and store any of the ERP classifiers, and their ensemble."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,8 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bihemi.erp.classical import CLASSICAL, classical_logits
-from bihemi.erp.recipe import ErpRecipe
+from bihemi.erp.recipe import ENSEMBLE, ErpRecipe
+from bihemi.ensemble.stacking import balanced_weights
 from bihemi.files.tensors import read_arrays, write_arrays
 from bihemi.models.erp_nets import ERP_NETS
 from bihemi.training.arrays import Arrays, load_arrays, nested, network_arrays, network_outputs, part
@@ -63,12 +64,20 @@ class Classifier:
     def network(self) -> nn.Module:
         return load_arrays(ERP_NETS[self.name](len(self.channels)), self.arrays)
 
-    def __call__(self, microvolts: np.ndarray) -> np.ndarray:
-        """The probability of a target for each trial, as if targets and non-targets were equally common."""
+    def logits(self, microvolts: np.ndarray) -> np.ndarray:
+        if self.name == ENSEMBLE:
+            return self.arrays["bias"] + sum(
+                weight * replace(self, name=name, arrays=part(name, self.arrays)).logits(microvolts)
+                for name, weight in part("weights", self.arrays).items()
+            )
         x = self.standardise(microvolts)
         if self.name in CLASSICAL:
-            return expit(classical_logits(self.arrays, x))
-        return expit(np.diff(network_outputs(self.network(), x.__getitem__, len(x)).astype(np.float64))[:, 0])
+            return classical_logits(self.arrays, x).astype(np.float64)
+        return np.diff(network_outputs(self.network(), x.__getitem__, len(x)).astype(np.float64))[:, 0]
+
+    def __call__(self, microvolts: np.ndarray) -> np.ndarray:
+        """The probability of a target for each trial, as if targets and non-targets were equally common."""
+        return expit(self.logits(microvolts))
 
     def save(self, path: Path) -> None:
         header = {"name": self.name, "channels": self.channels, "n_parameters": self.n_parameters}
@@ -83,7 +92,7 @@ class Classifier:
 def fit_classifier(
     name: str, channels: list[str], training: Labelled, validation: Labelled, recipe: ErpRecipe, device: str
 ) -> Classifier:
-    """The validation trials only steer the networks' learning rate and stopping; every model learns from the same."""
+    """The validation trials steer the networks' learning rate and stopping; every model learns from the same."""
     scale = np.maximum(1.4826 * np.median(np.abs(training[0]), axis=(0, 2)), 1e-12)
     training, validation = ((_standardise(x, scale), y) for x, y in (training, validation))
     if name in CLASSICAL:
@@ -101,3 +110,14 @@ def fit_classifier(
             device=place,
         )
     return Classifier(name, channels, sum(p.numel() for p in network.parameters()), scale, network_arrays(network))
+
+
+def fit_ensemble(members: list[Classifier], validation: Labelled) -> Classifier:
+    """A weighted sum of the logits of models that learnt from the same trials. It holds them, so it is one file."""
+    logits = np.column_stack([member.logits(validation[0]) for member in members])
+    weights, bias = balanced_weights(logits, validation[1])
+    arrays = {"bias": np.array(bias)}
+    for member, weight in zip(members, weights, strict=True):
+        arrays |= {f"weights/{member.name}": np.array(weight), **nested(member.name, member.arrays)}
+    n_parameters = 1 + sum(member.n_parameters + 1 for member in members)
+    return replace(members[0], name=ENSEMBLE, n_parameters=n_parameters, arrays=arrays)

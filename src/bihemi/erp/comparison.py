@@ -8,9 +8,9 @@ import numpy as np
 from tqdm import tqdm
 
 from bihemi.ensemble.auc import mean_auc
-from bihemi.erp.classifier import Classifier, fit_classifier
+from bihemi.erp.classifier import Classifier, fit_classifier, fit_ensemble
 from bihemi.erp.reading import Trials, join
-from bihemi.erp.recipe import ErpRecipe
+from bihemi.erp.recipe import ENSEMBLE, ErpRecipe
 from bihemi.errors import BihemiError
 from bihemi.training.grid import results_or_raise, run_jobs
 from bihemi.training.slots import plan_workers
@@ -71,10 +71,16 @@ def compare(
     """Each model's scores, as means over the folds; and each model fitted on every session."""
     trials, every = join(sessions), splits(sessions, protocol)
     device, workers = plan_workers(device, workers, on_cpu=0)
-    jobs: list[tuple[str, int]] = [(name, fold) for name in dict.fromkeys(recipe.models) for fold in range(len(every))]
+    jobs = [(name, fold) for name in recipe.members for fold in range(len(every))]
     outcomes = run_jobs(partial(_fit, trials, every, recipe, device), jobs, workers=workers)
     fitted = dict(results_or_raise(iter(tqdm(outcomes, desc="erp", total=len(jobs), unit="fit", mininterval=1))))
-    finals: dict[str, Classifier] = {name: fitted[name, len(every) - 1] for name in recipe.models}
+    names = recipe.members
+    if len(names) > 1:
+        for fold, split in enumerate(every):
+            validation = trials.microvolts[split.validation], trials.is_target[split.validation]
+            fitted[ENSEMBLE, fold] = fit_ensemble([fitted[name, fold] for name in names], validation)
+        names = [*names, ENSEMBLE]
+    finals = {name: fitted[name, len(every) - 1] for name in names}
     scores = {}
     for name, final in finals.items():
         folds = [

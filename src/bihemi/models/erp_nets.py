@@ -5,6 +5,9 @@ from functools import partial
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
+
+from bihemi.models.quick_layers import QuickDropout, QuickElu
 
 
 def _initialise(network: nn.Module) -> None:
@@ -17,7 +20,7 @@ def _initialise(network: nn.Module) -> None:
 
 def _separable(n_in: int, n_out: int, kernel: int, padding: int = 0) -> list[nn.Module]:
     depthwise = nn.Conv2d(n_in, n_in, (1, kernel), padding=(0, padding), groups=n_in, bias=False)
-    return [depthwise, nn.Conv2d(n_in, n_out, 1, bias=False), nn.BatchNorm2d(n_out), nn.ELU()]
+    return [depthwise, nn.Conv2d(n_in, n_out, 1, bias=False), nn.BatchNorm2d(n_out), QuickElu()]
 
 
 class PLNet(nn.Module):
@@ -36,14 +39,14 @@ class PLNet(nn.Module):
         self.temporal = nn.Sequential(
             nn.Conv2d(1, width, (1, self.KERNEL), (1, self.STRIDE), bias=False),
             nn.BatchNorm2d(width),
-            nn.ELU(),
-            nn.Dropout(0.25),
+            QuickElu(),
+            QuickDropout(0.25),
         )
         self.spatial = nn.Conv2d(planes, planes, (n_chans, 1), groups=planes, bias=False)
         self.classifier = nn.Sequential(
             nn.BatchNorm2d(width),
-            nn.ELU(),
-            nn.Dropout(0.25),
+            QuickElu(),
+            QuickDropout(0.25),
             *_separable(width, 2 * width, 9),
             nn.AdaptiveAvgPool2d(1),
             nn.Flatten(),
@@ -65,14 +68,30 @@ class EEGNet(nn.Sequential):
             nn.Unflatten(1, (1, n_chans)),
             nn.Conv2d(1, 8, (1, 64), padding=(0, 32), bias=False),
             nn.BatchNorm2d(8),
-            *(nn.Conv2d(8, 16, (n_chans, 1), groups=8, bias=False), nn.BatchNorm2d(16), nn.ELU()),
-            *(nn.AvgPool2d((1, 4)), nn.Dropout(0.5)),
+            *(nn.Conv2d(8, 16, (n_chans, 1), groups=8, bias=False), nn.BatchNorm2d(16), QuickElu()),
+            *(nn.AvgPool2d((1, 4)), QuickDropout(0.5)),
             *_separable(16, 16, 16, padding=8),
-            *(nn.AvgPool2d((1, 8)), nn.Dropout(0.5)),
+            *(nn.AvgPool2d((1, 8)), QuickDropout(0.5)),
             nn.Flatten(),
             nn.Linear(16 * 4, 2),
         )
         _initialise(self)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The first three layers are linear, so the electrodes are mixed first, and 16 signals are left to filter.
+
+        The second batch norm undoes whatever the first one does to a batch, so that one gathers no statistics.
+        """
+        _, temporal, norm, spatial, *rest = self
+        mixing = spatial.weight[:, 0, :, 0]
+        gain = norm.weight * (norm.running_var + norm.eps).rsqrt()
+        kernels = (temporal.weight[:, 0, 0] * gain[:, None]).repeat_interleave(2, dim=0)
+        offsets = (norm.bias - gain * norm.running_mean).repeat_interleave(2) * mixing.sum(dim=1)
+        # With a kernel half as long as the trial, a banded matrix is quicker than a depthwise convolution.
+        reach = x.shape[-1] - temporal.padding[1]
+        banded = functional.pad(kernels, (reach, reach)).unfold(1, x.shape[-1], 1).flip(1)
+        x = torch.einsum("nft,fst->nfs", mixing @ x, banded) + offsets[:, None]
+        return nn.Sequential(*rest)(x.unsqueeze(2).contiguous(memory_format=torch.channels_last))
 
 
 class DeepConvNet(nn.Sequential):
@@ -81,10 +100,18 @@ class DeepConvNet(nn.Sequential):
     def __init__(self, n_chans: int) -> None:
         layers: list[nn.Module] = [nn.Unflatten(1, (1, n_chans)), nn.Conv2d(1, 25, (1, 5))]
         for n_in, n_out, kernel in ((25, 25, (n_chans, 1)), (25, 50, (1, 5)), (50, 100, (1, 5)), (100, 200, (1, 5))):
-            layers += [nn.Conv2d(n_in, n_out, kernel, bias=False), nn.BatchNorm2d(n_out), nn.ELU()]
-            layers += [nn.MaxPool2d((1, 2)), nn.Dropout(0.5)]
+            layers += [nn.Conv2d(n_in, n_out, kernel, bias=False), nn.BatchNorm2d(n_out), QuickElu()]
+            layers += [nn.MaxPool2d((1, 2)), QuickDropout(0.5)]
         super().__init__(*layers, nn.Flatten(), nn.Linear(200 * 4, 2))
         _initialise(self)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Nothing stands between the temporal and the spatial convolution, so their product runs as one."""
+        _, temporal, spatial, *rest = self
+        mixing = spatial.weight[..., 0]
+        kernels = torch.einsum("ofc,ft->oct", mixing, temporal.weight[:, 0, 0])
+        x = functional.conv2d(x.unsqueeze(2), kernels.unsqueeze(2), mixing.sum(dim=2) @ temporal.bias)
+        return nn.Sequential(*rest)(x.contiguous(memory_format=torch.channels_last))
 
 
 ERP_NETS: dict[str, Callable[[int], nn.Module]] = {

@@ -2,6 +2,8 @@
 
 from torch import Tensor, nn
 
+from bihemi.models.quick_layers import QuickDropout, QuickElu
+
 
 class EventNet(nn.Module):
     """Dropout on the input, a body, a hidden dense layer, and an output that starts at zero.
@@ -12,7 +14,7 @@ class EventNet(nn.Module):
 
     def __init__(self, kind: str, n_steps: int, n_features: int, n_events: int, width: int) -> None:
         super().__init__()
-        self.kind, self.dropout = kind, nn.Dropout(0.3)
+        self.kind, self.dropout = kind, QuickDropout(0.3)
         kernel = min(5, n_steps)
         stride = (kernel + 1) // 2
         self.skipped, positions = (n_steps - kernel) % stride, (n_steps - kernel) // stride + 1
@@ -21,14 +23,14 @@ class EventNet(nn.Module):
         if kind == "gru":
             self.body, size = nn.GRU(n_features, width, batch_first=True), width
         elif kind == "cnn":
-            self.body, size = nn.Sequential(nn.Conv1d(n_features, 16, kernel, stride), nn.ELU()), 16 * positions
+            self.body, size = nn.Sequential(nn.Conv1d(n_features, 16, kernel, stride), QuickElu()), 16 * positions
         elif kind == "cnn-time":
             shared = nn.Conv2d(1, 4, (1, kernel), (1, stride))
             self.body, size = (
-                nn.Sequential(nn.Unflatten(1, (1, n_features)), shared, nn.ELU()),
+                nn.Sequential(nn.Unflatten(1, (1, n_features)), shared, QuickElu()),
                 4 * n_features * positions,
             )
-        self.hidden = nn.Sequential(nn.Flatten(), nn.Linear(size, width), nn.ReLU(), nn.Dropout(0.3))
+        self.hidden = nn.Sequential(nn.Flatten(), nn.Linear(size, width), nn.ReLU(), QuickDropout(0.3))
         self.out = nn.Linear(width, n_events)
         nn.init.zeros_(self.out.weight)
         nn.init.zeros_(self.out.bias)
