@@ -8,14 +8,17 @@ from hypothesis import given
 from hypothesis import settings as hypothesis_settings
 from hypothesis import strategies as st
 from scipy.linalg import eigvalsh
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import roc_auc_score
 
 from bihemi.grasp import features, simulator
-from bihemi.grasp.history import Tape, lags_for
-from bihemi.grasp.level1 import level1_logits
-from bihemi.grasp.level2 import Outputs, level2_probabilities
+from bihemi.grasp.history import Tape, lags_for, running_mean
+from bihemi.grasp.level1 import fit_level1, lda_weights, level1_logits
+from bihemi.grasp.level2 import Outputs, level2_probabilities, on_one_scale
 from bihemi.grasp.level3 import level3_probabilities
+from bihemi.grasp.recipe import BUILTIN, GraspRecipe
 from bihemi.grasp.stack import Stack, read_part
+from bihemi.training.recipes import load_recipe
 from tests.helpers import errors, make_project
 
 SFREQ = 160
@@ -158,6 +161,44 @@ def test_covariance_features_are_riemannian_distances():
     covariance += 0.01 * np.trace(covariance) / 4 * np.eye(4)
     distances = np.array([np.linalg.norm(np.log(eigvalsh(covariance, mean))) for mean in means])
     np.testing.assert_allclose(ours, distances / distances.mean(), rtol=1e-4)
+
+
+def test_running_mean_is_its_formula():
+    x, fading = np.random.default_rng(0).normal(size=(30, 2, 3)), np.exp(-1 / 7)
+    for row, found in enumerate(running_mean(x, 7, 5.0, 2)):
+        weights = np.r_[2 * fading ** (row + 1), fading ** np.arange(row, -1, -1)]
+        expected = np.average(np.concatenate([np.full((1, 2, 3), 5.0), x[: row + 1]]), axis=0, weights=weights)
+        np.testing.assert_allclose(found, expected, atol=1e-6)
+
+
+def test_a_series_that_shifts_and_stretches_comes_back_to_one_scale():
+    logits = np.random.default_rng(0).normal(size=(3000, 2, 1)).astype(np.float32)
+    fitted = {"mean": np.zeros((1, 2, 1), np.float32), "std": np.ones((1, 2, 1), np.float32)}
+    plain, moved = (on_one_scale(Outputs(0, x), fitted, 20, 30) for x in (logits, 0.5 * logits + 3))
+    assert np.abs(plain - moved)[600:].mean() < 0.15
+    np.testing.assert_array_equal(on_one_scale(Outputs(0, logits + 1), fitted, 20, 0), logits + 1)
+
+
+def test_lda_weights_give_fishers_log_odds():
+    rng = np.random.default_rng(0)
+    present = rng.random((4000, 2)) < [0.1, 0.3]
+    x = rng.normal(size=(4000, 5)) + present @ rng.normal(0, 0.4, (2, 5))
+    x = (x - x.mean(axis=0)) / x.std(axis=0)
+    weights = lda_weights(x, present)
+    for ours, column in zip((x @ weights[:-1] + weights[-1]).T, present.T, strict=True):
+        theirs = LinearDiscriminantAnalysis("lsqr", 0.1).fit(x, column).decision_function(x)
+        np.testing.assert_allclose(ours, theirs, atol=0.1)
+
+
+def test_level_1_sees_slow_potentials_whatever_the_offset_and_the_first_sample():
+    *training, (signal, truth) = (simulator.simulate_series(3, number, 90, 12, 100, 0) for number in range(1, 7))
+    names, recipe = ["bank.lda", "erp.lda"], load_recipe(GraspRecipe, "grasp-light", BUILTIN, ["level1_rows=2000"])
+    fitted = fit_level1(names, *map(list, zip(*training, strict=True)), 100, 10, recipe, "cpu")
+    moved = signal + 5000
+    moved[:, 0] += np.random.default_rng(0).normal(0, 50, 12)
+    plain, other = (level1_logits(names, fitted, x, 100, 10, recipe) for x in (signal, moved))
+    np.testing.assert_allclose(other[100:], plain[100:], atol=0.02)
+    assert min(roc_auc_score(truth[::10], scores) for scores in plain.swapaxes(0, 1)) > 0.62
 
 
 def test_history_stays_inside_its_series():

@@ -16,6 +16,7 @@ _ROWS_PER_MEAN = 200
 _CHUNK = 256
 _SHRINKAGE = 0.01
 _LEAD_SECONDS, _TRAIL_SECONDS, _LONGEST_PHASE_SECONDS = 0.3, 0.5, 4.0
+_ERP_HIGHPASS_HZ, _ERP_ROW_SECONDS = 0.1, 0.025
 
 
 def lowpassed(signals: list[np.ndarray], cutoffs: tuple[float, ...], sfreq: float, dtype: type = np.float32) -> Tape:
@@ -44,9 +45,11 @@ def fits_rate(name: str, sfreq: float) -> bool:
     return not name.startswith(("state", "event")) or band_of(name)[0] < 0.45 * sfreq
 
 
-def _bandpassed(signals: list[np.ndarray], name: str, sfreq: float) -> Tape:
+def _bandpassed(signals: list[np.ndarray], name: str, sfreq: float, fitted: Arrays) -> Tape:
     low, high = band_of(name)
-    sections = filters.butterworth(low, high if high < 0.48 * sfreq else None, sfreq, _ORDER)
+    # Movement potentials are slow: a steep edge at 1 Hz leaves nothing of them. Stacks stored without an edge have that.
+    low, order = (fitted["highpass_hz"].item(), 1) if "highpass_hz" in fitted else (low, _ORDER)
+    sections = filters.butterworth(low, high if high < 0.48 * sfreq else None, sfreq, order)
     return Tape([filters.causal(sections, x).T.astype(np.float32) for x in signals])
 
 
@@ -84,15 +87,26 @@ def _covariances(tape: Tape, rows: np.ndarray, sfreq: float, fitted: Arrays) -> 
         yield covariances + ridge[:, None, None] * np.eye(x.shape[1])
 
 
+def _fit_prototypes(tape: Tape, marks: np.ndarray, sfreq: float) -> Arrays:
+    """Each event's mean last second, through xDAWN. The mean is over the whole frame, all of which must match it."""
+    frames = [np.flatnonzero(column)[:: max(1, round(_ERP_ROW_SECONDS * sfreq))] for column in marks.T]
+    chunks = [np.split(rows, range(_CHUNK, len(rows), _CHUNK)) for rows in frames]
+    means = [sum(_windows(tape, rows, sfreq).sum(axis=0) for rows in each) / sum(map(len, each)) for each in chunks]
+    # With more electrodes than events, plain xDAWN finds directions in which those few events happened to agree.
+    n_chans, n_onsets = tape.values.shape[1], np.mean([len(event_onsets(column)) for column in marks.T])
+    noise = (tape.values.T @ tape.values).astype(np.float64) / len(tape.values)
+    noise += (np.trace(noise) / n_onsets + 1e-12) * np.eye(n_chans)
+    xdawn = Xdawn(min(2, n_chans), estimator="oas", baseline_cov=noise)
+    xdawn.fit(np.array(means, np.float64), np.arange(len(means)))
+    return {"filters": xdawn.filters_.astype(np.float32), "prototypes": xdawn.evokeds_.astype(np.float32)}
+
+
 def fit_covariance(name: str, signals: list[np.ndarray], events: list[np.ndarray], sfreq: float, seed: int) -> Arrays:
     """The log-Euclidean mean of each state, or of each event's presence and absence; for `erp`, xDAWN too."""
-    tape, marks, fitted = _bandpassed(signals, name, sfreq), np.concatenate(events), {}
+    fitted = {"highpass_hz": np.array(_ERP_HIGHPASS_HZ)} if name == "erp" else {}
+    tape, marks = _bandpassed(signals, name, sfreq, fitted), np.concatenate(events)
     if name == "erp":
-        onsets = [event_onsets(column) for column in marks.T]
-        epochs = _windows(tape, np.concatenate(onsets), sfreq).astype(np.float64)
-        xdawn = Xdawn(min(2, epochs.shape[1]), estimator="oas")
-        xdawn.fit(epochs, np.repeat(np.arange(len(onsets)), [len(each) for each in onsets]))
-        fitted = {"filters": xdawn.filters_.astype(np.float32), "prototypes": xdawn.evokeds_.astype(np.float32)}
+        fitted |= _fit_prototypes(tape, marks, sfreq)
     if name.startswith("state"):
         state = np.concatenate([states(each, sfreq) for each in events])
         classes = [state == value for value in np.unique(state)]
@@ -109,7 +123,7 @@ def covariance_distances(
     name: str, fitted: Arrays, signals: list[np.ndarray], positions: list[np.ndarray], sfreq: float
 ) -> np.ndarray:
     """The Riemannian distance from the last second's covariance to each fitted mean."""
-    tape, means = _bandpassed(signals, name, sfreq), fitted["means"]
+    tape, means = _bandpassed(signals, name, sfreq, fitted), fitted["means"]
     measure = MDM(metric={"mean": "euclid", "distance": "riemann"}).fit(means, np.arange(len(means)))
     chunks = _covariances(tape, tape.rows(positions), sfreq, fitted)
     distances = np.concatenate([measure.transform(chunk) for chunk in chunks])

@@ -1,6 +1,7 @@
 """Looking back, and never ahead."""
 
 import numpy as np
+from scipy.signal import lfilter
 
 
 class Tape:
@@ -28,6 +29,14 @@ def lags_for(seconds: float, points: int, rate: float, spacing: str = "linear") 
     longest = seconds * rate
     lags = np.linspace(0, longest, points) if spacing == "linear" else np.geomspace(1, longest + 1, points) - 1
     return np.unique(lags.round().astype(int))[::-1]
+
+
+def running_mean(x: np.ndarray, memory: float, prior: np.ndarray | float = 0.0, prior_rows: float = 0.0) -> np.ndarray:
+    """The mean of the rows so far, whose weights fade by 1/e in `memory` rows. `prior_rows` of `prior` come first."""
+    fading = np.exp(-1 / memory)
+    faded = prior_rows * fading ** np.arange(1, len(x) + 1).reshape(-1, *[1] * (x.ndim - 1))
+    totals, counts = (lfilter([1], [1, -fading], each, axis=0) for each in (x, np.ones_like(faded)))
+    return ((totals + faded * prior) / (counts + faded)).astype(np.float32)
 
 
 def held_shares(events: np.ndarray, positions: np.ndarray, step: int) -> np.ndarray:

@@ -5,19 +5,20 @@ from functools import cache
 
 import numpy as np
 from scipy.special import logit
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LogisticRegression
+from sklearn.linear_model import LogisticRegression, Ridge
 
 from bihemi.ensemble.bagging import draw_bags
 from bihemi.grasp import features
-from bihemi.grasp.history import held_shares, lags_for
+from bihemi.grasp.history import held_shares, lags_for, running_mean
 from bihemi.grasp.networks import Inputs, fit_network, network_logits
 from bihemi.grasp.recipe import BANDS, LEVEL1_NETWORKS, GraspRecipe
 from bihemi.training.arrays import Arrays, nested, part
 
 _DENSEST_SECONDS = 0.04  # training rows closer than this add little
 _CLIP = 8
+_BASELINE_SECONDS = 3.0
+_FEATURES_PER_EVENT = 50  # with this many, LDA's covariance is shrunk by half
 
 
 def _bases(feature_set: str, sfreq: float) -> list[str]:
@@ -26,12 +27,18 @@ def _bases(feature_set: str, sfreq: float) -> list[str]:
     return ["bank", *(name for band in BANDS if features.fits_rate(name := f"event-{band}", sfreq))]
 
 
+def _centred(signal: np.ndarray, sfreq: float, fitted: Arrays) -> np.ndarray:
+    """Without its offset, which would make the slow filters ring for seconds, and shift a whole series' outputs."""
+    if "baseline_seconds" not in fitted:  # a stored stack that learnt with the first sample as the offset
+        return signal - signal[:, :1]
+    return signal - running_mean(signal.T, fitted["baseline_seconds"] * sfreq).T
+
+
 class _Reader:
     """What the models read from some series at some positions. Each feature set is computed once."""
 
     def __init__(self, signals: list[np.ndarray], positions: list[np.ndarray], sfreq: float, fitted: Arrays) -> None:
-        # The first sample stands in for the offset, which would otherwise make the slow filters ring for seconds.
-        self.signals = [(x - x[:, :1]) / fitted["scale"][:, None] for x in signals]
+        self.signals = [_centred(x, sfreq, fitted) / fitted["scale"][:, None] for x in signals]
         self.positions, self.sfreq, self.fitted = positions, sfreq, fitted
         self.base = cache(self._base)
 
@@ -61,16 +68,29 @@ def _standardised(x: np.ndarray, fitted: Arrays) -> np.ndarray:
     return x.clip(-_CLIP, _CLIP, out=x)
 
 
+def lda_weights(x: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """(n_features + 1, n_events) for standardised `x`. Fisher's direction is ridge regression's, so one solve does."""
+    # Neighbouring rows are near copies, so rules that count rows would regularise far too little. Events are counted.
+    n_onsets = np.mean([len(features.event_onsets(column)) for column in present.T])
+    shrinkage = max(0.1, x.shape[1] / (x.shape[1] + _FEATURES_PER_EVENT * n_onsets))
+    ridge = Ridge(len(x) * shrinkage / (1 - shrinkage)).fit(x, present.astype(x.dtype))
+    directions, share = ridge.coef_.reshape(present.shape[1], -1).T, present.mean(axis=0).clip(1e-6, 1 - 1e-6)
+    on, off = (np.average(x @ directions, axis=0, weights=rows + 1e-12) for rows in (present, ~present))
+    gain = 1 / ((1 - shrinkage) * share * (1 - share) * (1 - on + off))
+    return np.vstack([gain * directions, logit(share) - gain * (on + off) / 2])
+
+
+def _logistic_weights(x: np.ndarray, present: np.ndarray) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # stopping early does no harm
+        models = [LogisticRegression(C=5 / x.shape[1]).fit(x, column) for column in present.T]
+    return np.column_stack([np.r_[model.coef_[0], model.intercept_] for model in models])
+
+
 def _fit_linear(learner: str, x: np.ndarray, shares: np.ndarray) -> Arrays:
     fitted = {"mean": x.mean(axis=0), "std": x.std(axis=0) + 1e-9}
-    x, weights = _standardised(x, fitted), []
-    for share in shares.T:
-        # Neighbouring rows are near copies, so rules that count rows would regularise far too little.
-        model = LinearDiscriminantAnalysis("lsqr", 0.1) if learner == "lda" else LogisticRegression(C=5 / x.shape[1])
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # stopping early does no harm
-            model.fit(x, share >= min(0.5, share.max()))
-        weights.append(np.r_[model.coef_[0], model.intercept_])
-    return fitted | {"weights": np.array(weights, np.float32).T}
+    learn = lda_weights if learner == "lda" else _logistic_weights
+    weights = learn(_standardised(x, fitted), shares >= np.minimum(0.5, shares.max(axis=0)))
+    return fitted | {"weights": weights.astype(np.float32)}
 
 
 def fit_level1(
@@ -86,6 +106,7 @@ def fit_level1(
     positions = [np.arange(0, len(each), stride) for each in events]
     shares = np.concatenate([held_shares(each, at, step) for each, at in zip(events, positions, strict=True)])
     fitted = {"scale": np.maximum(np.median([x.std(axis=1) for x in signals], axis=0), 1e-12).astype(np.float32)}
+    fitted["baseline_seconds"] = np.array(_BASELINE_SECONDS)
     fitted["prior"] = logit(shares.mean(axis=0).clip(1e-6, 1 - 1e-6))
     reader = _Reader(signals, positions, sfreq, fitted)
     for base in dict.fromkeys(base for name in names for base in _bases(name.partition(".")[0], sfreq)):

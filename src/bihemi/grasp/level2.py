@@ -9,15 +9,18 @@ from functools import partial
 import numpy as np
 import xgboost
 from scipy.special import expit
-from sklearn.linear_model import LogisticRegression
 
 from bihemi.ensemble.bagging import draw_bags
-from bihemi.grasp.history import Tape, lags_for
+from bihemi.ensemble.stacking import non_negative_logistic
+from bihemi.grasp.history import Tape, lags_for, running_mean
 from bihemi.grasp.networks import fit_network, network_logits
 from bihemi.grasp.recipe import GraspRecipe, Level2Model
 from bihemi.training.arrays import Arrays, nested, part
 
 _BAG_FRACTION = 0.6
+_BLEND_PENALTY = 16.0
+_CLIP = 6
+_PRIOR_MEAN_SECONDS, _PRIOR_SPREAD_SECONDS = 0.5, 2.0
 _BOOSTING = {"objective": "binary:logistic", "max_depth": 3, "eta": 0.05, "subsample": 0.7, "colsample_bytree": 0.3}
 _BOOSTING |= {"min_child_weight": 3, "lambda": 20, "max_bin": 32, "nthread": 1}
 
@@ -31,11 +34,24 @@ class Outputs:
     shares: np.ndarray | None = None  # (n_outputs, n_events), the truth
 
 
+def on_one_scale(series: Outputs, fitted: Arrays, rate: float, seconds: float) -> np.ndarray:
+    """Level 1's outputs, standardised by the last `seconds` of their own series.
+
+    They shift from one recording to the next, and when level 1 is refitted, so the mean and spread that the subject
+    had in training only serve to start with.
+    """
+    x = (series.logits - fitted["mean"][series.subject]) / fitted["std"][series.subject]
+    if seconds:
+        x = x - running_mean(x.clip(-_CLIP, _CLIP), seconds * rate, 0, _PRIOR_MEAN_SECONDS * rate)
+        x /= np.sqrt(running_mean(x.clip(-_CLIP, _CLIP) ** 2, seconds * rate, 1, _PRIOR_SPREAD_SECONDS * rate) + 1e-4)
+    return x.clip(-_CLIP, _CLIP)
+
+
 class _Inputs:
-    def __init__(self, model: Level2Model, series: list[Outputs], fitted: Arrays, rate: float) -> None:
-        scaled = [
-            ((each.logits - fitted["mean"][each.subject]) / fitted["std"][each.subject]).clip(-6, 6) for each in series
-        ]
+    def __init__(
+        self, model: Level2Model, series: list[Outputs], fitted: Arrays, rate: float, recipe: GraspRecipe
+    ) -> None:
+        scaled = [on_one_scale(each, fitted, rate, recipe.scale_seconds) for each in series]
         self.tape, self.lags = Tape(scaled), lags_for(model.seconds, model.points, rate, model.spacing)
         self.subjects = np.concatenate([np.full(len(each.logits), each.subject) for each in series])
         self.n_subjects = len(fitted["mean"])
@@ -55,12 +71,12 @@ class _Inputs:
 
 def _fit_blend(x: np.ndarray, shares: np.ndarray, rate: float) -> np.ndarray:
     """(n_models + 1, n_events). The penalty is per second of data, so that it does not depend on the output rate."""
-    # One more, larger, column for the models' mean makes the penalty pull towards equal weights, not towards none.
-    basis, columns = np.c_[np.eye(x.shape[1]), np.full(x.shape[1], 5 / x.shape[1])], []
+    columns = []
     for event, share in enumerate(shares.T):
-        both, weights = np.tile(x[..., event] @ basis, (2, 1)), np.r_[share, 1 - share] + 1e-9
-        model = LogisticRegression(C=0.25 / rate, max_iter=300).fit(both, np.repeat([1, 0], len(x)), weights)
-        columns.append(np.r_[basis @ model.coef_[0], model.intercept_])
+        # The heavy penalty sets the proportions, by each model's own merit. Their overall gain gets a light one.
+        weights = non_negative_logistic(x[..., event], share, 1 / rate, _BLEND_PENALTY)[:-1] + 1e-3
+        gain, bias = non_negative_logistic((x[..., event] @ weights)[:, None], share, 1 / rate, 1.0, centre=1.0)
+        columns.append(np.r_[gain * weights, bias])
     return np.array(columns, np.float32).T
 
 
@@ -76,7 +92,7 @@ def fit_level2(
         "mean": np.stack([x.mean(axis=0) for x in by_subject]),
         "std": np.stack([x.std(axis=0) + 1e-6 for x in by_subject]),
     }
-    inputs, rng = _Inputs(model, series, fitted, rate), np.random.default_rng(recipe.seed)
+    inputs, rng = _Inputs(model, series, fitted, rate, recipe), np.random.default_rng(recipe.seed)
     shares = np.concatenate([each.shares for each in series if each.shares is not None])
     usable = np.array([index for index, name in enumerate(names) if name.startswith(model.inputs)])
     for bag in range(1 if model.bagging == "none" else recipe.level2_bags):
@@ -115,7 +131,7 @@ def level2_probabilities(
     model: Level2Model, fitted: Arrays, series: Outputs, rate: float, recipe: GraspRecipe
 ) -> np.ndarray:
     """(n_outputs, n_events): the mean over the bags."""
-    inputs, n_rows = _Inputs(model, [series], fitted, rate), len(series.logits)
+    inputs, n_rows = _Inputs(model, [series], fitted, rate, recipe), len(series.logits)
     bags: list[np.ndarray] = []
     while own := part(str(len(bags)), fitted):
         logits = inputs.margins(own)

@@ -40,6 +40,8 @@ class GraspRecipe:
     level1: tuple[str, ...] = ()  # "<features>.lda", "<features>.logistic", or a network
     level1_rows: int = 30_000  # at most this many training rows per subject
     level1_bags: int = 4  # of each CNN
+    # Level 2 standardises its inputs by this much of their past. 0, as in stacks stored without the key, does not.
+    scale_seconds: float = 0.0
     level2: dict[str, Level2Model] = field(default_factory=dict)
     level2_rows: int = 30_000
     level2_bags: int = 15
@@ -65,6 +67,7 @@ class GraspRecipe:
             self.trees,
         )
         require(min(sizes) > 0 and self.seed >= 0, "steps, rows, bags, width and trees must be above 0")
+        require(self.scale_seconds >= 0, "scale_seconds must not be negative")
         require(self.training.decay == "cosine", "training.decay must be cosine")
         for name in (self.name, *self.level2):
             require(re.fullmatch(r"\w[\w .-]*", name), f"{name!r} cannot name a file")
