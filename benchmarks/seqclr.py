@@ -1,96 +1,142 @@
-"""Does pretraining help? The Siena clips in three folds of patients, who are left out of the pretraining too."""
+"""Does pretraining help? A linear probe on frozen features, with patients held out of the pretraining too.
 
-import itertools
+The patients fall into three folds. Fold 0 is for choosing settings (--validation); the other two are reported.
+"""
+
+import argparse
+import logging
 import tempfile
 import time
-from dataclasses import replace
-from functools import partial
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 import torch
-from scipy.special import softmax
-from sklearn.metrics import roc_auc_score
+from scipy import stats
+from sklearn.linear_model import LogisticRegression
 
 from benchmarks.measure import settings_in
-from benchmarks.siena import convert
+from benchmarks.reference import reference_folder
+from benchmarks.siena import CLIP_SECONDS
+from bihemi import read_recording
 from bihemi.cli.options import print_table
+from bihemi.dsp.conditioning import FRAME_RATE, SFREQ
+from bihemi.ensemble.auc import mean_auc
 from bihemi.ensemble.splits import balanced_folds
-from bihemi.files.atomic import write_text
 from bihemi.files.settings import Settings, load_settings
-from bihemi.hms.data.clips import Clip
-from bihemi.hms.data.labels import read_train
-from bihemi.hms.learning.job import labels_with_folds, training_clips
+from bihemi.hms.data.cache import encode, write_array
+from bihemi.hms.data.clips import Clip, View, centred_start
+from bihemi.hms.data.labels import read_train, votes
+from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.learning.pretraining import pretrain
-from bihemi.hms.learning.unlabelled import competition_pieces
-from bihemi.hms.learning.vote_task import VoteTask
-from bihemi.hms.members.networks import build_network, view_of
-from bihemi.hms.members.predictor import Predictor
+from bihemi.hms.learning.unlabelled import Piece, competition_pieces, folder_pieces
+from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.starting_weights import load_starting_weights
-from bihemi.training.devices import CPU
-from bihemi.training.grid import results_or_raise, run_jobs
-from bihemi.training.loop import fit
+from bihemi.hms.simulator.dataset import simulate
+from bihemi.models.contrastive import time_statistics
+from bihemi.models.network import central_span
 
-FOLDS, SEEDS = range(3), range(3)
-EPOCHS = {0.1: 40, 1.0: 8}  # by the share of labels; a tenth of the labels is one step an epoch
-CONDITIONS = list(itertools.product(EPOCHS, (True, False), ("random", "pretrained")))
-
-
-class QuietTask(VoteTask):
-    def validate(self, model: object, device: torch.device) -> dict[str, float]:
-        return {}
+N_SEEDS, DRAWS_PER_SEED, SHARES = 5, 10, (0.1, 1.0)
+N_SIMULATED = 1000
 
 
-def one_fold(settings: Settings, job: tuple[int, int]) -> dict[tuple[float, bool, str], np.ndarray]:
-    """The held-out clips' seizure probabilities under every condition."""
-    seed, fold = job
-    base = load_recipe("seqclr-small", [f"name=seed{seed}", "pretrain.channels_per_window=16"])
-    encoder = pretrain(settings, base, competition_pieces(settings, base.preprocessing), fold=fold, seed=seed)
-    everything, results = labels_with_folds(settings), {}
-    for share, frozen, weights in CONDITIONS:
-        rank = pl.int_range(pl.len()).shuffle(seed).over("seizure_vote")
-        drawn = everything.filter(pl.col("fold") != fold).filter(rank < share * pl.len().over("seizure_vote"))
-        labels = pl.concat([drawn, everything.filter(fold=fold)]).sort("eeg_id")
-        recipe = replace(base, epochs=EPOCHS[share], weights=weights, model=base.model | {"frozen": frozen})
-        torch.manual_seed(seed)
-        network = build_network(recipe)
-        load_starting_weights(network, recipe, encoder)
-        view, held_out = view_of(network, recipe), (labels["fold"] == fold).to_numpy()
-        clips: list[Clip] = training_clips(settings, labels, view)
-        fit(network, QuietTask(recipe, view, labels, clips, held_out), recipe, name="benchmark", seed=seed)
-        logits = Predictor(network, recipe, [CPU])([clips[row] for row in np.flatnonzero(held_out)])
-        results[share, frozen, weights] = softmax(logits, axis=1)[:, 0]
-    return results
+@dataclass(frozen=True)
+class Study:
+    labelled: list[Piece]
+    classes: np.ndarray
+    unlabelled: list[Piece]
+
+    @property
+    def folds(self) -> np.ndarray:
+        patients = [piece.patient for piece in self.labelled]
+        _, patient, sizes = np.unique(patients, return_inverse=True, return_counts=True)
+        return balanced_folds(sizes, 3)[patient]
+
+
+def siena(settings: Settings, recipe: Recipe) -> Study:
+    source, pieces = reference_folder("siena"), []
+    table = pl.read_csv(source / "labels.csv")
+    for number, (file, patient) in enumerate(table["file", "patient"].iter_rows()):
+        path, clip = settings.clean_data_dir / f"{number}.npy", read_recording(source / file).microvolts
+        write_array(path, encode(clip[:, : CLIP_SECONDS * SFREQ], recipe.preprocessing))
+        pieces.append(Piece(path, CLIP_SECONDS * FRAME_RATE, file, int(patient[2:])))
+    healthy = folder_pieces(settings, reference_folder("healthy"), recipe.preprocessing, SFREQ, "uV")
+    return Study(pieces, table["seizure"].to_numpy(), healthy)
+
+
+def competition(settings: Settings, recipe: Recipe) -> Study:
+    """Each EEG's first window, and the class that most of its voters chose."""
+    first = read_train(settings.raw_data_dir).unique("eeg_id", keep="first", maintain_order=True)
+    return Study(competition_pieces(settings, recipe.preprocessing), votes(first).argmax(axis=1), [])
+
+
+def frozen_features(recipe: Recipe, encoder: Path | None, seed: int, pieces: Iterable[Piece]) -> np.ndarray:
+    """Statistics over time of each derivation's features; then their mean and spread over the derivations."""
+    torch.manual_seed(seed)  # so the random encoder is the one that the pretraining started from
+    network, rows = build_network(recipe).eval(), []
+    load_starting_weights(network, replace(recipe, weights="pretrained" if encoder else "random"), encoder)
+    view = View(recipe.preprocessing, central_span(CLIP_SECONDS), False)
+    for piece in pieces:
+        windows = cut_windows([Clip(piece.path, centred_start(piece.n_frames))], view)
+        signal, quality = windows.signal.flatten(0, 2), windows.quality.flatten(0, 2)
+        present = quality.any(dim=1) | ~quality.any()
+        with torch.no_grad():
+            statistics = time_statistics(network.encode_channels(signal[present], quality[present])).numpy()
+        rows.append(np.r_[statistics.mean(axis=0), statistics.std(axis=0)])
+    return np.array(rows)
+
+
+def probe(x: np.ndarray, classes: np.ndarray, held_out: np.ndarray, share: float, draw: int) -> float:
+    """The held-out AUC, as a mean over the classes, after learning from `share` of each class's other labels."""
+    rng, kinds = np.random.default_rng(draw), np.unique(classes)
+    groups = (rng.permutation(np.flatnonzero((classes == kind) & ~held_out)) for kind in kinds)
+    rows = np.concatenate([group[: max(1, round(share * len(group)))] for group in groups])
+    x = (x - x[~held_out].mean(axis=0)) / (x[~held_out].std(axis=0) + 1e-9)
+    model = LogisticRegression(max_iter=1000).fit(x[rows], classes[rows])
+    return mean_auc(1.0 * (classes[held_out, None] == kinds), model.predict_proba(x[held_out]))
+
+
+def one_seed(settings: Settings, recipe: Recipe, study: Study, folds: list[int], seed: int) -> np.ndarray:
+    """AUCs, (shares, random or pretrained), as means over the folds and the draws, which both encoders share."""
+    random, aucs = frozen_features(recipe, None, seed, study.labelled), []
+    draws = range(seed * DRAWS_PER_SEED, (seed + 1) * DRAWS_PER_SEED)
+    for fold in folds:
+        held_out = study.folds == fold
+        seen = [study.labelled[row] for row in np.flatnonzero(~held_out)] + study.unlabelled
+        pretrained = frozen_features(recipe, pretrain(settings, recipe, seen, seed=seed), seed, study.labelled)
+        aucs += [
+            [[probe(x, study.classes, held_out, share, draw) for x in (random, pretrained)] for share in SHARES]
+            for draw in draws
+        ]
+    return np.mean(aucs, axis=0)
 
 
 def main() -> None:
-    started = time.perf_counter()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", choices=["siena", "simulated"])
+    parser.add_argument("--folder", type=Path, help=f"for simulated: where its {N_SIMULATED} EEGs are, or are to go")
+    parser.add_argument("--validation", action="store_true")
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a change to seqclr-small")
+    options, started = parser.parse_args(), time.process_time()
+    logging.getLogger("bihemi").setLevel(logging.ERROR)  # every Siena file lacks O1 and O2
+    recipe, folds = load_recipe("seqclr-small", options.set), [0] if options.validation else [1, 2]
     with tempfile.TemporaryDirectory() as scratch:
-        convert(Path(scratch, "raw"))
-        settings = load_settings(settings_in(Path(scratch), Path(scratch, "raw")))
-        sizes = read_train(settings.raw_data_dir).group_by("patient_id").len().sort("patient_id")
-        folds = sizes.select("patient_id", fold=balanced_folds(sizes["len"].to_numpy(), len(FOLDS)))
-        write_text(settings.clean_data_dir / "folds.csv", folds.write_csv())
-        competition_pieces(settings, load_recipe("seqclr-small").preprocessing)
-        truth = labels_with_folds(settings).sort("fold", "eeg_id")["seizure_vote"].to_numpy() > 0
-        done = dict(
-            results_or_raise(run_jobs(partial(one_fold, settings), list(itertools.product(SEEDS, FOLDS)), workers=0))
-        )
-
-    def aucs(*condition: object) -> np.ndarray:
-        return np.array(
-            [roc_auc_score(truth, np.concatenate([done[seed, fold][condition] for fold in FOLDS])) for seed in SEEDS]
-        )
-
+        settings = load_settings(settings_in(Path(scratch), (options.folder or Path(scratch, "raw")).resolve()))
+        if options.data == "simulated" and not (settings.raw_data_dir / "train.csv").exists():
+            simulate(settings.raw_data_dir, N_SIMULATED)
+        study = (siena if options.data == "siena" else competition)(settings, recipe)
+        aucs = np.array([one_seed(settings, recipe, study, folds, seed) for seed in range(N_SEEDS)])
     rows = []
-    for share, frozen in itertools.product(EPOCHS, (True, False)):
-        random, pretrained = aucs(share, frozen, "random"), aucs(share, frozen, "pretrained")
-        cells = [f"{each.mean():.3f} +- {each.std(ddof=1):.3f}" for each in (random, pretrained, pretrained - random)]
-        rows.append([f"{share:.0%}", "frozen" if frozen else "fine-tuned", *cells])
-    print_table(["labels", "encoder", "random", "pretrained", "gain"], rows)
-    print(f"pooled AUC, mean and standard deviation over seeds; {(time.perf_counter() - started) / 60:.1f} minutes")
+    for share, (random, pretrained) in zip(SHARES, aucs.transpose(1, 2, 0), strict=True):
+        # Draws that share an encoder are not independent, so the interval counts seeds.
+        low, high = stats.ttest_rel(pretrained, random).confidence_interval()
+        rows.append([f"{share:.0%}", random.mean(), pretrained.mean(), (pretrained - random).mean(), low, high])
+    print_table(["labels", "random", "pretrained", "gain", "95% from", "to"], rows, 3)
+    print(f"{(time.process_time() - started) / 60:.1f} minutes of processor time")
 
 
 if __name__ == "__main__":

@@ -7,12 +7,12 @@ import polars as pl
 import pytest
 
 from bihemi import BihemiError
+from bihemi.ensemble.stacking import balanced_weights
 from bihemi.erp import explain, simulator
 from bihemi.erp.classifier import Classifier, fit_classifier
 from bihemi.erp.comparison import compare, detection_scores, splits
 from bihemi.erp.reading import Reading, join, read_sessions, read_trials
 from bihemi.erp.recipe import BUILTIN, ErpRecipe
-from bihemi.ensemble.stacking import balanced_weights
 from bihemi.models.erp_nets import PLNet
 from bihemi.training.arrays import network_arrays
 from bihemi.training.recipes import load_recipe

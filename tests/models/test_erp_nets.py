@@ -45,5 +45,7 @@ def test_reordered_networks_give_what_their_layers_give_in_a_row(build, training
     plain = copy.deepcopy(network)
     ours, theirs = network(x), nn.Sequential.forward(plain, x)
     torch.testing.assert_close(ours, theirs, atol=5e-3, rtol=5e-3)
-    slopes = [torch.autograd.grad(y.square().sum(), each[1].weight)[0] for y, each in ((ours, network), (theirs, plain))]
+    slopes = [
+        torch.autograd.grad(y.square().sum(), each[1].weight)[0] for y, each in ((ours, network), (theirs, plain))
+    ]
     assert (slopes[0] - slopes[1]).norm() < 0.01 * slopes[1].norm()

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bihemi.models import views
-from bihemi.models.contrastive import Projector, nt_xent
+from bihemi.models.contrastive import PooledProjector, Projector, nt_xent, time_statistics
 from bihemi.models.sequence_encoders import ConvolutionalEncoder, RecurrentEncoder
 
 
@@ -93,3 +93,12 @@ def test_encoders_keep_any_length(n_times):
         encoded = encoder(torch.randn(2, 1, n_times))
         assert encoded.shape == (2, 4, n_times)
     assert Projector(4, (8, 4, 2))(encoded).shape == (2, 32)
+
+
+def test_the_pooled_projector_reads_statistics_and_no_waveform():
+    x = 3 + 2 * torch.randn(5, 4, 4000)
+    assert time_statistics(x).mean(dim=0).tolist() == pytest.approx([3] * 4 + [math.log(2)] * 4, abs=0.05)
+    projector = PooledProjector(4).eval()
+    torch.testing.assert_close(projector(x), projector(x[..., torch.randperm(4000)]))
+    flat = torch.ones(2, 4, 1, requires_grad=True)
+    assert torch.autograd.grad(projector(flat).sum(), flat)[0].isfinite().all()

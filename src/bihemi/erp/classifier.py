@@ -9,9 +9,9 @@ from scipy.special import expit
 from torch import Tensor, nn
 from torch.nn import functional
 
+from bihemi.ensemble.stacking import balanced_weights
 from bihemi.erp.classical import CLASSICAL, classical_logits
 from bihemi.erp.recipe import ENSEMBLE, ErpRecipe
-from bihemi.ensemble.stacking import balanced_weights
 from bihemi.files.tensors import read_arrays, write_arrays
 from bihemi.models.erp_nets import ERP_NETS
 from bihemi.training.arrays import Arrays, load_arrays, nested, network_arrays, network_outputs, part

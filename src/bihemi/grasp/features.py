@@ -47,7 +47,7 @@ def fits_rate(name: str, sfreq: float) -> bool:
 
 def _bandpassed(signals: list[np.ndarray], name: str, sfreq: float, fitted: Arrays) -> Tape:
     low, high = band_of(name)
-    # Movement potentials are slow: a steep edge at 1 Hz leaves nothing of them. Stacks stored without an edge have that.
+    # Movement potentials are slow: a steep edge at 1 Hz, which a stack without this array has, removes them.
     low, order = (fitted["highpass_hz"].item(), 1) if "highpass_hz" in fitted else (low, _ORDER)
     sections = filters.butterworth(low, high if high < 0.48 * sfreq else None, sfreq, order)
     return Tape([filters.causal(sections, x).T.astype(np.float32) for x in signals])

@@ -1,4 +1,4 @@
-"""SeqCLR's projector and loss."""
+"""SeqCLR's projector and loss, and a projector that reads only statistics over time."""
 
 from collections.abc import Sequence
 
@@ -21,6 +21,23 @@ class Projector(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         ends = [end for lstm, rate in zip(self.lstms, at_three_rates(x), strict=True) for end in lstm(rate)[1][0]]
         return self.dense(torch.cat(ends, dim=1))
+
+
+def time_statistics(x: Tensor) -> Tensor:
+    """(batch, features, time) to each feature's mean, then the logarithm of each one's standard deviation."""
+    x = x.float()  # a variance can leave the range of float16
+    mean = x.mean(dim=-1, keepdim=True)
+    return torch.cat([mean[..., 0], ((x - mean).square().mean(dim=-1) + 1e-6).log() / 2], dim=1)
+
+
+class PooledProjector(nn.Sequential):
+    """(batch, features, time) to (batch, 32). It cannot read a waveform, so that work falls to the encoder."""
+
+    def __init__(self, n_features: int) -> None:
+        super().__init__(nn.BatchNorm1d(2 * n_features), nn.Linear(2 * n_features, 128), nn.ReLU(), nn.Linear(128, 32))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return super().forward(time_statistics(x))
 
 
 def nt_xent(views: Tensor, temperature: float) -> Tensor:

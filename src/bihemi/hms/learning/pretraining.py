@@ -18,10 +18,11 @@ from bihemi.hms.data.cache import QUALITY_STEPS, open_array, unpack
 from bihemi.hms.learning.job import labels_with_folds
 from bihemi.hms.learning.unlabelled import Piece
 from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.pretraining_schema import Pretraining
 from bihemi.hms.members.recipe_loading import model_changes
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.starting_weights import ENCODER_VERSION, encoder_path
-from bihemi.models.contrastive import Projector, nt_xent
+from bihemi.models.contrastive import PooledProjector, Projector, nt_xent
 from bihemi.models.network import ChannelNetwork
 from bihemi.models.views import random_view
 from bihemi.training.config import changed_values
@@ -32,10 +33,11 @@ log = logging.getLogger(__name__)
 
 
 class ContrastiveNetwork(nn.Module):
-    def __init__(self, network: ChannelNetwork, projector_widths: tuple[int, ...]) -> None:
+    def __init__(self, network: ChannelNetwork, options: Pretraining) -> None:
         super().__init__()
         self.encoder, self.encode = network.encoder.requires_grad_(True), network.encode_channels
-        self.projector = Projector(network.encoder_width, projector_widths)
+        width = network.encoder_width
+        self.projector = PooledProjector(width) if options.readout == "pooled" else Projector(width, options.projector)
 
     def forward(self, signal: Tensor, quality: Tensor) -> Tensor:
         return self.projector(self.encode(signal, quality))
@@ -92,7 +94,7 @@ def build_contrastive(recipe: Recipe) -> ContrastiveNetwork:
             )
     except RuntimeError:
         raise BihemiError(f"recipe {recipe.name}: pretrain.seconds is too short for its encoder; raise it") from None
-    return ContrastiveNetwork(network, recipe.pretrain.projector)
+    return ContrastiveNetwork(network, recipe.pretrain)
 
 
 def _usable(settings: Settings, recipe: Recipe, pieces: list[Piece], fold: int | None) -> list[Piece]:

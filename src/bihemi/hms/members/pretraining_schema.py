@@ -1,6 +1,7 @@
 """The keys of a recipe's [pretrain] table. docs/pretraining.md explains each."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from bihemi.errors import require
 from bihemi.training.config import Schedule
@@ -12,7 +13,8 @@ class Pretraining(Schedule):
     batch_size: int = 128
     seconds: float = 20.0
     temperature: float = 0.05
-    projector: tuple[int, int, int] = (256, 128, 64)
+    readout: Literal["lstm", "pooled"] = "lstm"  # the projector: the paper's, or one that reads statistics over time
+    projector: tuple[int, int, int] = (256, 128, 64)  # the LSTMs' widths
     channels_per_window: int = 4  # an epoch draws this many channels per 50 s of recording
 
     def __post_init__(self) -> None:
