@@ -1,5 +1,4 @@
 import json
-from dataclasses import replace
 
 import edfio
 import numpy as np
@@ -8,8 +7,8 @@ import pytest
 
 from bihemi import BihemiError
 from bihemi.ensemble.stacking import balanced_weights
-from bihemi.erp import explain, simulator
-from bihemi.erp.classifier import Classifier, fit_classifier
+from bihemi.erp import comparison, explain, simulator
+from bihemi.erp.classifier import Classifier, fit_classifier, fit_ensemble
 from bihemi.erp.comparison import compare, detection_scores, splits
 from bihemi.erp.reading import Reading, join, read_sessions, read_trials
 from bihemi.erp.recipe import BUILTIN, ErpRecipe
@@ -126,16 +125,14 @@ def test_stacking_follows_the_informative_model_at_any_scale_and_never_inverts_o
     np.testing.assert_allclose(other @ again + shifted, logits @ weights + bias, atol=1e-3)
 
 
-def test_the_ensemble_is_weighted_without_the_test_session(tmp_path):
-    first, second = read_sessions(write_sessions(tmp_path), Reading())
-    recipe = ErpRecipe(models=("lda", "hdca"))
-    aucs = [
-        compare([first, replace(second, is_target=labels)], recipe, "leave-one-out", workers=1)[0]["ensemble"]["auc"]
-        for labels in (second.is_target, ~second.is_target)
-    ]
-    assert aucs[0] > 0.9
-    assert aucs[1] < 0.1
-    assert list(compare([first, second], ErpRecipe(models=("lda",)), "leave-one-out", workers=1)[1]) == ["lda"]
+def test_the_ensemble_is_weighted_on_validation_trials_alone(tmp_path, monkeypatch):
+    sessions, seen = read_sessions(write_sessions(tmp_path, 3), Reading()), []
+    monkeypatch.setattr(comparison, "fit_ensemble", lambda *given: seen.append(given[1][0]) or fit_ensemble(*given))
+    scores, finals = compare(sessions, ErpRecipe(models=("lda", "hdca")), "rotate", workers=1)
+    assert list(scores) == list(finals) == ["lda", "hdca", "ensemble"]
+    for trials, split in zip(seen, splits(sessions, "rotate"), strict=True):
+        np.testing.assert_array_equal(trials, join(sessions).microvolts[split.validation])
+    assert list(compare(sessions, ErpRecipe(models=("lda",)), "rotate", workers=1)[1]) == ["lda"]
 
 
 def test_mistakes(tmp_path, project, cli):

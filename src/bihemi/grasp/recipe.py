@@ -40,8 +40,7 @@ class GraspRecipe:
     level1: tuple[str, ...] = ()  # "<features>.lda", "<features>.logistic", or a network
     level1_rows: int = 30_000  # at most this many training rows per subject
     level1_bags: int = 4  # of each CNN
-    # Level 2 standardises its inputs by this much of their past. 0, as in stacks stored without the key, does not.
-    scale_seconds: float = 0.0
+    scale_seconds: float = 30.0  # level 2 standardises its inputs by this much of their past; 0 keeps one scale
     level2: dict[str, Level2Model] = field(default_factory=dict)
     level2_rows: int = 30_000
     level2_bags: int = 15

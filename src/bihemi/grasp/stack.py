@@ -70,6 +70,8 @@ class Stack:
     def load(cls, folder: Path) -> "Stack":
         content = read_json(folder / _FILE)
         check_format_version(folder / _FILE, content.pop("format_version", None), FORMAT_VERSION)
+        if isinstance(recipe := content.get("recipe"), dict):
+            recipe.setdefault("scale_seconds", 0.0)  # a stack stored without this key was fitted that way
         return validate(cls, content | {"folder": str(folder)}, str(folder / _FILE))
 
     def scores(self, shares: np.ndarray, level1: np.ndarray, level2: np.ndarray, level3: Arrays) -> dict[str, float]:

@@ -10,6 +10,7 @@ from bihemi.hms.learning.job import labels_with_folds
 from bihemi.hms.learning.unlabelled import Piece
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.models.contrastive import PooledProjector, Projector
 from tests.helpers import brain, errors, write_edf
 
 SMALL = ("--recipe", "seqclr-small")
@@ -101,3 +102,14 @@ def test_an_image_model_cannot_be_pretrained(project, cli):
         "no channel encoder"
         in errors(cli("pretrain", "--recipe", "canvas2d", "--settings", project().file, ok=False))[0]
     )
+
+
+@pytest.mark.parametrize("name", ["seqclr-small", "eeg1d-small"])
+@pytest.mark.parametrize(("readout", "kind"), [("lstm", Projector), ("pooled", PooledProjector)])
+def test_either_projector_teaches_either_encoder(name, readout, kind):
+    recipe = load_recipe(name, [f"pretrain.readout={readout}"])
+    network, frames = pretraining.build_contrastive(recipe).train(), round(40 * recipe.pretrain.seconds)
+    batch = 0.03 * torch.randn(4, frames * recipe.preprocessing.steps_per_frame), torch.ones(4, frames)
+    pretraining.ContrastiveTask(recipe, []).loss(network, batch).backward()
+    assert isinstance(network.projector, kind)
+    assert next(network.encoder.parameters()).grad.abs().max() > 0
