@@ -124,8 +124,12 @@ def covariance_distances(
 ) -> np.ndarray:
     """The Riemannian distance from the last second's covariance to each fitted mean."""
     tape, means = _bandpassed(signals, name, sfreq, fitted), fitted["means"]
-    measure = MDM(metric={"mean": "euclid", "distance": "riemann"}).fit(means, np.arange(len(means)))
+    whiteners = np.linalg.inv(np.linalg.cholesky(means))  # pyRiemann would factorise a mean again for every row
+
+    def measure(chunk: np.ndarray) -> np.ndarray:
+        return np.column_stack([np.linalg.norm(np.log(np.linalg.eigvalsh(w @ chunk @ w.T)), axis=1) for w in whiteners])
+
     chunks = _covariances(tape, tape.rows(positions), sfreq, fitted)
-    distances = np.concatenate([measure.transform(chunk) for chunk in chunks])
+    distances = np.concatenate([measure(chunk) for chunk in chunks])
     # All the distances rise together with an artefact, which would drown their small differences.
     return (distances / distances.mean(axis=1, keepdims=True)).astype(np.float32)
