@@ -22,12 +22,12 @@ from benchmarks.reference import reference_folder
 from benchmarks.siena import CLIP_SECONDS
 from bihemi import read_recording
 from bihemi.cli.options import print_table
-from bihemi.dsp.conditioning import FRAME_RATE, SFREQ
+from bihemi.dsp.conditioning import FRAME_RATE, SFREQ, WINDOW_FRAMES
 from bihemi.ensemble.auc import mean_auc
 from bihemi.ensemble.splits import balanced_folds
 from bihemi.files.settings import Settings, load_settings
 from bihemi.hms.data.cache import encode, write_array
-from bihemi.hms.data.clips import Clip, View, centred_start
+from bihemi.hms.data.clips import Clip, View
 from bihemi.hms.data.labels import read_train, votes
 from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.learning.pretraining import pretrain
@@ -81,7 +81,8 @@ def frozen_features(recipe: Recipe, encoder: Path | None, seed: int, pieces: Ite
     load_starting_weights(network, replace(recipe, weights="pretrained" if encoder else "random"), encoder)
     view = View(recipe.preprocessing, central_span(CLIP_SECONDS), False)
     for piece in pieces:
-        windows = cut_windows([Clip(piece.path, centred_start(piece.n_frames))], view)
+        start = min(0, (piece.n_frames - WINDOW_FRAMES) // 2)  # a short clip goes in the window's middle
+        windows = cut_windows([Clip(piece.path, start)], view)
         signal, quality = windows.signal.flatten(0, 2), windows.quality.flatten(0, 2)
         present = quality.any(dim=1) | ~quality.any()
         with torch.no_grad():
