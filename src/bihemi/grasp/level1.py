@@ -31,7 +31,7 @@ def _centred(signal: np.ndarray, sfreq: float, fitted: Arrays) -> np.ndarray:
     """Without its offset, which would make the slow filters ring for seconds, and shift a whole series' outputs."""
     if "baseline_seconds" not in fitted:  # a stored stack that learnt with the first sample as the offset
         return signal - signal[:, :1]
-    return signal - running_mean(signal.T, fitted["baseline_seconds"] * sfreq).T
+    return signal - running_mean(signal.T, fitted["baseline_seconds"].item() * sfreq).T
 
 
 class _Reader:

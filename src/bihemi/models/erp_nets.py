@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -82,7 +83,7 @@ class EEGNet(nn.Sequential):
 
         The second batch norm undoes whatever the first one does to a batch, so that one gathers no statistics.
         """
-        _, temporal, norm, spatial, *rest = self
+        _, temporal, norm, spatial, *rest = cast(list[Any], self)
         mixing = spatial.weight[:, 0, :, 0]
         gain = norm.weight * (norm.running_var + norm.eps).rsqrt()
         kernels = (temporal.weight[:, 0, 0] * gain[:, None]).repeat_interleave(2, dim=0)
@@ -107,7 +108,7 @@ class DeepConvNet(nn.Sequential):
 
     def forward(self, x: Tensor) -> Tensor:
         """Nothing stands between the temporal and the spatial convolution, so their product runs as one."""
-        _, temporal, spatial, *rest = self
+        _, temporal, spatial, *rest = cast(list[Any], self)
         mixing = spatial.weight[..., 0]
         kernels = torch.einsum("ofc,ft->oct", mixing, temporal.weight[:, 0, 0])
         x = functional.conv2d(x.unsqueeze(2), kernels.unsqueeze(2), mixing.sum(dim=2) @ temporal.bias)
