@@ -53,7 +53,7 @@ def full_cache_gigabytes(labels: pl.DataFrame, folder: Path) -> dict[str, float]
     for name in ("train_eegs", "train_spectrograms"):
         (folder / name).mkdir(parents=True)
     settings = load_settings(settings_in(folder, folder))
-    kinds = {"narrow": Preprocessing(), "wide": Preprocessing("wide"), "spectrograms": None}
+    kinds = {name: Preprocessing(name) for name in ("narrow", "wide", "unfiltered", "bipolar")} | {"spectrograms": None}
     return {
         name: sum(need.n_bytes for need in needs_of(settings, "train", labels, kind)) / 1e9
         for name, kind in kinds.items()

@@ -26,9 +26,10 @@ from bihemi.dsp.conditioning import FRAME_RATE, SFREQ, WINDOW_FRAMES
 from bihemi.ensemble.auc import mean_auc
 from bihemi.ensemble.splits import balanced_folds
 from bihemi.files.settings import Settings, load_settings
-from bihemi.hms.data.cache import encode, write_array
+from bihemi.hms.data.cache import write_array
 from bihemi.hms.data.clips import Clip, View
 from bihemi.hms.data.labels import read_train, votes
+from bihemi.hms.data.streams import encode
 from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.learning.pretraining import pretrain
 from bihemi.hms.learning.unlabelled import Piece, competition_pieces, folder_pieces

@@ -21,6 +21,7 @@ from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.files.settings import load_settings
 from bihemi.hms.data import cache
+from bihemi.hms.data.streams import QUALITY_STEPS, unpack
 
 N_RECORDINGS = 1000
 NEWER = ("spec2d", "vipeegnet", "mixnet", "squeezeformer")
@@ -50,8 +51,8 @@ def conditioning(settings: Path, plain: bool) -> tuple[float, Any]:
         if plain:
             signal, quality = plain_condition(pl.read_parquet(path, columns=list(ELECTRODES)).to_numpy().T)
             return np.r_[signal[:, ::97], quality[:, ::97]]
-        signal, quality = cache.unpack(cache.condition_file(path, Preprocessing()), Preprocessing())
-        return np.r_[signal[:, ::97], quality[:, ::97] / cache.QUALITY_STEPS]
+        signal, quality = unpack(cache.condition_file(path, Preprocessing()), Preprocessing())
+        return np.r_[signal[:, ::97], quality[:, ::97] / QUALITY_STEPS]
 
     files = sorted(reference_folder("hms").glob("*_eegs/*.parquet"))
     seconds, samples = best_of(20, lambda: [one(path) for path in files])

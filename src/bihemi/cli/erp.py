@@ -65,6 +65,7 @@ def erp(
     device: o.Device = "auto",
     jobs: o.Jobs = None,
     settings_file: o.SettingsFile = None,
+    unit: o.Unit = None,
 ) -> None:
     """Compare PLNet with seven other ERP classifiers, and combine them."""
     from bihemi.erp import explain
@@ -75,7 +76,7 @@ def erp(
     from bihemi.files.images import png
     from bihemi.training.recipes import load_recipe
 
-    reading = Reading(target, non_target, sfreq, marker_column, tuple(exclude or ()))
+    reading = Reading(target, non_target, sfreq, marker_column, tuple(exclude or ()), unit)
     if predict_with:
         return _predict(predict_with, folder, reading, as_json)
     settings, resolved = (

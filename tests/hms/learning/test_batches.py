@@ -7,9 +7,10 @@ import torch
 
 from bihemi.dsp.conditioning import Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.hms.data.cache import encode, pack, write_array
+from bihemi.hms.data.cache import write_array
 from bihemi.hms.data.clips import Clip, Variation, View
 from bihemi.hms.data.labels import VOTE_COLUMNS
+from bihemi.hms.data.streams import encode, pack
 from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.learning.augmentation import draw_variation, mix_batch
 from bihemi.hms.learning.vote_task import Step, VoteTask

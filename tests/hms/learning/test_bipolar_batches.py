@@ -9,8 +9,8 @@ from scipy import signal
 
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import DERIVATIONS
-from bihemi.hms.data.cache import encode
 from bihemi.hms.data.clips import Clip, Refilter, Variation, View
+from bihemi.hms.data.streams import encode
 from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.learning.augmentation import draw_variation
 from bihemi.hms.members.networks import build_network

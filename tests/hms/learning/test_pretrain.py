@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from bihemi.files.tensors import read_header, read_tensors
-from bihemi.hms.data.cache import pack, write_array
+from bihemi.hms.data.cache import write_array
+from bihemi.hms.data.streams import pack
 from bihemi.hms.learning import pretraining
 from bihemi.hms.learning.job import labels_with_folds
 from bihemi.hms.learning.unlabelled import Piece

@@ -12,8 +12,9 @@ from safetensors.torch import load_file
 from scipy.special import softmax
 
 from bihemi.files.tables import write_parquet
-from bihemi.hms.data.cache import encode, read_eeg, read_spectrogram
+from bihemi.hms.data.cache import read_eeg, read_spectrogram
 from bihemi.hms.data.clips import Clip
+from bihemi.hms.data.streams import encode
 from bihemi.hms.data.windows import cut_windows
 from bihemi.hms.learning.losses import row_weights, vote_loss
 from bihemi.hms.members.lineup import load_lineup

@@ -14,6 +14,7 @@ from bihemi.errors import BihemiError, JobError, listing
 from bihemi.files.settings import Settings
 from bihemi.hms.data import cache
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, find_table, has_table, read_test, read_train
+from bihemi.hms.data.streams import bytes_per_frame
 from bihemi.training.grid import run_jobs
 
 _CHUNK = 16
@@ -32,7 +33,7 @@ class Need:
     @property
     def n_bytes(self) -> int:
         stream = self.entry.preprocessing
-        return self.length * (cache.bytes_per_frame(stream) if stream else 8 * cache.CONTEXT_BINS) + 4096
+        return self.length * (bytes_per_frame(stream) if stream else 8 * cache.CONTEXT_BINS) + 4096
 
 
 def needs_of(settings: Settings, split: str, rows: pl.DataFrame, stream: Preprocessing | None) -> list[Need]:

@@ -7,8 +7,9 @@ import torch
 
 from bihemi.dsp.conditioning import FRAME_RATE, HIGHPASS_Q, SAMPLES_PER_FRAME, WINDOW_FRAMES
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES
-from bihemi.hms.data.cache import CONTEXT_BINS, CONTEXT_ROWS, QUALITY_STEPS, unpack
+from bihemi.hms.data.cache import CONTEXT_BINS, CONTEXT_ROWS
 from bihemi.hms.data.clips import Clip, Variation, View, opened, recut
+from bihemi.hms.data.streams import QUALITY_STEPS, unpack
 from bihemi.models.network import BipolarWindows, Windows
 
 

@@ -14,7 +14,8 @@ from bihemi.files.atomic import locked
 from bihemi.files.fingerprint import fingerprint
 from bihemi.files.settings import Settings
 from bihemi.files.tensors import read_header, write_tensors
-from bihemi.hms.data.cache import QUALITY_STEPS, open_array, unpack
+from bihemi.hms.data.cache import open_array
+from bihemi.hms.data.streams import QUALITY_STEPS, unpack
 from bihemi.hms.learning.job import labels_with_folds
 from bihemi.hms.learning.unlabelled import Piece
 from bihemi.hms.members.networks import build_network

@@ -10,9 +10,9 @@ import torch
 
 from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
 from bihemi.errors import BihemiError
-from bihemi.hms.data.cache import encode
 from bihemi.hms.data.clips import Clip
 from bihemi.hms.data.labels import SPECTROGRAM_OFFSET, VOTE_COLUMNS
+from bihemi.hms.data.streams import encode
 from bihemi.hms.learning.job import memory_remedy
 from bihemi.hms.learning.vote_task import Step, VoteTask, epoch_groups
 from bihemi.hms.members.networks import build_network, view_of

@@ -18,6 +18,7 @@ from bihemi.hms.data import cache
 from bihemi.hms.data.labels import has_table, read_train
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.data.recordings import BLOCK_SECONDS, open_recording
+from bihemi.hms.data.streams import pack
 from bihemi.training.grid import run_jobs
 
 log = logging.getLogger(__name__)
@@ -60,7 +61,7 @@ def _cache_recording(
             for _, first, end in source.segments:
                 for start in range(first, end - SAMPLES_PER_FRAME + 1, BLOCK_SECONDS * SFREQ):
                     signal, quality = condition(source.read(start, min(end, start + BLOCK_SECONDS * SFREQ)), stream)
-                    cache.write_array(index.with_suffix(f".{len(lengths)}.npy"), cache.pack(signal, quality))
+                    cache.write_array(index.with_suffix(f".{len(lengths)}.npy"), pack(signal, quality))
                     lengths.append(quality.shape[1])
         write_json(index, {"frames": lengths})
     return [(index.with_suffix(f".{block}.npy"), frames) for block, frames in enumerate(read_json(index)["frames"])]

@@ -18,6 +18,7 @@ from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.data import cache
 from bihemi.hms.data.clips import Clip
 from bihemi.hms.data.labels import read_test
+from bihemi.hms.data.streams import encode, starts_empty
 from bihemi.hms.members.lineup import Lineup
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.predictor import OnProgress, Predictor, counting
@@ -50,7 +51,7 @@ def _ready(entry: cache.Entry) -> int:
     if entry.preprocessing:
         if length < SHORTEST_SECONDS * FRAME_RATE:
             raise BihemiError(f"{entry}: only {length / FRAME_RATE:g} s long, under the {SHORTEST_SECONDS} s needed")
-        if cache.starts_empty(cache.open_array(entry.path), entry.preprocessing):
+        if starts_empty(cache.open_array(entry.path), entry.preprocessing):
             raise BihemiError(f"{entry}: every sample is missing")
     return length
 
@@ -91,7 +92,7 @@ class _TestSet:
                 return
             whole: Path | np.ndarray = entries[eeg].path
             if frames < WINDOW_FRAMES:
-                whole = cache.encode(mirror_to_window(cache.read_eeg(entries[eeg].source)), stream)
+                whole = encode(mirror_to_window(cache.read_eeg(entries[eeg].source)), stream)
             clips[stream] = Clip(whole, 0, context_path, alone=True)
         if frames and frames < WINDOW_FRAMES:
             log.warning("%s: only %g s long; mirrored out to 50 s", entries[eeg], frames / FRAME_RATE)
