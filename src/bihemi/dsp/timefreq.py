@@ -26,5 +26,9 @@ def frames(x: np.ndarray, hop: int) -> np.ndarray:
 
 def multitaper_power(x: np.ndarray, sfreq: float, n_fft: int, bins: slice) -> np.ndarray:
     """Two-sided power per Hz along the last axis: the mean over three Slepian tapers of time-bandwidth 2."""
-    spectra = [fft.rfft(x * taper, n_fft)[..., bins] for taper in _tapers(x.shape[-1])]
-    return np.mean(np.abs(spectra) ** 2, axis=0) / np.float32(sfreq)
+    tapers, padded, powers = _tapers(x.shape[-1]), np.zeros((*x.shape[:-1], n_fft), x.dtype), []
+    for taper in tapers:
+        np.multiply(x, taper, out=padded[..., : len(taper)])
+        spectrum = fft.rfft(padded)[..., bins]
+        powers.append(spectrum.real**2 + spectrum.imag**2)
+    return np.mean(powers, axis=0) / np.float32(sfreq)

@@ -10,21 +10,32 @@ import polars as pl
 from bihemi.dsp import filters
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.dsp.gaps import fill_gaps
+from bihemi.dsp.lanes import LANES, run_sections, to_rows
 from bihemi.dsp.montage import DERIVATIONS, LATERAL, PARASAGITTAL
 from bihemi.dsp.timefreq import frames, multitaper_power
 
 CHAINS = {"LL": (0, LATERAL), "RL": (1, LATERAL), "LP": (0, PARASAGITTAL), "RP": (1, PARASAGITTAL)}
 ROW_SAMPLES = 2 * SFREQ
 MARGIN_ROWS = 4  # a row depends on this many on either side, through its frame and the high-pass
+_PAIRS = np.concatenate([DERIVATIONS[where] for where in CHAINS.values()])
 _ROWS_AT_ONCE = 400
 _N_FFT = 1024
 _BINS = slice(3, 103)  # 0.59 to 19.92 Hz
 _HZ = np.floor(100 * np.arange(_N_FFT)[_BINS] * SFREQ / _N_FFT + 0.5) / 100
 
 
-def _mean_power(derivations: np.ndarray) -> np.ndarray:
-    x, present = fill_gaps(derivations, 0)
-    x = filters.zero_phase(filters.butterworth(0.5, None, SFREQ, 3), x, SFREQ).astype(np.float32)
+def _highpassed(x: np.ndarray) -> np.ndarray:
+    """`filters.zero_phase` for the 16 derivations at once, which is several times quicker."""
+    pad = min(x.shape[1] - 1, 2 * SFREQ)
+    lanes = np.pad(np.ascontiguousarray(x.T, np.float32), [(pad, pad), (0, 0)], "reflect")
+    for backwards in (False, True):
+        run_sections(lanes, filters.butterworth(0.5, None, SFREQ, 3), False, backwards)
+    out = np.empty(x.shape, np.float32)
+    to_rows(lanes[pad : len(lanes) - pad], np.arange(LANES), False, np.finfo(np.float32).max, 1.0, out)
+    return out
+
+
+def _mean_power(x: np.ndarray, present: np.ndarray) -> np.ndarray:
     known = frames(present, ROW_SAMPLES).all(axis=-1, keepdims=True)
     power = multitaper_power(frames(x, ROW_SAMPLES), SFREQ, _N_FFT, _BINS)
     with np.errstate(invalid="ignore"):
@@ -41,9 +52,10 @@ def chain_power(microvolts: np.ndarray) -> np.ndarray:
     for start in range(0, len(power), _ROWS_AT_ONCE):
         rows, before = power[start : start + _ROWS_AT_ONCE], min(start, MARGIN_ROWS)
         x = microvolts[:, (start - before) * ROW_SAMPLES : (start + len(rows) + MARGIN_ROWS) * ROW_SAMPLES]
-        for chain, where in enumerate(CHAINS.values()):
-            first, second = DERIVATIONS[where].T
-            rows[:, chain] = _mean_power(x[first] - x[second])[before : before + len(rows)].round(2)
+        x, present = fill_gaps(x[_PAIRS[:, 0]] - x[_PAIRS[:, 1]], 0)
+        chains = (np.split(each, len(CHAINS)) for each in (_highpassed(x), present))
+        for chain, parts in enumerate(zip(*chains, strict=True)):
+            rows[:, chain] = _mean_power(*parts)[before : before + len(rows)].round(2)
     return power
 
 
