@@ -31,7 +31,7 @@ def _highpassed(x: np.ndarray) -> np.ndarray:
     for backwards in (False, True):
         run_sections(lanes, filters.butterworth(0.5, None, SFREQ, 3), False, backwards)
     out = np.empty(x.shape, np.float32)
-    to_rows(lanes[pad : len(lanes) - pad], np.arange(LANES), False, np.finfo(np.float32).max, 1.0, out)
+    to_rows(lanes[pad : len(lanes) - pad], np.arange(LANES), False, float(np.finfo(np.float32).max), 1.0, out)
     return out
 
 
