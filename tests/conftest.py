@@ -1,6 +1,7 @@
 import contextlib
 import io
 import os
+import runpy
 import shutil
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,8 +13,20 @@ from hypothesis import settings
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = os.environ["MKL_NUM_THREADS"] = "1"
 os.environ["HF_HUB_OFFLINE"] = "1"
 
+STARTUP = Path(__file__).parent / "startup/sitecustomize.py"
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(STARTUP.parent), os.environ.get("PYTHONPATH")]))
+runpy.run_path(STARTUP)
+
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_kernels():
+    """A kernel's sandbox takes the place of our sitecustomize."""
+    from bihemi.delivery import rehearsal
+
+    rehearsal.SANDBOX += STARTUP.read_text()
 
 
 @pytest.fixture(scope="session")

@@ -16,8 +16,12 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
         archive.extractall(tmp_path / "site")
         shipped = set(archive.namelist())
     assert {path.relative_to(ROOT / "src").as_posix() for path in (ROOT / "src").rglob("*.toml")} <= shipped
-    code = "import bihemi.cli; print(bihemi.__file__); bihemi.cli.main(['demo', '--eegs', '15', '--epochs', '1'])"
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "site")}
+    code = (
+        "import os, bihemi.cli; print(bihemi.__file__)\n"
+        "os.cpu_count = lambda: 1\n"  # workers would take longer to start than to work
+        "bihemi.cli.main(['demo', '--eegs', '15', '--epochs', '1'])"
+    )
+    environment = os.environ | {"PYTHONPATH": f"{tmp_path / 'site'}{os.pathsep}{os.environ['PYTHONPATH']}"}
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith(str(tmp_path / "site"))

@@ -139,7 +139,8 @@ def test_a_failed_push_is_an_error_and_cannot_be_submitted(fake, run, changes, m
 def test_a_failed_rehearsal_uploads_nothing(fake, trained, cli):
     settings = trained(copy=True)
     shutil.rmtree(settings.raw_data_dir / "test_eegs")
-    assert "no row was predicted" in errors(cli("kaggle", "push", "--settings", settings.file, ok=False))[0]
+    result = cli("kaggle", "push", "--recipe", "eeg1d-small", "--settings", settings.file, ok=False)
+    assert "no row was predicted" in errors(result)[0]
     assert not fake.names()
 
 

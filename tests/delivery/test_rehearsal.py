@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import bihemi
-from bihemi.delivery import metadata, mounts, names, rehearsal
+from bihemi.delivery import metadata, names, rehearsal
 from bihemi.delivery.bundle import make_bundle
 from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.prediction.submission import check_submission
@@ -20,11 +20,10 @@ def rehearsed(settings):
     return check_submission(settings.submission_dir / "rehearsal/working/submission.csv")
 
 
-@pytest.mark.parametrize("layout", mounts.LAYOUTS)
-def test_the_kernel_equals_predict_on_real_files(reference, trained, cli, layout):
+def test_the_kernel_equals_predict_on_real_files(reference, trained, cli):
     settings = trained(reference / "hms")
     cli("predict", "--settings", settings.file)
-    assert "peak memory" in cli("kaggle", "rehearse", "--layout", layout, "--settings", settings.file).out
+    assert "peak memory" in cli("kaggle", "rehearse", "--layout", "flat", "--settings", settings.file).out
     np.testing.assert_allclose(
         rehearsed(settings), check_submission(settings.submission_dir / "submission.csv"), atol=1e-5
     )
@@ -33,7 +32,7 @@ def test_the_kernel_equals_predict_on_real_files(reference, trained, cli, layout
 def test_broken_files_get_the_prior_and_are_counted(trained, cli):
     settings = trained()
     cli("blend", "--settings", settings.file)
-    result = cli("kaggle", "rehearse", "--rows", 30, "--settings", settings.file)
+    result = cli("kaggle", "rehearse", "--rows", 30, "--layout", "owner", "--settings", settings.file)
     assert "4 of 30 recordings are unreadable" in result.err
     assert np.isclose(rehearsed(settings), load_lineup(settings.model_dir).prior).all(axis=1).sum() == 4
 

@@ -126,11 +126,10 @@ def cluster(tmp_path):
             process.wait()
 
 
-def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(project, undisturbed, cluster):
+def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(project, undisturbed, cluster, cli):
     settings, (client, workers) = project(), cluster
     options = ("--scheduler", client.scheduler.address, "--settings", settings.file)
-    with start("prepare", *options) as process:
-        assert "64 files cached" in process.communicate()[0]
+    assert "64 files cached" in cli("prepare", *options).out
     assert cache_of(settings) == cache_of(undisturbed)
     with start(*TRAIN, *options) as process:
         wait_for(lambda: any(settings.checkpoint_dir.rglob("*.checkpoint")), process)
