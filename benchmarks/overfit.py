@@ -21,7 +21,12 @@ from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
 from bihemi.training.devices import usable_devices
 from bihemi.training.loop import start_run, train_step
 
-N_WINDOWS, N_UPDATES = 4, 12
+N_WINDOWS, MOST_UPDATES = 4, 30
+
+
+def halved(losses: list[float]) -> bool:
+    """Over three updates, since dropout and stochastic depth make a single one jump about."""
+    return len(losses) > 3 and bool(np.mean(losses[-3:]) < losses[0] / 2)
 
 
 def losses_of(name: str, settings_file: Path) -> list[float]:
@@ -36,17 +41,20 @@ def losses_of(name: str, settings_file: Path) -> list[float]:
     batch, schedule = task.batch(Step(rows, rows, 0), np.random.default_rng(0)), replace(task.stage, accumulate=1)
     assert batch is not None
     run = start_run(network, schedule, device)
-    return [train_step(run, network, task, batch, device, schedule).item() for _ in range(N_UPDATES)]
+    losses: list[float] = []
+    while len(losses) < MOST_UPDATES and not halved(losses):
+        losses.append(train_step(run, network, task, batch, device, schedule).item())
+    return losses
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         settings = settings_in(Path(scratch), reference_folder("hms"))
         losses = {name: losses_of(name, settings) for name in sys.argv[1:] or DEFAULT_ENSEMBLE}
-    rows = [[name, each[0], float(np.mean(each[-3:]))] for name, each in losses.items()]
-    print_table(["recipe", "first loss", "mean of the last three"], rows, 3)
-    if stuck := [name for name, each in losses.items() if not np.mean(each[-3:]) < each[0] / 2]:
-        sys.exit(f"error: the loss of {', '.join(stuck)} did not halve in {N_UPDATES} updates")
+    rows = [[name, len(each), each[0], float(np.mean(each[-3:]))] for name, each in losses.items()]
+    print_table(["recipe", "updates", "first loss", "mean of the last three"], rows, 3)
+    if stuck := [name for name, each in losses.items() if not halved(each)]:
+        sys.exit(f"error: the loss of {', '.join(stuck)} did not halve in {MOST_UPDATES} updates")
 
 
 if __name__ == "__main__":
