@@ -3,7 +3,7 @@ import pytest
 
 from bihemi import BihemiError
 from bihemi.erp.reading import Reading, join, read_sessions, read_trials
-from tests.files.writers import write_brainvision, write_fif, write_records, write_table
+from tests.files.writers import write_brainvision, write_eeglab, write_fif, write_records, write_table
 from tests.helpers import brain
 
 X, NAMES = (5 * brain(30, 100)[:3]).round(), ["Fz", "Cz", "Pz"]
@@ -98,3 +98,24 @@ def test_a_bids_study_has_a_session_per_session_subject_or_run(tmp_path, caplog,
         assert [session.origins[0][0] for session in sessions] == paths and "left out" in caplog.text
         for session in sessions:
             same(session, expected)
+
+
+def test_bids_onsets_count_stored_samples_unless_only_the_clock_fits_them(tmp_path, caplog):
+    expected, events = read_trials(edf(tmp_path / "twin.edf", 10), Reading()), tmp_path / "sub-1_events.tsv"
+    bids(tmp_path, "sub-1")
+    cut = write_records(tmp_path / "sub-1_eeg.edf", X, 30, NAMES, stamps=range(30), notes=[("15\x1510", "boundary")])
+    eeglab = write_eeglab(tmp_path, X, 100, NAMES, [("boundary", 1500.5, 1000), ("x", 9, 0)])
+    eeglab = eeglab.rename(tmp_path / "sub-1_eeg.set")
+    events.write_text(events.read_text() + "\n31\t0\tend\t99\n")
+    for path in (cut, eeglab):
+        same(read_trials(path, Reading()), expected)
+    assert not caplog.text
+    events.write_text("onset\tvalue\n" + "".join(f"{t + 10 * (t >= 15)}\t{code}\n" for t, code in EVENTS))
+    same(read_trials(eeglab, Reading()), expected)
+    assert "taken to count pauses" in caplog.text
+
+
+@pytest.mark.parametrize("table", ["", "onset\tduration\tvalue\n", "onset\tvalue\nn/a\tn/a\n"])
+def test_an_events_table_without_events_is_passed_over(tmp_path, table):
+    (tmp_path / "sub-1_events.tsv").write_text(table)
+    same(read_trials(edf(tmp_path / "sub-1_eeg.edf"), Reading()), read_trials(edf(tmp_path / "twin.edf"), Reading()))

@@ -54,6 +54,13 @@ CLOCKS = {
     "summer time": lambda t: {"time": dates(t, "%+", "Europe/Paris", datetime(2020, 3, 29, 0, 59, 50))},
     "time of day": lambda t: {"Time (hh:mm:ss)": dates(t).dt.time()},
     "a column of dates": lambda t: {"Date": dates(t).dt.date(), "Time": dates(t, "%H:%M:%S,%3f")},
+    "the date last": lambda t: {"Time and date": dates(t, "'[%H:%M:%S%.3f %d/%m/%Y]'")},
+    "a unit under any name": lambda t: {"Aika [ms]": 1000 * t},
+    "an axis": lambda t: {"x": t},
+    "an unnamed index of milliseconds": lambda t: {"__index_level_0__": 1000 * t},
+    "a column of a second's parts": lambda t: {"Time": dates(t, "%T"), "ms": np.int64(1000 * (t % 1))},
+    "no colons": lambda t: {"Time": dates(t, "%H%M%S%.3f", start=datetime(2020, 1, 31, 10, 59, 55))},
+    "a date and no colons": lambda t: {"Time": dates(t, "%Y%m%d%H%M%S%.3f")},
     "a coarse and a fine one": lambda t: {"Clock": dates(t, "%H:%M"), "Seconds": t},
 }
 
@@ -145,3 +152,21 @@ def test_other_columns_are_no_clocks(tmp_path):
         ].sfreq
         == 200
     )
+
+
+@pytest.mark.parametrize("form", ["%-m/%-d/%Y %H:%M", "%I:%M %p", "%H:%M"])
+def test_stamps_that_a_spreadsheet_cut_to_minutes(tmp_path, form):
+    rows = np.arange(128 * 300)
+    source = opened(tmp_path, {"Time": dates(rows / 128, form)}, rows=rows)[0]
+    assert (source.sfreq, source.segments) == (128, [(0, 0, len(rows))])
+
+
+def test_minutes_and_seconds_and_a_real_pause_of_forty_seconds(tmp_path):
+    assert opened(tmp_path, {"Time": dates(STEADY, "%M:%S")})[0].sfreq == 256
+    source = opened(tmp_path, {"time": STEADY + 45 + 40 * (STEADY >= 15)})[0]
+    assert source.segments[1] == (55, 3840, len(ROWS))
+
+
+def test_an_index_that_may_be_milliseconds_gets_a_warning(tmp_path, caplog):
+    assert opened(tmp_path, {"__index_level_0__": 4 * ROWS})[0].sfreq == 200
+    assert "its index goes up by 4 a row" in caplog.text

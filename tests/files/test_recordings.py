@@ -342,3 +342,38 @@ def test_a_split_fif_is_one_recording(tmp_path):
     (tmp_path / "split/a_raw-1.fif").unlink()
     with pytest.raises(BihemiError, match="a_raw-1.fif"):
         read(path)
+
+
+@pytest.mark.parametrize("clock", [lambda t: t * 1.0005, lambda t: t + 0.005 * (int(t) % 2)], ids=["drift", "jitter"])
+def test_an_unsteady_clock_makes_no_pause_and_moves_no_note(tmp_path, clock):
+    stamps = [round(clock(t) + 50 * (t >= 200), 4) for t in range(300)]
+    notes = [(round(stamps[t] + 0.5, 4), "mark") for t in (199, 299)]
+    source = read(write_records(tmp_path / "eeg.edf", brain(300, 100)[:2], 300, stamps=stamps, notes=notes))[0]
+    np.testing.assert_allclose(source.segments, [(0, 0, 20_000), (250, 20_000, 30_000)], atol=0.01, rtol=0)
+    since = [onset - segment[0] for (onset, _), segment in zip(source.annotations, source.segments, strict=True)]
+    assert since == pytest.approx([199.5, 99.5])
+
+
+@pytest.mark.parametrize(("kind", "zeroed", "kept"), [(b"EDF+D", 1, 29), (b"EDF+C", 1, 29), (b"EDF+C", 10, 30)])
+def test_records_of_zeros_at_the_end_cost_no_pause(tmp_path, caplog, kind, zeroed, kept):
+    path = write_records(tmp_path / "eeg.edf", brain(30), 30, stamps=[*range(15), *range(115, 130)])
+    content = path.read_bytes().replace(b"EDF+D", kind)
+    size = zeroed * (len(content) - 256 * 21) // 30
+    path.write_bytes(content[:-size] + bytes(size))
+    assert read(path)[0].segments == [(0, 0, 3000), (115, 3000, 200 * kept)]
+    assert ("torn off" in caplog.text) == (kept < 30)
+
+
+@pytest.mark.parametrize("lost", [7, 12])
+def test_a_torn_marker_costs_only_itself(tmp_path, caplog, lost):
+    path = write_brainvision(tmp_path, brain(20), 200, markers=["Stimulus,S  1,201,1,0", "Stimulus,S  2,3001,1,0"])
+    markers = path.with_suffix(".vmrk")
+    markers.write_bytes(markers.read_bytes()[:-lost])
+    assert read(path)[0].annotations == [(1, "Stimulus/S  1")] and "torn off" in caplog.text
+
+
+def test_brainvision_text_that_mne_cannot_read_is_refused_with_the_cure(tmp_path):
+    path = write_brainvision(tmp_path, brain(2), 200)
+    path.write_text(path.read_text().replace("BINARY", "ASCII").replace("MULTIPLEXED", "VECTORIZED"))
+    with pytest.raises(BihemiError, match="save it as binary"):
+        read(path)

@@ -35,6 +35,9 @@ _SEPARATORS = re.compile(r"[\s\-\u2010-\u2015\u2212_:./+()\[\]'\ufeff]+")
 def _words(name: str) -> list[str]:
     words = _SEPARATORS.split(name.strip("\0").replace("\xb5", "u").replace("\u03bc", "u").upper().removeprefix("EEG"))
     words = [word for word in words if word not in ("EEG", "POL", "IN", "") and not microvolts_per(word)]
+    # `T3/T7` gives one electrode its old name and its new.
+    twice = [a != b and _INDEX.get(a, -1) == _INDEX.get(b) for a, b in zip(["", *words], words, strict=False)]
+    words = [word for word, again in zip(words, twice, strict=True) if not again]
     return [*joined.groups(), *words[1:]] if words and (joined := _JOINED.fullmatch(words[0])) else words
 
 

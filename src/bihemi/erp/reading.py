@@ -17,7 +17,7 @@ from bihemi.errors import BihemiError, listing
 from bihemi.files.bids import is_bids, sidecar
 from bihemi.files.cells import column_key
 from bihemi.files.channels import Request
-from bihemi.files.pauses import on_the_clock
+from bihemi.files.pauses import is_boundary, on_the_clock
 from bihemi.files.recordings import find_recordings, is_table, open_source
 from bihemi.files.source import Events, Source
 from bihemi.files.stamps import is_written_time, mentions_time
@@ -121,16 +121,29 @@ def _table_source(path: Path, reading: Reading, wanted: list[str] | None, stack:
     return chunks_source([table], Request(choose, bool, reading.sfreq, reading.unit), stack, markers[0])
 
 
+def _include_the_pauses(onsets: np.ndarray, source: Source) -> bool:
+    """BIDS's onsets count stored samples, except beside an EDF+D, whose own notes follow the clock."""
+    if len(source.segments) == 1:
+        return False
+    if source.path.suffix.lower() in (".edf", ".bdf") and not any(is_boundary(text) for _, text in source.annotations):
+        return True
+    spans = [(first, first + (stop - start) / source.sfreq) for first, start, stop in source.segments]
+    all_recorded = np.any([(onsets >= first) & (onsets <= last) for first, last in spans], axis=0).all()
+    if all_recorded and (onsets > source.n_times / source.sfreq).sum() > 1:
+        log.warning(
+            "%s: its events run past the stored samples, so their onsets are taken to count pauses", source.path
+        )
+        return True
+    return False
+
+
 def _marker_lists(source: Source, reading: Reading) -> Iterator[Events]:
     """Wherever a recording may keep its markers, from the most deliberate place to the least."""
     if table := sidecar(source.path, "events", ["onset"]):
         onsets = table.numbers("onset")
+        by_clock = _include_the_pauses(onsets[np.isfinite(onsets)], source)
         for column in filter(table.has, [reading.marker_column] if reading.marker_column else ["value", "trial_type"]):
             events = [(t, text) for t, text in zip(onsets.tolist(), table.texts(column), strict=True) if np.isfinite(t)]
-            # Onsets count stored samples, except beside an EDF+D, whose own notes follow the clock.
-            by_clock = (
-                source.path.suffix.lower() in (".edf", ".bdf") or np.nanmax(onsets) > source.n_times / source.sfreq
-            )
             yield events if by_clock else on_the_clock(events, source.segments, source.sfreq)
     channels = [read for name, read in source.triggers.items() if _is_marker(name, reading)]
     if not (reading.marker_column and channels):

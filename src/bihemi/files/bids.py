@@ -5,6 +5,7 @@ from pathlib import Path
 
 from bihemi.files.cells import Table
 from bihemi.files.tables import read_table
+from bihemi.files.text import open_text
 
 _RECORDING = re.compile(r"(sub-[^_]+(?:_[a-z]+-[^_]+)*)_eeg\.[\w.]+", re.IGNORECASE)
 _SIDECAR = re.compile(
@@ -21,6 +22,14 @@ def is_sidecar(path: Path) -> bool:
     return bool(_SIDECAR.fullmatch(path.name))
 
 
+def _has_rows(path: Path) -> bool:
+    """Converters write a header alone, or nothing, for a task without events."""
+    if not path.stat().st_size:
+        return False
+    with open_text(path) as file:
+        return sum(bool(line.strip()) for line in file) > 1
+
+
 def sidecar(path: Path, kind: str, required: list[str]) -> Table | None:
     """A recording's `events` or `channels`: the nearest such table, up to the study's root, whose name fits its own."""
     if not (match := _RECORDING.fullmatch(path.name)):
@@ -29,7 +38,8 @@ def sidecar(path: Path, kind: str, required: list[str]) -> Table | None:
     for folder in path.absolute().parents[:4]:
         fitting = [file for file in folder.glob(f"*{kind}.tsv") if set(file.stem.split("_")) - entities == {kind}]
         if fitting:
-            return read_table(max(fitting, key=lambda file: len(file.name)), required)
+            nearest = max(fitting, key=lambda file: len(file.name))
+            return read_table(nearest, required) if _has_rows(nearest) else None
         if folder.name != "eeg" and folder.name not in entities:
             break
     return None

@@ -16,7 +16,7 @@ from bihemi.errors import BihemiError, listing
 from bihemi.files.cells import Table, column_key
 from bihemi.files.pauses import Pause
 from bihemi.files.source import MAX_SFREQ
-from bihemi.files.stamps import Stamps, is_clock, is_written_time, mentions_time, stated_unit
+from bihemi.files.stamps import FASTEST_GUESS, Stamps, is_clock, is_written_time, mentions_time, stated_unit
 from bihemi.files.timing import Timing, find_timing
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ _MARGIN_ROWS = 2**13
 _AGREEMENT = 0.02  # 250 and 256 Hz differ by more
 _SHORTEST_PAUSE = 1.0  # seconds; a shorter jump is lost rows
 _USUAL_RATES = np.array([100, 125, 128, 160, 200, 240, 250, 256, 300, 400, 500, 512, 1000, 1024, 2000, 2048])
-_INDEX = re.compile(r"|unnamed:_\d+|index(_level_0)?|date")
+_INDEX = re.compile(r"|unnamed:_\d+|index(_level_0)?|date|x")
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ def _guess_unit(period: float, first: float) -> float | None:
         in_minutes = 1 / period > 5900 and abs(1 / period / 60 - _USUAL_RATES).min() < 0.5
         return None if in_minutes else 1.0
     units = [1e-3, 1e-6, 1e-9] + [86_400.0] * (2e4 < first < 1e6)  # spreadsheets and MATLAB count days
-    return next((unit for unit in units if 50 * 0.98 <= 1 / (period * unit) <= 5100), None)
+    return next((unit for unit in units if 50 * 0.98 <= 1 / (period * unit) <= FASTEST_GUESS), None)
 
 
 def _unit(stamps: np.ndarray, period: float, sfreq: float | None) -> float | None:
@@ -174,7 +174,7 @@ def _unit_of(table: Table, index: int, stamps: np.ndarray, timing: Timing | None
 
 def find_clock(table: Table, sfreq: float | None, file: IO[bytes]) -> Clock | None:
     """The finest time column whose unit can be told, judged by a table's first rows."""
-    found, problems, still = [], [], []
+    found, problems, doubts = [], [], []
     dates = [index for index, name in enumerate(table.names) if column_key(name) in ("date", "datum", "day")][:1]
     for index, (name, cells) in enumerate(zip(table.names, table.cells, strict=True)):
         in_seconds = cells.dtype.is_temporal() or is_written_time(cells)
@@ -191,19 +191,28 @@ def find_clock(table: Table, sfreq: float | None, file: IO[bytes]) -> Clock | No
                 or len(timing.jumps) > len(table) / 100
             ):
                 continue
-            if timing.scatter > 500 * timing.period or (timing.period > 0.021 and not mentions_time(name)):
+            if timing.scatter > 500 * timing.period:
                 continue
+            if timing.period > 0.021 and not mentions_time(name):  # an index, but not of seconds
+                if not _guess_unit(timing.period, 0) or timing.period > 21:
+                    continue
+                if not (stamps % 1 > 0).any():  # whole milliseconds, or a count of rows from which some were taken
+                    doubts.append(
+                        f"its index goes up by {timing.period:.3g} a row; if that is milliseconds, name it so"
+                    )
+                    continue
         try:
             if unit := _unit_of(table, index, stamps, timing, sfreq):
-                found.append((named, len(np.unique(stamps)), -index, columns, unit))
+                runs_on = sum(size < 0 for _, size in timing.jumps) < 3 if timing else False  # unlike a second's parts
+                found.append((runs_on, named, len(np.unique(stamps)), -index, columns, unit))
             else:
-                still.append(name)
+                doubts.append(f"its column {listing([name])} does not advance, and so gives no rate")
         except BihemiError as error:
             problems.append(error)
     if found:
-        return Clock(table, *max(found)[3:], file)
+        return Clock(table, *max(found)[4:], file)
     if problems:
         raise problems[0]
-    if still and not sfreq and len(table) > 2:
-        log.warning("%s: its column %s does not advance, and so gives no rate", table.path, listing(still))
+    for doubt in doubts if not sfreq and len(table) > 2 else ():
+        log.warning("%s: %s; --sfreq gives the rate", table.path, doubt)
     return None

@@ -46,13 +46,17 @@ def pauses_between(
     return [pause for pause in pauses if pause.sample > 0]
 
 
+def is_boundary(text: str) -> bool:
+    return bool(_BOUNDARY.fullmatch(text))
+
+
 def pauses_in(notes: list[Note], sfreq: float) -> list[Pause]:
     pauses = []
     for onset, duration, text in notes:
         duration = duration if math.isfinite(duration) else 0.0
         if _SKIP.fullmatch(text):
             pauses.append(Pause(round(onset * sfreq), 0.0, round(duration * sfreq)))
-        elif _BOUNDARY.fullmatch(text):
+        elif is_boundary(text):
             # EEGLAB's lie between two samples, and last as long as what was cut out.
             known = text == "boundary" and duration * sfreq > 1.5
             pauses.append(Pause(math.floor(onset * sfreq + 0.75), duration if known else 0.0))

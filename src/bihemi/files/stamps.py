@@ -8,6 +8,7 @@ from functools import lru_cache
 import numpy as np
 import polars as pl
 
+FASTEST_GUESS = 5100  # Hz; a time column whose unit has to be guessed is taken to be no faster
 _DAY = 86_400
 _SECONDS_PER = {
     r"s|secs?|seconds?|sek(unden)?": 1.0,
@@ -19,7 +20,7 @@ _SECONDS_PER = {
     r"days?": float(_DAY),
 }
 _TIME = re.compile(
-    r"(date|unix|sample|rel|abs)?(time(s|stamps?|points?)?)|t|ts|clock|elapsed|utc|zeit|temps|tiempo|tempo|tijd"
+    r"(date|unix|sample|rel|abs)?(time(s|stamps?|points?)?)|t|ts|clock|elapsed|utc|zeit|temps|tiempo|tempo|tijd|tid|czas"
 )
 _QUALIFIER = re.compile(
     r"in|and|of|since|from|start|date|stamps?|points?|unix|epoch|posix|lsl|iso|local|rel(ative)?|abs(olute)?|offset|"
@@ -68,7 +69,8 @@ def is_clock(name: str) -> bool:
 
 def mentions_time(name: str) -> bool:
     """Such a column is no electrode, and is a clock if it runs like one."""
-    return is_clock(name) or bool(re.search(r"time|zeit|stamp|onset|latency", name.lower()))
+    bracketed = any(map(stated_unit, re.findall(r"[(\[]\s*([^\W\d_]+)\s*[)\]]", name)))
+    return is_clock(name) or bracketed or bool(re.search(r"time|zeit|stamp|onset|latency", name.lower()))
 
 
 def is_written_time(cells: pl.Series) -> bool:
@@ -87,12 +89,38 @@ def _days_between(before: str, after: str) -> int:
     return min(steps, key=lambda days: (days < 0, abs(days)), default=1)
 
 
+def _lacks_seconds(cells: pl.Series) -> bool:
+    """`10:20` is hours and minutes after a date, or where more rows share it than a second of EEG has."""
+    parts = _fields(cells)
+    if parts["h"].count() or parts["fraction"].count():
+        return False
+    return bool(parts["date"].count() or parts["half"].count() or cells.unique_counts().gt(FASTEST_GUESS).any())
+
+
+def _fields(cells: pl.Series) -> pl.DataFrame:
+    date_first = cells.str.replace(r"^\W*(\d+:[\d:.,]+)\s+(\d+[/.-]\d+[/.-]\d+)\W*$", "$2 $1")  # PhysioNet has it last
+    return date_first.str.strip_chars().str.extract_groups(_STAMP).struct.unnest()
+
+
+def _is_run_together(numbers: np.ndarray) -> bool:
+    """`102059.996` and then `102100`, perhaps after a date: a time of day without its colons."""
+    x = numbers[np.isfinite(numbers)]
+    dated = ((x > 19e12) & (x < 21e12)).all()
+    if not len(x) or not (dated or ((x >= 1e4) & (x < 24e4)).all()):
+        return False
+    turns = (x[:-1] % 100 >= 59) & (x[1:] % 100 < 1) & (np.diff(x) >= 40)
+    return bool((turns.any() or (dated and np.ptp(x) <= 60)) and (x % 100 <= 60).all() and (x % 1e4 < 6000).all())
+
+
 class Stamps:
     """Reads a time column chunk after chunk. Text that is no time becomes NaN."""
 
     def __init__(self, first: pl.Series) -> None:
         self._written = is_written_time(first)
-        self.in_seconds = self._written or first.dtype.is_temporal()
+        self._lacks_seconds = self._written and _lacks_seconds(first)
+        plain = first.dtype.is_numeric() or first.dtype == pl.String
+        self._run_together = plain and _is_run_together(first.cast(pl.Float64, strict=False).to_numpy())
+        self.in_seconds = self._written or self._run_together or first.dtype.is_temporal()
         self._date: str | None = None
         self._thousands: str | None = None
         self._days = 0
@@ -107,6 +135,11 @@ class Stamps:
             return cells.to_physical().cast(pl.Float64).to_numpy() / per_second
         if self._written:
             return self._from_text(cells, dates)
+        if self._run_together:
+            x = cells.cast(pl.Float64, strict=False)
+            seconds = 3600 * (x % 1e6 // 1e4) + 60 * (x % 1e4 // 100) + x % 100
+            own_dates = (x // 1e6).cast(pl.Int64, strict=False)
+            return self._dated(seconds.to_numpy(), own_dates if own_dates.gt(0).any() else dates, _DAY)
         if cells.dtype == pl.String:
             return self._from_digits(cells)
         return cells.cast(pl.Float64).to_numpy() if cells.dtype.is_numeric() else np.full(len(cells), np.nan)
@@ -132,7 +165,9 @@ class Stamps:
         return numbers(self._thousands or "")
 
     def _from_text(self, cells: pl.Series, dates: pl.Series | None) -> np.ndarray:
-        parts = cells.str.strip_chars().str.extract_groups(_STAMP).struct.unnest()
+        parts = _fields(cells)
+        if self._lacks_seconds:
+            parts = parts.with_columns(h="m", m="s", s=pl.when(pl.col("s").is_not_null()).then(pl.lit("0")))
 
         def part(name: str) -> pl.Expr:
             return pl.col(name).cast(pl.Float64, strict=False).fill_null(0)

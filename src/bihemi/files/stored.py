@@ -14,6 +14,7 @@ from bihemi.errors import BihemiError
 from bihemi.files.channels import Channel, Request
 from bihemi.files.pauses import Note, Pause, divide, on_the_clock, pauses_in
 from bihemi.files.source import Events, Segment, Source, by_segment, check_size
+from bihemi.files.triggers import codes_sent, levels_of
 
 log = logging.getLogger(__name__)
 
@@ -57,17 +58,12 @@ def _codes(stored: Stored, index: int) -> Events:
     n_times = round(stored.n_times * rate / max(stored.rates))
     samples, codes = [0], [-1]
     for start in range(0, n_times, _SAMPLES_AT_ONCE):
-        block = np.nan_to_num(stored.read([index], start, min(n_times, start + _SAMPLES_AT_ONCE))[0]).round()
-        block = block.astype(np.int64) & 0xFFFF  # BioSemi reports on its amplifier in the higher bits
+        block = levels_of(stored.read([index], start, min(n_times, start + _SAMPLES_AT_ONCE))[0])
         changes = np.flatnonzero(np.diff(block, prepend=codes[-1]))
         samples += (start + changes).tolist()
         codes += block[changes].tolist()
-    idle = (
-        int(np.bitwise_and.reduce(codes)) & 0xFF00
-    )  # lines beyond the first eight float high when nothing drives them
-    return [
-        (sample / rate, str(code ^ idle)) for sample, code in zip(samples[1:], codes[1:], strict=True) if code ^ idle
-    ]
+    sent = codes_sent(np.array(samples[1:], int), np.array(codes[1:], int))
+    return [(sample / rate, str(code)) for sample, code in sent]
 
 
 def source_of(path: Path, stored: Stored, request: Request) -> Source:

@@ -64,13 +64,16 @@ def read_bipolar(path):
     return bipolar(bihemi.read_recording(path).microvolts)[:, 200:-200]
 
 
-@pytest.mark.parametrize("kind", ["joined", "joined with zeros", "zeros", "numbered extras", "joined reference"])
+@pytest.mark.parametrize(
+    "kind", ["joined", "joined with zeros", "both names", "zeros", "numbered extras", "joined reference"]
+)
 def test_other_spellings_of_names(tmp_path, kind):
     x, zeros = brain(4), [name.replace("O", "0") for name in ELECTRODES]
     channels, names = {
         "joined": (bipolar(x), [name.replace("-", "") for name in BIPOLAR]),
         "joined with zeros": (bipolar(x), [name.replace("-", "").upper().replace("O", "0") for name in BIPOLAR]),
         "zeros": (x, zeros),
+        "both names": (x, [{"T3": "T3/T7", "T4": "T8(T4)", "T5": "EEG T5/P7-REF"}.get(n, n) for n in ELECTRODES]),
         "numbered extras": (np.vstack([9 * x[:2], x]), ["EEG 01-REF", "EEG 02-REF", *(f"{n}-REF" for n in ELECTRODES)]),
         "joined reference": (x, [f"{name}A1" for name in ELECTRODES]),
     }[kind]

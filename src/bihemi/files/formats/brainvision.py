@@ -25,8 +25,11 @@ def _markers(path: Path, named: str, sfreq: float) -> tuple[list[Pause], list[No
         if named:
             log.warning("%s: its marker file %s is missing or empty, so any pause goes unseen", path, named)
         return [], []
-    stamps, notes = [], []
-    for key, value in Sections(file).pairs("Marker Infos"):
+    stamps, notes, markers = [], [], Sections(file).pairs("Marker Infos")
+    if markers and markers[-1][1].count(",") < 3 and not file.read_bytes().rstrip(b"\0").endswith((b"\n", b"\r")):
+        log.warning("%s: its last line is torn off, and was left out", file)
+        markers.pop()
+    for key, value in markers:
         kind, text, position, length, _, date, *_ = [cell.replace(r"\1", ",") for cell in value.split(",")] + [""] * 5
         if not (sample := number(position) - 1) >= -1:
             raise BihemiError(f"{file}: marker {key[:20]} has no position; correct or delete it")
@@ -63,6 +66,8 @@ def read_brainvision(path: Path, scratch: Path) -> Stored:
         raise BihemiError(f"{path}: MNE reads only little-endian {', '.join(_SAMPLE_BYTES)}; save it as one of those")
     if form not in ("BINARY", "ASCII") or order not in ("MULTIPLEXED", "VECTORIZED"):
         raise header.damaged("has no usable DataFormat and DataOrientation")
+    if form == "ASCII" and (order == "VECTORIZED" or header.number("ASCII Infos", "SkipColumns", "0")):
+        raise BihemiError(f"{path}: MNE reads text only with a sample a line and no leading column; save it as binary")
     suffix = path.suffix.lower()
     if form == "BINARY":
         held = data.stat().st_size / (_SAMPLE_BYTES[binary] * (len(channels) + (suffix == ".ahdr")))

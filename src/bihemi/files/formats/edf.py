@@ -15,9 +15,10 @@ from bihemi.files.channels import Channel
 from bihemi.files.formats.headers import field_text, number
 from bihemi.files.formats.records import INT24, Records, calibration
 from bihemi.files.pauses import Note, Pause, pauses_between
-from bihemi.files.source import MAX_DAYS
+from bihemi.files.source import MAX_DAYS, check_whole
 from bihemi.files.stored import Stored
 
+_JITTER_SECONDS = 0.025  # between two records of an EDF+D; more is a pause
 _ANNOTATION_LABELS = ("edf annotations", "bdf annotations")
 _TIMED_TEXTS = re.compile(rb"([+-]\d+(?:[.,]\d*)?)(?:\x15([\d.,]*))?\x14([^\0]*)")
 
@@ -55,30 +56,48 @@ def _annotations(records: Records, picks: list[int], n_records: int) -> tuple[np
 
 
 def _pauses(path: Path, starts: np.ndarray, seconds: float, length: int, discontinuous: bool) -> list[Pause]:
-    stamps = ((record * length, start) for record, start in enumerate(starts.tolist()))
+    stamped = np.flatnonzero(np.isfinite(starts))
+    stamps = zip((stamped * length).tolist(), starts[stamped].tolist(), strict=True)
     if discontinuous:
         if np.isnan(starts).any():
             record = int(np.isnan(starts).argmax()) + 1
             raise BihemiError(f"{path}: it has pauses, but data record {record} has no time stamp; export it again")
-        return pauses_between(stamps, length / seconds, seconds / length)
+        return pauses_between(stamps, length / seconds, _JITTER_SECONDS, drift=1e-3)
     # Some writers call every file continuous, and others stamp carelessly: believe only a sound clock that leaps.
-    steps = np.diff(starts) / seconds
+    steps = np.diff(starts[stamped]) / np.diff(stamped) / seconds
     if len(steps) and steps.min() > 0.99 and np.median(steps) < 1.01:
         return pauses_between(stamps, length / seconds, 0.5, drift=0.01)
     return []
 
 
-def _stored_notes(notes: list[tuple[int, Note]], starts: np.ndarray, seconds: float, cuts: list[int]) -> list[Note]:
-    """Timed by the stored samples. `cuts` are the records after a pause; a note in a pause belongs to no sample."""
+def _stored_notes(
+    notes: list[tuple[int, Note]], starts: np.ndarray, seconds: float, cuts: list[int], exact: bool
+) -> list[Note]:
+    """Timed by the stored samples. `cuts` are the records after a pause; a note in a pause belongs to no sample.
+
+    With `exact` stamps a note is placed from the start of its own record, so that a drifting clock does not move it.
+    """
     edges = np.array([0, *cuts, len(starts)])
-    clocks, lengths, moved = np.nan_to_num(starts[edges[:-1]]), np.diff(edges) * seconds, []
+    clocks, moved = np.nan_to_num(starts[edges[:-1]]), []
+    ends = starts[edges[1:] - 1] + seconds if exact else clocks + np.diff(edges) * seconds
     for record, note in notes:
-        into = note.onset - clocks
-        runs = np.flatnonzero((into > -1e-6) & (into < lengths)).tolist() if cuts else [0]
+        runs = np.flatnonzero((note.onset > clocks - 1e-6) & (note.onset < ends)).tolist() if cuts else [0]
         if runs:  # more than one if the clock was set back
             run = min(runs, key=lambda run: not edges[run] <= record < edges[run + 1])
-            moved.append(note._replace(onset=float(edges[run] * seconds + into[run])))
+            first, end = edges[run : run + 2]
+            if exact:
+                first += np.searchsorted(starts[first + 1 : end], note.onset, "right")
+            moved.append(note._replace(onset=float(first * seconds + note.onset - np.nan_to_num(starts[first]))))
     return sorted(moved, key=lambda note: note.onset)
+
+
+def _without_torn_end(path: Path, starts: np.ndarray) -> np.ndarray:
+    """A crash can leave the last records filled with zeros, and so without their stamps."""
+    whole = int(np.isfinite(starts).sum())
+    if whole < 3 or np.isnan(starts[:whole]).any() or len(starts) - whole > max(2, len(starts) // 10):
+        return starts
+    check_whole(path, len(starts), whole, "data records")
+    return starts[:whole]
 
 
 def read_edf(path: Path, content: Path) -> Stored:
@@ -124,6 +143,7 @@ def read_edf(path: Path, content: Path) -> Stored:
     if not stored.n_times or n_records * seconds > MAX_DAYS * 86_400:  # refused, with no need to scan it
         return stored
     starts, notes = _annotations(records, annotated, n_records)
-    pauses = _pauses(path, starts, seconds, length, fixed[195:197] == b"+D")
-    cuts = [pause.sample // length for pause in pauses]
-    return replace(stored, pauses=pauses, notes=_stored_notes(notes, starts, seconds, cuts))
+    starts, discontinuous = _without_torn_end(path, starts), fixed[195:197] == b"+D"
+    pauses = _pauses(path, starts, seconds, length, discontinuous)
+    moved = _stored_notes(notes, starts, seconds, [pause.sample // length for pause in pauses], discontinuous)
+    return replace(stored, n_times=len(starts) * length, pauses=pauses, notes=moved)
