@@ -56,7 +56,7 @@ CLOCKS = {
     "a column of dates": lambda t: {"Date": dates(t).dt.date(), "Time": dates(t, "%H:%M:%S,%3f")},
     "the date last": lambda t: {"Time and date": dates(t, "'[%H:%M:%S%.3f %d/%m/%Y]'")},
     "a unit under any name": lambda t: {"Aika [ms]": 1000 * t},
-    "an axis": lambda t: {"x": t},
+    "a first column in any language": lambda t: {"\u0412\u0440\u0435\u043c\u044f": t},
     "an unnamed index of milliseconds": lambda t: {"__index_level_0__": 1000 * t},
     "a column of a second's parts": lambda t: {"Time": dates(t, "%T"), "ms": np.int64(1000 * (t % 1))},
     "no colons": lambda t: {"Time": dates(t, "%H%M%S%.3f", start=datetime(2020, 1, 31, 10, 59, 55))},
@@ -165,6 +165,11 @@ def test_minutes_and_seconds_and_a_real_pause_of_forty_seconds(tmp_path):
     assert opened(tmp_path, {"Time": dates(STEADY, "%M:%S")})[0].sfreq == 256
     source = opened(tmp_path, {"time": STEADY + 45 + 40 * (STEADY >= 15)})[0]
     assert source.segments[1] == (55, 3840, len(ROWS))
+
+
+@pytest.mark.parametrize("column", [ROWS // 500, 3 * ROWS, 36 + STEADY / 100 + NOISE / 100])
+def test_a_first_column_that_rises_need_not_be_a_clock(tmp_path, caplog, column):
+    assert (opened(tmp_path, {"extra": column})[0].sfreq, caplog.text) == (200, "")
 
 
 def test_an_index_that_may_be_milliseconds_gets_a_warning(tmp_path, caplog):

@@ -26,7 +26,7 @@ _MARGIN_ROWS = 2**13
 _AGREEMENT = 0.02  # 250 and 256 Hz differ by more
 _SHORTEST_PAUSE = 1.0  # seconds; a shorter jump is lost rows
 _USUAL_RATES = np.array([100, 125, 128, 160, 200, 240, 250, 256, 300, 400, 500, 512, 1000, 1024, 2000, 2048])
-_INDEX = re.compile(r"|unnamed:_\d+|index(_level_0)?|date|x")
+_INDEX = re.compile(r"|unnamed:_\d+|index(_level_0)?|date")
 
 
 @dataclass(frozen=True)
@@ -172,16 +172,27 @@ def _unit_of(table: Table, index: int, stamps: np.ndarray, timing: Timing | None
     )
 
 
-def find_clock(table: Table, sfreq: float | None, file: IO[bytes]) -> Clock | None:
-    """The finest time column whose unit can be told, judged by a table's first rows."""
+def _ticks(stamps: np.ndarray) -> bool:
+    """No signal rises with every row, and no counter has fractions."""
+    return bool((np.diff(stamps) > 0).all() and (stamps % 1 > 0).any())
+
+
+def find_clock(table: Table, sfreq: float | None, file: IO[bytes], spare_first: bool) -> Clock | None:
+    """The finest time column whose unit can be told, judged by a table's first rows.
+
+    If the first column is spare, being no electrode, it may be the time under a name in any language.
+    """
     found, problems, doubts = [], [], []
     dates = [index for index, name in enumerate(table.names) if column_key(name) in ("date", "datum", "day")][:1]
     for index, (name, cells) in enumerate(zip(table.names, table.cells, strict=True)):
         in_seconds = cells.dtype.is_temporal() or is_written_time(cells)
-        if not (in_seconds or may_be_clock(name)):
+        likely = in_seconds or may_be_clock(name)
+        if not (likely or (spare_first and index == 0)):
             continue
         columns = [index, *(each for each in dates if each != index)]
         stamps = Stamps(cells)(*(table.cells.to_series(each).head(ROWS_AT_ONCE) for each in columns))
+        if not (likely or _ticks(stamps)):
+            continue
         timing, named = find_timing(stamps), is_clock(name)
         if not named:  # then it must run like a clock, and not count rows or time the trials
             if (

@@ -13,7 +13,7 @@ from bihemi.files.source import Events, Segment
 log = logging.getLogger(__name__)
 
 # They survive conversion, so any format may have any other's.
-_BOUNDARY = re.compile(r"(.*/)?((bad|edge)[ _])?boundary|new segment(/.*)?", re.IGNORECASE)
+_BOUNDARY = re.compile(r"(.*/)?((bad|edge)[ _])?boundary/?|new segment(/.*)?", re.IGNORECASE)
 _SKIP = re.compile(r"(.*/)?bad_acq_skip", re.IGNORECASE)
 
 

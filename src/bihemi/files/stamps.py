@@ -106,9 +106,9 @@ def _is_run_together(numbers: np.ndarray) -> bool:
     """`102059.996` and then `102100`, perhaps after a date: a time of day without its colons."""
     x = numbers[np.isfinite(numbers)]
     dated = ((x > 19e12) & (x < 21e12)).all()
-    if not len(x) or not (dated or ((x >= 1e4) & (x < 24e4)).all()):
+    if not len(x) or not (dated or (x[0] >= 1e4 and x.max() < 24e4)):
         return False
-    turns = (x[:-1] % 100 >= 59) & (x[1:] % 100 < 1) & (np.diff(x) >= 40)
+    turns = (x[:-1] % 100 >= 59) & (x[1:] % 100 < 1) & (np.abs(np.diff(x)) >= 40)
     return bool((turns.any() or (dated and np.ptp(x) <= 60)) and (x % 100 <= 60).all() and (x % 1e4 < 6000).all())
 
 

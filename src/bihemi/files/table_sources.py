@@ -80,17 +80,19 @@ def _channels(names: list[str]) -> list[Channel]:
 
 
 def _parquet_clock(
-    path: Path, scan: pl.LazyFrame, schema: pl.Schema, request: Request, stack: ExitStack
+    path: Path, scan: pl.LazyFrame, schema: pl.Schema, request: Request, stack: ExitStack, spare_first: bool
 ) -> Clock | None:
     positions = [
-        index for index, (name, dtype) in enumerate(schema.items()) if may_be_clock(name) or not dtype.is_numeric()
+        index
+        for index, (name, dtype) in enumerate(schema.items())
+        if may_be_clock(name) or not dtype.is_numeric() or (spare_first and index == 0)
     ]
     if not positions:
         return None
     scan = scan.select(pl.nth(positions))
     cells = scan.head(ROWS_AT_ONCE).collect()
     table = Table(path, cells.columns, cells, np.arange(1, len(cells) + 1))
-    if clock := find_clock(table, request.sfreq, _scratch(stack, _IN_MEMORY_BYTES // 8)):
+    if clock := find_clock(table, request.sfreq, _scratch(stack, _IN_MEMORY_BYTES // 8), spare_first):
         while len(cells):
             clock.append(*map(cells.to_series, clock.columns))
             cells = scan.slice(clock.n_rows, 4 * ROWS_AT_ONCE).collect()
@@ -103,7 +105,7 @@ def parquet_source(path: Path, request: Request, stack: ExitStack) -> Source:
         schema = scan.collect_schema()
         names = schema.names()
         picks, gains = request.pick(path, _channels(names))
-        clock = _parquet_clock(path, scan, schema, request, stack)
+        clock = _parquet_clock(path, scan, schema, request, stack, 0 not in picks)
 
         def columns(rows: slice, most_rows: int) -> np.ndarray:
             # Dropping the other columns afterwards is quicker than a projection, when they are few.
@@ -154,7 +156,9 @@ def chunks_source(chunks: Iterable[Table], request: Request, stack: ExitStack, m
     picks, gains = request.pick(
         path, [Channel(name, unit_in_name(full)) for name, full in zip(names, first.names, strict=True)]
     )
-    clock = find_clock(_rows(first, first.filled()), request.sfreq, _scratch(stack, _IN_MEMORY_BYTES // 8))
+    clock = find_clock(
+        _rows(first, first.filled()), request.sfreq, _scratch(stack, _IN_MEMORY_BYTES // 8), 0 not in picks
+    )
     spool = _Spool(_scratch(stack, _IN_MEMORY_BYTES), len(picks))
     marks: list[tuple[int, str]] = []
     n_rows = 0  # up to the last row that is not empty: spreadsheets append empty rows
