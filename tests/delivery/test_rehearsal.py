@@ -157,7 +157,7 @@ def test_the_training_kernel_is_rehearsed_without_any_data(project, cli, tmp_pat
     recipe = ["--recipe", "rawimage-small", "--set", "loader_workers=1"]  # workers, as on a GPU
     result = cli("kaggle", "rehearse", "--training", *recipe, "--layout", "flat", "--settings", settings.file)
     assert "fetched and loaded: a member of rawimage-small" in result.out
-    assert "epoch 1/" in result.err
+    assert "epoch 1/" in result.err and "kaggle train --recipe=rawimage-small --set=loader_workers=1" in result.err
     assert not settings.model_dir.exists() and not settings.clean_data_dir.exists()
     assert "--rows" in errors(cli("kaggle", "rehearse", "--training", "--rows", 9, ok=False))[0]
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import shlex
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Literal
 
@@ -169,7 +170,8 @@ def rehearse(
         if rows or hours is not None:
             raise BihemiError("--rows and --hours are for the kernel that predicts; leave them out with --training")
         _rehearse_training(settings, recipe, overrides or [], layout, image_versions)
-        o.next_step(settings.command("kaggle train"))
+        given = [*(f"--recipe={name}" for name in recipe or ()), *(f"--set={each}" for each in overrides or ())]
+        o.next_step(settings.command(shlex.join(["kaggle", "train", *given])))
         return
     if overrides:
         raise BihemiError("--set changes how members are trained; leave it out, or add --training")

@@ -10,6 +10,8 @@ from bihemi.delivery.command import Arguments, Reply, kaggle, poll, show_progres
 
 log = logging.getLogger(__name__)
 
+TRANSFER_SECONDS = 6 * 3600  # the command would wait on a dead connection for ever
+
 
 def upload_commands(bundle: Bundle, owner: str) -> dict[str, Arguments]:
     return {
@@ -43,7 +45,8 @@ def upload(commands: dict[str, Arguments], minutes: float) -> int:
         log.info("waiting for the dataset, whose status is %s", status)
     else:
         raise reply.error(f"the dataset was not ready for a new version within {minutes:g} minutes, so try later")
-    reply = kaggle(commands["create" if status in ("absent", "deleted") else "version"], on_line=show_progress)
+    command = commands["create" if status in ("absent", "deleted") else "version"]
+    reply = kaggle(command, timeout=TRANSFER_SECONDS, on_line=show_progress)
     if reply.code or reply.says("creation error") or not reply.says("is being created"):
         raise reply.error("check that KAGGLE_USERNAME is the account that is logged in, and try again")
     # A kernel pushed too early mounts the old weights.

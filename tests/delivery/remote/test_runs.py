@@ -271,6 +271,34 @@ def test_a_run_whose_record_is_lost_is_taken_up(make_world, ended):
     assert world.n_runs == 1
 
 
+def test_a_series_that_is_stopped_between_runs_keeps_to_its_allowance(make_world):
+    world = make_world([1], [2], [3], faults={"datasets version": [EXPIRED]})
+    assert "kaggle auth login" in errors(world.train("--runs", 2, ok=False))[0]
+    assert "after 1 of its 2 runs" in world.train("--runs", 2).err
+    assert (world.n_runs, world.members) == (2, ["line"])
+    assert "earlier call" not in world.train("--runs", 2).err
+    assert world.members == ["image", "line"]
+
+
+@pytest.mark.parametrize("lost", ["open-run.json", ""])
+def test_a_run_without_a_record_lands_whole_though_the_status_fails(make_world, lost):
+    world = make_world([2, 3], faults={"kernels status": [None, None] + [DENIED] * 99})
+    assert str(world.records / "open-run.json") in errors(world.train(ok=False))[0]
+    (world.records / lost).unlink() if lost else shutil.rmtree(world.records)
+    world.set(faults={"kernels status": [BROKEN] * 2, "kernels pull": [BROKEN]})
+    assert "no run was started" in errors(world.train(recipes=["line"], ok=False))[0]
+    world.train(recipes=["line"])
+    assert (world.n_runs, world.members) == (1, ["image", "line"])
+
+
+def test_a_jobs_name_cannot_lead_out_of_the_folders(make_world):
+    world = make_world([2])
+    (job,) = edit_summary(world.outputs[0])["jobs"].values()
+    edit_summary(world.outputs[0], jobs={"../line-1a/fold1-seed0": job})
+    assert "not the name of a member" in errors(world.train(ok=False))[0]
+    assert not list(world.folder.rglob("line-1a"))
+
+
 def test_a_second_command_is_refused_while_one_is_at_work(make_world):
     world = make_world()
     with ledger.Ledger(world.settings).held():

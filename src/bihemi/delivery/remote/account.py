@@ -52,5 +52,9 @@ def latest_run(kernel: str) -> str | None:
     raise NoAnswer(str(reply.error(f"so it is not known what {kernel} is running")))
 
 
-def is_active(status_command: Arguments) -> bool:
-    return kernel_status(kaggle(status_command, timeout=120)) in ("QUEUED", "RUNNING")
+def is_active(status_command: Arguments) -> bool | None:
+    """None if the poll failed."""
+    reply = kaggle(status_command, timeout=120)
+    if status := kernel_status(reply):
+        return status in ("QUEUED", "RUNNING")
+    return False if reply.refused or reply.http("403|404") else None

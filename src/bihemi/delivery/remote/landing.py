@@ -1,6 +1,7 @@
 """Check a run's output, and put each job's files where local training would have put them."""
 
 import logging
+import re
 import shutil
 import zipfile
 import zlib
@@ -20,6 +21,7 @@ from bihemi.files.text import check_format_version, read_json
 log = logging.getLogger(__name__)
 
 ARCHIVE_FILE = "_output_.zip"  # how Kaggle hands over an output of many files
+_JOB_NAME = re.compile(r"[^/\\:]+-[0-9a-f]+/fold\d+-seed-?\d+")
 
 
 class IncompleteOutput(BihemiError):
@@ -81,13 +83,12 @@ def _land_job(settings: Settings, name: str, fetched: dict[str, Path]) -> None:
         log.info("%s: fetched its %s", name, "checkpoint" if "checkpoint" in roles else "member")
 
 
-def land(settings: Settings, folder: Path, summary: dict[str, Any], names: Collection[str]) -> None:
-    """Land each job among `names` whose files are all whole. Doing so twice changes nothing."""
+def land(settings: Settings, folder: Path, summary: dict[str, Any]) -> None:
+    """Land each job whose files are all whole. Doing so twice changes nothing."""
     damaged = []
     for name, report in summary["jobs"].items():
-        if name not in names:
-            log.warning("%s: not among the jobs that were asked for here, so it stays on Kaggle", name)
-            continue
+        if not _JOB_NAME.fullmatch(name):  # it becomes a path
+            raise BihemiError(f"{folder / SUMMARY_FILE}: {name[:80]!r} is not the name of a member")
         fetched = {role: folder / Path(file["name"]).name for role, file in report["files"].items()}
         bad = [
             path

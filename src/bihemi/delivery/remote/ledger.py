@@ -21,7 +21,6 @@ class OpenRun:
 
     id: str
     kernel: str
-    jobs: list[str]
     allowed: int  # the --runs of the call that started it
     number: int  # which of those it is
     pushed_at: float
@@ -66,27 +65,38 @@ class Ledger:
 
     @property
     def history(self) -> dict[str, dict[str, Any]]:
-        """Every run that started, by id, with its `seconds`, `devices` and `jobs` once they are known."""
+        """Every run that started, by id and in order. A `closed` one may have its `seconds`, `devices` and `jobs`."""
         return _read(self.history_file, "runs", {})
 
-    def _note(self, run: OpenRun, costs: dict[str, Any]) -> None:
+    def _note(self, run_id: str, facts: dict[str, Any]) -> None:
         history = self.history
-        history[run.id] = history.get(run.id, {}) | costs
+        history[run_id] = history.get(run_id, {}) | facts
         write_json(self.history_file, {"format_version": FORMAT_VERSION, "runs": history})
 
     def open(self, run: OpenRun) -> OpenRun:
         write_json(self.open_file, {"format_version": FORMAT_VERSION, "run": asdict(run)})
         if run.started:
-            self._note(run, {})
+            self._note(run.id, {})
         return run
 
-    def close(self, run: OpenRun, summary: dict[str, Any] | None) -> None:
-        costs = {}
+    def close(self, run: OpenRun, summary: dict[str, Any] | None, *, went_well: bool) -> None:
+        costs: dict[str, Any] = {}
         if summary:
             jobs = {name: {key: job[key] for key in ("epochs", "seconds")} for name, job in summary["jobs"].items()}
             costs = {"seconds": summary["seconds"], "devices": summary["devices"], "jobs": jobs}
-        self._note(run, costs)
+        series = [run.number, run.allowed] if went_well and run.number < run.allowed else None
+        self._note(run.id, costs | {"closed": True, "series": series})
         self.drop()
+
+    def spent_of(self, allowed: int) -> int:
+        """The runs that a call with this allowance had finished, if it was stopped before it could start the next."""
+        number, of = next(reversed(self.history.values()), {}).get("series") or (0, 0)
+        return number if of == allowed else 0
+
+    def end_series(self) -> None:
+        for run_id, run in self.history.items():
+            if run.get("series"):
+                self._note(run_id, {"series": None})
 
     def drop(self) -> None:
         self.open_file.unlink(missing_ok=True)

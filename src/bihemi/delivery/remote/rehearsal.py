@@ -54,7 +54,7 @@ def rehearse_training(
             summary, _ = run_offline(root, bundle, layout, packages, mount_competition)
             if failures := failures_in(summary):
                 raise BihemiError("\n".join(failures))
-            land(mock, root / "working", summary, list(map(str, jobs)))
+            land(mock, root / "working", summary)
             for job in jobs:
                 read_member(job_files(mock, str(job))["member"]).load()
         finally:

@@ -49,14 +49,17 @@ def confirm(ledger: Ledger, run: OpenRun) -> OpenRun | None:
 
 
 def _unrecorded(ledger: Ledger, run: OpenRun) -> OpenRun | None:
-    """A run that this folder has no open record of: one that is going, or one that has done this very work."""
+    """A run that this folder has no open record of: one that may be going, or one that has done this very work."""
     active = is_active(kernel_commands(run.kernel, ledger.folder)["kernel status"])
     try:
         latest = latest_run(run.kernel)
     except NoAnswer as error:
+        if active is None:
+            raise BihemiError(f"{error}; no run was started, so try again later") from error
         log.warning("%s", error)
         latest = None
-    if latest and (active or (latest not in ledger.history and work_of(latest) == work_of(run.id))):
+    perhaps = active is None and not ledger.history.get(latest or "", {}).get("closed")
+    if latest and (active or perhaps or (latest not in ledger.history and work_of(latest) == work_of(run.id))):
         log.warning("%s holds run %s, which was not fetched here; taking it up instead", run.kernel, latest)
         return ledger.open(replace(run, id=latest, started=True))
     if active:
@@ -96,7 +99,7 @@ def start(
     quota = gpu_quota()
     paid = _affordable(hours, quota)
     bundle = make_training_bundle(settings, ledger.folder, jobs, owner, max(paid, 0), len(ledger.history) + 1)
-    run = OpenRun(bundle.manifest["id"], f"{owner}/{TRAINING.kernel}", list(map(str, jobs)), allowed, number, 0)
+    run = OpenRun(bundle.manifest["id"], f"{owner}/{TRAINING.kernel}", allowed, number, 0)
     if found := _unrecorded(ledger, run):
         return found
     if paid < min(hours, _FEWEST_HOURS):

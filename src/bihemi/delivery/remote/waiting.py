@@ -14,7 +14,7 @@ from bihemi.delivery.names import SUMMARY_FILE, TRAINING
 from bihemi.delivery.remote.landing import ARCHIVE_FILE, IncompleteOutput, is_finished, land, read_summary
 from bihemi.delivery.remote.ledger import Ledger, OpenRun
 from bihemi.delivery.remote.worker import LOG_PREFIX
-from bihemi.delivery.transfer import has_ended, kernel_commands, kernel_status
+from bihemi.delivery.transfer import TRANSFER_SECONDS, has_ended, kernel_commands, kernel_status
 from bihemi.errors import BihemiError, listing
 from bihemi.files.atomic import write_bytes
 from bihemi.files.settings import Settings
@@ -41,10 +41,10 @@ def _fetch(settings: Settings, run: OpenRun, command: Arguments, folder: Path) -
     """Download and land. None if Kaggle has no output of this run."""
     for name in (SUMMARY_FILE, ARCHIVE_FILE):  # every run has these names, and the command keeps a file that it has
         (folder / name).unlink(missing_ok=True)
-    reply = kaggle(command, on_line=show_progress, running=True)
+    reply = kaggle(command, timeout=TRANSFER_SECONDS, on_line=show_progress, running=True)
     summary = read_summary(folder, run.id)
     if summary:
-        land(settings, folder, summary, run.jobs)
+        land(settings, folder, summary)
     elif reply.code and not reply.http("404"):
         raise IncompleteOutput(str(reply.error("the output is not fetched")))
     return summary
@@ -74,9 +74,9 @@ def _await(settings: Settings, ledger: Ledger, run: OpenRun) -> tuple[Reply, dic
                 if summary or (status != "COMPLETE" and fetches >= _FETCHES):
                     return reply, summary
                 raise IncompleteOutput(f"{folder}: Kaggle's output has no {SUMMARY_FILE} of run {run.id}")
-            except IncompleteOutput as error:
+            except IncompleteOutput:
                 if fetches >= _FETCHES:
-                    raise BihemiError(f"{error} (to give this run up, delete {ledger.open_file})") from error
+                    raise
         elif status:
             fetches = 0
             if status == "RUNNING":
@@ -118,12 +118,15 @@ def collect(settings: Settings, ledger: Ledger, run: OpenRun) -> None:
     """Wait for the run, land its results and close its record. If any part of it failed, then raise."""
     log.info("waiting for run %s at https://www.kaggle.com/code/%s; it goes on if you stop this", run.id, run.kernel)
     folder, kept_log = _output_dir(ledger, run), settings.logs_dir / "kaggle" / f"{run.id}.log"
-    with reassuring("The run is safe on Kaggle: the same command takes it up again, and starts no second one"):
+    with reassuring(
+        "The run is safe on Kaggle: the same command takes it up again, and starts no second one. "
+        f"To give it up, or if you have deleted its kernel, delete {ledger.open_file}"
+    ):
         status, summary = _await(settings, ledger, run)
         if (fetched_log := folder / f"{TRAINING.kernel}.log").exists():
             write_bytes(kept_log, fetched_log.read_bytes())
         failures = failures_in(summary) if summary else []
-        ledger.close(run, summary)
+        ledger.close(run, summary, went_well=bool(summary and summary["ended"] and not failures))
     shutil.rmtree(folder.parent, ignore_errors=True)
     if not summary or not summary["ended"]:
         said = status.says(r'(?s)Failure message: "(.*)"')

@@ -52,7 +52,8 @@ def entries_for(
     """Where each id's EEG, or with no `preprocessing` its spectrogram, is cached now."""
     sources = raw_dir / f"{split}_{'eegs' if preprocessing else 'spectrograms'}"
     if not sources.is_dir():
-        raise BihemiError(f"{sources}: no such folder; unpack the competition's data there")
+        without = ", or train without it by `bihemi kaggle train`" if split == "train" else ""
+        raise BihemiError(f"{sources}: no such folder; run `bihemi kaggle download` or unpack the data there{without}")
     folder, entries = stream_folder(clean_dir / split, preprocessing), {}
     for number in ids.unique(maintain_order=True):
         source = sources / f"{number}.parquet"

@@ -81,10 +81,6 @@ def train(
             yield job, read_member(job.member.path)
     if not waiting:
         return
-    if not (eegs := settings.raw_data_dir / "train_eegs").is_dir():
-        raise BihemiError(
-            f"{eegs}: no such folder; run `bihemi kaggle download`, or train without it by `bihemi kaggle train`"
-        )
     recipes = {job.member.group: job.member.recipe for job in waiting}.values()
     context = any(build_network(recipe).uses_context for recipe in recipes)
     prepare(
