@@ -22,11 +22,15 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(scope="session", autouse=True)
-def quick_kernels():
-    """A kernel's sandbox takes the place of our sitecustomize."""
+def quick_kernels(tmp_path_factory):
+    """A kernel's sandbox takes the place of our sitecustomize. Commands in processes of their own get the plain one."""
     from bihemi.delivery import rehearsal
 
-    rehearsal.SANDBOX += STARTUP.read_text()
+    cache = str(tmp_path_factory.mktemp("numba"))
+    rehearsal.SANDBOX += STARTUP.read_text() + (
+        f"import os; sys.path.append({str(STARTUP.parent)!r})\n"
+        f"os.environ.update(NUMBA_CACHE_DIR={cache!r}, NUMBA_CACHE_LOCATOR_CLASSES='shared_cache.Locator')\n"
+    )
 
 
 @pytest.fixture(scope="session")
