@@ -120,7 +120,8 @@ def _print_standing(settings: Settings, jobs: Sequence["Job"], hours: float, ear
     ]
     o.print_table(["recipe", "finished", "to do", "epochs to do", "minutes an epoch"], rows, digits=2)
     print(f"finished: {sum(each.finished for each in found)} of {len(jobs)} members")
-    used, untold = sum(run.get("seconds", 0) for run in history.values()), sum(not run for run in history.values())
+    used = sum(run.get("seconds", 0) for run in history.values())
+    untold = sum("seconds" not in run for run in history.values())
     print(
         f"GPU hours used: {(used - earlier_seconds) / 3600:.2f} by this call, {used / 3600:.2f} in all"
         + f", not counting {untold} of {len(history)} runs that have reported no time" * bool(untold)

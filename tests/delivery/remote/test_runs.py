@@ -352,7 +352,8 @@ def test_a_kernel_error_gets_its_reason_and_what_was_kept_lands(make_world, kept
     if kept:
         edit_summary(world.outputs[0], ended=False)
     (world.outputs[0] / "bihemi-training.log").write_text(json.dumps([{"data": "MemoryError: no more\n"}]))
-    lines = errors(world.train("--runs", 3, ok=False))
+    lines = errors(result := world.train("--runs", 3, ok=False))
+    assert ("not counting 1 of 1 runs" in result.out) == (not kept)
     assert "allocate more memory; MemoryError: no more" in lines[0]
     assert str(next(world.settings.logs_dir.glob("kaggle/*.log"))) in lines[1]
     assert (world.n_runs, world.members) == (1, ["line"] * len(kept))
