@@ -33,6 +33,7 @@ PREDICTED = {
     "mixnet": 4,
     "squeezeformer": 16,
 }  # in one batch
+TOLERANCES = {"eeg1d": 1e-3, "canvas2d": 2e-3}
 
 
 def best_of(repeats: int, work: Callable[[], Any]) -> tuple[float, Any]:
@@ -208,7 +209,7 @@ def main() -> None:
         for name in NEWER:
             compare(f"{name}: an augmented window, one core", f"batches {name}", 1e-3, one_thread=True)
         for name in PREDICTED:
-            compare(f"{name}: predict a window", f"prediction {name}", 3e-3)
+            compare(f"{name}: predict a window", f"prediction {name}", TOLERANCES.get(name, 3e-3))
         compare("eeg1d: train on a window", "eeg1d_step", 5e-3)
     print_table(["work", "baseline ms", "bihemi ms", "times faster", "a second"], rows, 2)
 
