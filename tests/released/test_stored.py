@@ -10,7 +10,7 @@ import torch
 
 import bihemi
 from bihemi.delivery import rehearsal
-from bihemi.delivery.bundle import SCRIPT_FILE, Bundle
+from bihemi.delivery.bundle import Bundle
 from bihemi.files.tensors import read_tensors
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.networks import build_network
@@ -75,7 +75,7 @@ def test_the_bundle_loads_runs_in_todays_script_and_is_brought_up_to_date(settin
     found = bihemi.load_ensemble(stored / "bundle").predict(next(reference.glob("hms/test_eegs/*")))
     np.testing.assert_allclose(found, check_submission(expected), atol=0.01)  # a clinical file loses its 50 Hz
 
-    shutil.copyfile(ROOT / "kernels/inference" / SCRIPT_FILE, tmp_path / SCRIPT_FILE)
+    shutil.copyfile(ROOT / "kernels/inference/inference.py", tmp_path / "inference.py")
     old = Bundle(stored / "bundle", tmp_path, json.loads((stored / "bundle/manifest.json").read_text()))
     assert_same_submission(rehearsal.rehearse(settings, old).submission, expected)
 

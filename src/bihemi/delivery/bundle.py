@@ -25,7 +25,7 @@ from bihemi.hms.members.lineup import BLEND_FILE, Lineup, load_lineup, write_ble
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
-MANIFEST_FILE, SCRIPT_FILE = "manifest.json", "inference.py"
+MANIFEST_FILE = "manifest.json"
 _CODE_FILE = "code.json"  # not an archive: Kaggle unpacks those on some days and not on others
 
 

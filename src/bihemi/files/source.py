@@ -69,9 +69,13 @@ def check_size(path: Path, n_chans: int, n_times: int, sfreq: float) -> None:
         raise BihemiError(f"{path}: it is longer than the limit of {MAX_DAYS} days; split it")
 
 
+def lacks_too_much(claimed: int, held: float) -> bool:
+    return claimed - held > max(2, claimed // 10)
+
+
 def check_whole(path: Path, claimed: int, held: float, what: str) -> None:
     """A crash costs the end of a file, and gets a warning. A header that claims far more belongs to a broken copy."""
-    if claimed - held > max(2, claimed // 10):
+    if lacks_too_much(claimed, held):
         raise BihemiError(
             f"{path}: its header claims {claimed:,} {what} but the file holds {int(held):,}; copy or export it again"
         )

@@ -15,7 +15,7 @@ from bihemi.files.channels import Channel
 from bihemi.files.formats.headers import field_text, number
 from bihemi.files.formats.records import INT24, Records, calibration
 from bihemi.files.pauses import Note, Pause, pauses_between
-from bihemi.files.source import MAX_DAYS, check_whole
+from bihemi.files.source import MAX_DAYS, check_whole, lacks_too_much
 from bihemi.files.stored import Stored
 
 _JITTER_SECONDS = 0.025  # between two records of an EDF+D; more is a pause
@@ -94,7 +94,7 @@ def _stored_notes(
 def _without_torn_end(path: Path, starts: np.ndarray) -> np.ndarray:
     """A crash can leave the last records filled with zeros, and so without their stamps."""
     whole = int(np.isfinite(starts).sum())
-    if whole < 3 or np.isnan(starts[:whole]).any() or len(starts) - whole > max(2, len(starts) // 10):
+    if whole < 3 or np.isnan(starts[:whole]).any() or lacks_too_much(len(starts), whole):
         return starts
     check_whole(path, len(starts), whole, "data records")
     return starts[:whole]
