@@ -10,12 +10,12 @@ from benchmarks.reference import reference_folder
 from bihemi.cli.demo import DEMO_FOLDS, DEMO_RECIPES
 from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
-from bihemi.files.source import Segment
 from bihemi.hms.data.folds import N_FOLDS
 from bihemi.hms.members.member import Member, member_path
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
+from bihemi.recordings.source import Segment
 
 WINDOWS_AN_HOUR = 360
 

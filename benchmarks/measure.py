@@ -14,7 +14,7 @@ import polars as pl
 import psutil
 
 from benchmarks.reference import reference_folder
-from bihemi.files.atomic import write_json
+from bihemi.storage.atomic import write_json
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
 

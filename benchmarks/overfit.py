@@ -11,13 +11,13 @@ import torch
 from benchmarks.measure import settings_in
 from benchmarks.reference import reference_folder
 from bihemi.cli.options import print_table
-from bihemi.files.settings import load_settings
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.learning.job import labels_with_folds, training_clips
 from bihemi.hms.learning.vote_task import Step, VoteTask
 from bihemi.hms.members.networks import build_network, view_of
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
+from bihemi.storage.settings import load_settings
 from bihemi.training.devices import usable_devices
 from bihemi.training.loop import start_run, train_step
 

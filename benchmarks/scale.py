@@ -14,9 +14,9 @@ from benchmarks.reference import reference_folder
 from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.files.settings import load_settings
 from bihemi.hms.data.folds import with_folds
 from bihemi.hms.data.labels import read_train
+from bihemi.storage.settings import load_settings
 
 SMALL = ("--recipe", "eeg1d-small", "--recipe", "canvas2d-small")
 

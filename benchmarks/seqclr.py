@@ -25,7 +25,6 @@ from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import FRAME_RATE, SFREQ, WINDOW_FRAMES
 from bihemi.ensemble.auc import mean_auc
 from bihemi.ensemble.splits import balanced_folds
-from bihemi.files.settings import Settings, load_settings
 from bihemi.hms.data.cache import write_array
 from bihemi.hms.data.clips import Clip, View
 from bihemi.hms.data.labels import read_train, votes
@@ -40,6 +39,7 @@ from bihemi.hms.members.starting_weights import load_starting_weights
 from bihemi.hms.simulator.dataset import simulate
 from bihemi.models.contrastive import time_statistics
 from bihemi.models.network import central_span
+from bihemi.storage.settings import Settings, load_settings
 
 N_SEEDS, DRAWS_PER_SEED, SHARES = 5, 10, (0.1, 1.0)
 N_SIMULATED = 1000

@@ -23,12 +23,12 @@ from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.ensemble.fitting import FITS, held_out_blend
-from bihemi.files.settings import load_settings
-from bihemi.files.tables import write_parquet
 from bihemi.hms.analysis.report.page import out_of_fold
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS, shares, votes
 from bihemi.hms.data.spectrograms import competition_spectrogram
 from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE
+from bihemi.storage.settings import load_settings
+from bihemi.tables.reading import write_parquet
 
 RECIPES = [f"{name}-small" for name in dict.fromkeys((*DEFAULT_ENSEMBLE, "ablation2d", *UNLISTED_ENSEMBLE))]
 CLIP_SECONDS = 5

@@ -19,9 +19,9 @@ from benchmarks.reference import reference_folder
 from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.files.settings import load_settings
 from bihemi.hms.data import cache
 from bihemi.hms.data.streams import QUALITY_STEPS, unpack
+from bihemi.storage.settings import load_settings
 
 N_RECORDINGS = 1000
 NEWER = ("spec2d", "vipeegnet", "mixnet", "squeezeformer")

@@ -12,8 +12,8 @@ from benchmarks.reference import reference_folder
 from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.ensemble.blend import kl_divergence
-from bihemi.files.source import Segment
 from bihemi.hms.data.labels import CLASSES, shares, votes
+from bihemi.recordings.source import Segment
 
 
 def main() -> None:

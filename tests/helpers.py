@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.files.settings import load_settings
-from bihemi.files.tensors import read_tensors
+from bihemi.storage.settings import load_settings
+from bihemi.storage.tensors import read_tensors
 
 ROOT = Path(__file__).parents[1]
 

@@ -3,8 +3,8 @@ import pytest
 
 from bihemi import BihemiError
 from bihemi.erp.reading import Reading, join, read_sessions, read_trials
-from tests.files.writers import write_brainvision, write_eeglab, write_fif, write_records, write_table
 from tests.helpers import brain
+from tests.recordings.writers import write_brainvision, write_eeglab, write_fif, write_records, write_table
 
 X, NAMES = (5 * brain(30, 100)[:3]).round(), ["Fz", "Cz", "Pz"]
 EVENTS = [(second, 1 + second % 2) for second in (*range(1, 13), *range(17, 28))]

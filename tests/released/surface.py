@@ -13,10 +13,10 @@ import bihemi
 import bihemi.models
 from bihemi.cli import app
 from bihemi.erp import recipe as erp
-from bihemi.files.settings import DEFAULT_FOLDERS
 from bihemi.grasp import recipe as grasp
 from bihemi.hms.members.recipe_loading import group_name, load_recipe
 from bihemi.hms.members.recipe_schema import BUILTIN
+from bihemi.storage.settings import DEFAULT_FOLDERS
 from bihemi.training import recipes
 
 RECORD = Path(__file__).with_name("surface.json")

@@ -7,12 +7,12 @@ import polars as pl
 import pytest
 from safetensors.torch import save_file
 
-from bihemi.files.fingerprint import fingerprint
 from bihemi.hms.data.labels import VOTE_COLUMNS
 from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.out_of_fold import read_oof
 from bihemi.hms.members.recipe_loading import group_name, load_recipe
+from bihemi.storage.fingerprint import fingerprint
 
 STORED = json.loads(Path(__file__).with_name("format_1.json").read_text())
 

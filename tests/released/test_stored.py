@@ -1,4 +1,4 @@
-"""What the first release stored must open, whole, and give the answers that it gave then."""
+"""What each release stored must open, whole, and give the answers that it gave then."""
 
 import json
 import shutil
@@ -11,21 +11,31 @@ import torch
 import bihemi
 from bihemi.delivery import rehearsal
 from bihemi.delivery.bundle import Bundle
-from bihemi.files.tensors import read_tensors
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.out_of_fold import read_oof
 from bihemi.hms.members.recipe_loading import group_name, load_recipe
 from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.storage.tensors import read_header, read_tensors
 from tests.helpers import ROOT, read_parquet
 
-RECIPES = [f"{name}-small" for name in ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram", "seqclr")]
+FIRST, SECOND = "9782bcd", "71a4338"
+RECIPES = {
+    FIRST: [f"{name}-small" for name in ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram", "seqclr")],
+    SECOND: [f"{name}-small" for name in ("spec2d", "ablation2d", "vipeegnet", "mixnet", "squeezeformer")],
+}
+ERP_MODELS = {FIRST: ["plnet", "eegnet", "xdawn"], SECOND: ["plnet", "lda", "hdca", "swfp", "ensemble"]}
+
+
+def each(names_by_release, *more):
+    cases = [(release, name) for release, names in names_by_release.items() for name in (*names, *more)]
+    return pytest.mark.parametrize(("release", "name"), cases)
 
 
 @pytest.fixture
-def stored(reference):
-    return reference / "stored_9782bcd"
+def stored(reference, release):
+    return reference / f"stored_{release}"
 
 
 def writable_copy(source, target):
@@ -46,15 +56,16 @@ def assert_same_submission(path, expected):
     np.testing.assert_allclose(check_submission(path), check_submission(expected), atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("name", [*RECIPES, "blend"])
+@each(RECIPES, "blend")
 def test_members_and_the_blend_predict_as_they_did(settings, stored, cli, name):
-    cli("predict", *(["--recipe", name] if name in RECIPES else []), "--settings", settings.file)
+    cli("predict", *(["--recipe", name] if name != "blend" else []), "--settings", settings.file)
     assert_same_submission(settings.submission_dir / "submission.csv", stored / f"expected/{name}.csv")
 
 
-def test_tables_open_with_every_row_and_members_with_their_recipes(settings):
+@pytest.mark.parametrize("release", RECIPES)
+def test_tables_open_with_every_row_and_members_with_their_recipes(settings, release):
     members = find_members(settings.model_dir)
-    assert sorted(member.recipe.name for member in members) == sorted(RECIPES)
+    assert sorted(member.recipe.name for member in members) == sorted(RECIPES[release])
     for member in members:
         table = read_oof(member.oof_path)
         assert (table.member, table.folds_fingerprint) == (member.name, member.folds_fingerprint)
@@ -63,6 +74,22 @@ def test_tables_open_with_every_row_and_members_with_their_recipes(settings):
         assert group_name(member.recipe) == group_name(again)
 
 
+@pytest.mark.parametrize("release", [SECOND])
+def test_training_finds_the_stored_members_and_takes_up_the_killed_job(settings, stored, cli):
+    options = ("--folds", 0, "--seeds", 0, "--settings", settings.file)
+    again = cli("train", *(f"--recipe={name}" for name in RECIPES[SECOND]), "--epochs", 4, *options)
+    assert again.err.count("already trained") == len(RECIPES[SECOND])
+
+    writable_copy(stored / "checkpoints", settings.checkpoint_dir)
+    (checkpoint,) = settings.checkpoint_dir.glob("*/*.checkpoint")
+    before = read_header(checkpoint, "checkpoint", 1)["progress"]["history"]
+    resumed = cli("train", "--recipe", "eeg1d-small", "--epochs", 60, *options)
+    assert f"resuming after epoch {len(before)}" in resumed.err and not checkpoint.exists()
+    epochs = json.loads((settings.logs_dir / checkpoint.parent.name / "fold0-seed0.json").read_text())["epochs"]
+    assert len(epochs) == 60 and [epoch["loss"] for epoch in epochs[: len(before)]] == [each["loss"] for each in before]
+
+
+@pytest.mark.parametrize("release", [FIRST])
 def test_the_encoder_starts_a_network(settings):
     recipe = load_recipe("seqclr-small")
     network, file = build_network(recipe), weights_file(recipe, settings.model_dir, 0)
@@ -70,6 +97,7 @@ def test_the_encoder_starts_a_network(settings):
     torch.testing.assert_close(dict(network.encoder.state_dict()), read_tensors(file))
 
 
+@pytest.mark.parametrize("release", [FIRST])
 def test_the_bundle_loads_runs_in_todays_script_and_is_brought_up_to_date(settings, stored, reference, cli, tmp_path):
     expected = stored / "expected/eeg1d-small.csv"
     found = bihemi.load_ensemble(stored / "bundle").predict(next(reference.glob("hms/test_eegs/*")))
@@ -84,7 +112,7 @@ def test_the_bundle_loads_runs_in_todays_script_and_is_brought_up_to_date(settin
     assert_same_submission(settings.submission_dir / "rehearsal/working/submission.csv", expected)
 
 
-@pytest.mark.parametrize("name", ["plnet", "eegnet", "xdawn"])
+@each(ERP_MODELS)
 def test_erp_models_score_as_they_did(stored, reference, cli, name):
     model, file = next(stored.glob(f"models/erp/*/{name}.safetensors")), min(reference.glob("p300/session1/*"))
     trials = json.loads(cli("erp", file, "--predict-with", model, "--json").out)
@@ -92,10 +120,11 @@ def test_erp_models_score_as_they_did(stored, reference, cli, name):
     assert [trial["target_probability"] for trial in trials[:20]] == pytest.approx(expected, abs=1e-4)
 
 
-def test_the_movement_stack_detects_as_it_did(settings, stored, cli, tmp_path):
+@pytest.mark.parametrize("release", RECIPES)
+def test_the_movement_stack_detects_as_it_did(settings, stored, reference, cli, tmp_path):
     (stack,) = settings.model_dir.glob("grasp/*")
     options = ("--predict-with", stack, "--output", tmp_path / "found.csv", "--settings", settings.file)
-    cli("grasp", stored / "subj1_series9_data.csv", *options)
+    cli("grasp", reference / f"stored_{FIRST}/subj1_series9_data.csv", *options)
     found, expected = pl.read_csv(tmp_path / "found.csv"), pl.read_csv(stored / "expected/grasp.csv")
     assert (found.columns, found["id"].to_list()) == (expected.columns, expected["id"].to_list())
     np.testing.assert_allclose(found.drop("id"), expected.drop("id"), atol=1e-4, rtol=0)

@@ -20,7 +20,7 @@ from tests.helpers import ROOT, wait_for
 
 LARGE_BATCHES = """
 import numpy as np, torch
-from bihemi.files.log import log_to_stderr
+from bihemi.log import log_to_stderr
 from bihemi.training.config import Schedule
 from bihemi.training.loop import fit
 

@@ -13,7 +13,7 @@ from bihemi.hms.learning.timing import noise_task
 from bihemi.hms.learning.vote_task import Step
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.training import devices, slots
+from bihemi.training import devices, gpu_locks
 from bihemi.training.config import Schedule
 from bihemi.training.loop import fit, shuffled_batches, start_run, train_step
 
@@ -228,12 +228,12 @@ def test_a_gpu_that_fails_its_first_operation_is_passed_over(three_gpus, monkeyp
 
 
 def test_jobs_claim_different_gpus(three_gpus, monkeypatch, tmp_path):
-    monkeypatch.setattr(slots, "_devices", devices.usable_devices)
-    assert slots.plan_workers("auto", None, on_cpu=1) == ("cuda", 2)
-    monkeypatch.setattr(slots, "_identity", lambda device: f"card{device.index}")
-    monkeypatch.setattr(slots.tempfile, "gettempdir", lambda: str(tmp_path))
-    monkeypatch.setattr(slots, "_ONE_JOB_PER_PROCESS", slots.threading.Semaphore(2))  # stands for two processes
-    with slots.claim_device("auto") as first, slots.claim_device("auto") as second:
+    monkeypatch.setattr(gpu_locks, "_devices", devices.usable_devices)
+    assert gpu_locks.plan_workers("auto", None, on_cpu=1) == ("cuda", 2)
+    monkeypatch.setattr(gpu_locks, "_identity", lambda device: f"card{device.index}")
+    monkeypatch.setattr(gpu_locks.tempfile, "gettempdir", lambda: str(tmp_path))
+    monkeypatch.setattr(gpu_locks, "_ONE_JOB_PER_PROCESS", gpu_locks.threading.Semaphore(2))  # stands for two processes
+    with gpu_locks.claim_device("auto") as first, gpu_locks.claim_device("auto") as second:
         assert (first.index, second.index) == (0, 2)
-    with slots.claim_device("auto") as again:
+    with gpu_locks.claim_device("auto") as again:
         assert again == first

@@ -7,7 +7,7 @@ import typer
 
 from bihemi.cli import analysis, classify, demo, erp, grasp, kaggle, pipeline, pretrain
 from bihemi.errors import BihemiError, one_line
-from bihemi.files.log import log_to_stderr
+from bihemi.log import log_to_stderr
 
 app = typer.Typer(
     help="EEG classification for Kaggle's HMS competition. New here? Run `bihemi demo`.",

@@ -9,8 +9,8 @@ from typer import Argument, Option
 from bihemi.cli import options as o
 from bihemi.cli.progress import progress_bar
 from bihemi.errors import BihemiError, listing
-from bihemi.files.atomic import write_bytes
-from bihemi.files.settings import load_settings
+from bihemi.storage.atomic import write_bytes
+from bihemi.storage.settings import load_settings
 
 _MOST_PLOTS = 20
 
@@ -32,11 +32,11 @@ def classify(
 
     Each row is a 50 s window from start_seconds, and describes the middle 10 s of it.
     """
-    from bihemi.files.tables import csv_text
     from bihemi.hms.clinical.timeline import Classifier
     from bihemi.hms.data.labels import CLASSES
     from bihemi.hms.data.recordings import open_recording
     from bihemi.hms.members.lineup import load_lineup
+    from bihemi.tables.reading import csv_text
     from bihemi.training.devices import usable_devices
 
     if as_json and as_csv:

@@ -9,8 +9,8 @@ from typer import Argument, Option
 
 from bihemi.cli import analysis, kaggle, pipeline
 from bihemi.cli import options as o
-from bihemi.files.atomic import write_json
-from bihemi.files.settings import DEFAULT_FOLDERS, load_settings
+from bihemi.storage.atomic import write_json
+from bihemi.storage.settings import DEFAULT_FOLDERS, load_settings
 
 log = logging.getLogger(__name__)
 

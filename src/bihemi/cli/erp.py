@@ -10,9 +10,9 @@ from typer import Argument, Option
 
 from bihemi.cli import options as o
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import write_bytes, write_json
-from bihemi.files.fingerprint import file_stamp, fingerprint
-from bihemi.files.settings import load_settings
+from bihemi.storage.atomic import write_bytes, write_json
+from bihemi.storage.fingerprint import file_stamp, fingerprint
+from bihemi.storage.settings import load_settings
 
 if TYPE_CHECKING:
     from bihemi.erp.reading import Reading
@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 def _predict(model: Path, path: Path | None, reading: "Reading", as_json: bool) -> None:
     from bihemi.erp.classifier import Classifier
     from bihemi.erp.reading import read_trials
-    from bihemi.files.tables import csv_text
+    from bihemi.tables.reading import csv_text
 
     if path is None:
         raise BihemiError("--predict-with needs a recording, or a folder of them, as DIR")
@@ -73,7 +73,7 @@ def erp(
     from bihemi.erp.reading import Reading, join, read_sessions
     from bihemi.erp.recipe import BUILTIN, ENSEMBLE, ErpRecipe
     from bihemi.erp.simulator import simulate
-    from bihemi.files.images import png
+    from bihemi.storage.images import png
     from bihemi.training.recipes import load_recipe
 
     reading = Reading(target, non_target, sfreq, marker_column, tuple(exclude or ()), unit)

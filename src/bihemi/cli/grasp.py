@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from bihemi.cli import options as o
 from bihemi.errors import BihemiError
-from bihemi.files.settings import load_settings
+from bihemi.storage.settings import load_settings
 
 log = logging.getLogger(__name__)
 

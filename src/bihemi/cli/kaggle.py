@@ -14,7 +14,7 @@ from bihemi.delivery import names
 from bihemi.delivery.command import Arguments, command_line
 from bihemi.delivery.metadata import owner_of
 from bihemi.errors import BihemiError, listing
-from bihemi.files.settings import Settings, load_settings
+from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
     from bihemi.delivery.bundle import Bundle
@@ -79,7 +79,7 @@ def train(
     """
     from bihemi.delivery.remote.ledger import Ledger
     from bihemi.delivery.remote.runs import train_on_kaggle, training_commands
-    from bihemi.hms.learning.job_grid import plan_jobs
+    from bihemi.hms.learning.planning import plan_jobs
     from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
 
     settings = load_settings(settings_file)

@@ -10,7 +10,7 @@ from typer import Argument, Option
 from bihemi.cli import options as o
 from bihemi.cli.progress import progress_bar
 from bihemi.errors import BihemiError
-from bihemi.files.settings import Settings, load_settings
+from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
     from bihemi.hms.members.recipe_schema import Recipe
@@ -52,8 +52,8 @@ def _warn_of_an_idle_card(settings: Settings, recipes: "list[Recipe]") -> None:
     from bihemi.hms.data.folds import N_FOLDS
     from bihemi.hms.data.labels import read_train
     from bihemi.hms.learning.timing import projected_hours
-    from bihemi.training.cards import why_no_gpu
     from bihemi.training.devices import CPU, usable_devices
+    from bihemi.training.gpu_diagnosis import why_no_gpu
 
     if recipes and usable_devices() == [CPU] and (cause := why_no_gpu()):
         log.warning("%s", cause)
@@ -76,9 +76,9 @@ def train(
 
     By default the whole ensemble, one job per GPU. Finished members are skipped and interrupted ones resume.
     """
-    from bihemi.hms.learning.job_grid import plan_jobs, train
+    from bihemi.hms.learning.planning import plan_jobs, train
     from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
-    from bihemi.training.grid import results_or_raise
+    from bihemi.training.parallel import results_or_raise
 
     settings = load_settings(settings_file)
     recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in chosen_recipes(settings, recipe)]

@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from bihemi.cli import options as o
-from bihemi.files.settings import load_settings
+from bihemi.storage.settings import load_settings
 
 
 def pretrain(

@@ -16,11 +16,11 @@ import numpy as np
 from bihemi.delivery import metadata
 from bihemi.delivery.names import DEFAULT_HOURS, INFERENCE, MOST_HOURS, Purpose
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import locked, write_json, write_text
-from bihemi.files.fingerprint import checksum, fingerprint
-from bihemi.files.settings import Settings
-from bihemi.files.text import check_format_version, read_json
 from bihemi.hms.members.lineup import BLEND_FILE, Lineup, load_lineup, write_blend
+from bihemi.storage.atomic import locked, write_json, write_text
+from bihemi.storage.fingerprint import checksum, fingerprint
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import check_format_version, read_json
 
 log = logging.getLogger(__name__)
 

@@ -9,7 +9,6 @@ import torch
 from bihemi.delivery.command import find_executable, kaggle
 from bihemi.delivery.metadata import owner_of
 from bihemi.errors import BihemiError, listing
-from bihemi.files.settings import Settings
 from bihemi.hms.data import cache
 from bihemi.hms.data.folds import N_FOLDS
 from bihemi.hms.data.labels import read_test, read_train
@@ -18,8 +17,9 @@ from bihemi.hms.learning.timing import competition_sized_labels, seconds_per_win
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
-from bihemi.training.cards import why_no_gpu
+from bihemi.storage.settings import Settings
 from bihemi.training.devices import usable_devices
+from bihemi.training.gpu_diagnosis import why_no_gpu
 
 
 class Doctor:

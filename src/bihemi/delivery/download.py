@@ -12,10 +12,10 @@ from tqdm import tqdm
 from bihemi.delivery.command import RULES, Reply, kaggle, show_progress
 from bihemi.delivery.names import COMPETITION
 from bihemi.errors import BihemiError, listing, one_line
-from bihemi.files.atomic import atomic, locked
 from bihemi.hms.data.labels import has_table, read_test, read_train
 from bihemi.hms.data.prepare import free_bytes
 from bihemi.hms.simulator.marker import is_simulated
+from bihemi.storage.atomic import atomic, locked
 
 log = logging.getLogger(__name__)
 

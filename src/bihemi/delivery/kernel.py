@@ -13,9 +13,9 @@ import numpy as np
 from bihemi.delivery.names import IMAGE_VERSIONS, SUMMARY_FILE
 from bihemi.dsp.conditioning import SFREQ, Preprocessing, condition
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import write_json
 from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.prediction.budgeted_run import predict_test_set
+from bihemi.storage.atomic import write_json
 from bihemi.training.devices import usable_devices
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,8 @@ from typing import Any
 
 from bihemi.delivery.names import COMPETITION, Purpose
 from bihemi.errors import BihemiError
-from bihemi.files.settings import Settings
-from bihemi.files.text import read_json
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import read_json
 
 DATASET_FILE, KERNEL_FILE = "dataset-metadata.json", "kernel-metadata.json"
 _MOST_SCRIPT_BYTES = 1_000_000

@@ -11,9 +11,9 @@ from bihemi.delivery.metadata import DATASET_FILE
 from bihemi.delivery.names import COMPETITION
 from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.files.atomic import write_text
-from bihemi.files.tables import write_parquet
 from bihemi.hms.data.labels import read_test
+from bihemi.storage.atomic import write_text
+from bihemi.tables.reading import write_parquet
 
 # Where the competition appears, and under what the dataset does: today, and in the two earlier arrangements.
 LAYOUTS = {

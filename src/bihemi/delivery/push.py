@@ -10,10 +10,10 @@ from bihemi.delivery.command import RULES, Arguments, Reply, kaggle, poll, reass
 from bihemi.delivery.names import KERNEL, SUMMARY_FILE
 from bihemi.delivery.transfer import Pushed, has_ended, kernel_commands, kernel_status, upload, upload_commands
 from bihemi.errors import BihemiError, listing
-from bihemi.files.atomic import write_json
-from bihemi.files.settings import Settings
-from bihemi.files.text import read_json
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.storage.atomic import write_json
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import read_json
 
 log = logging.getLogger(__name__)
 

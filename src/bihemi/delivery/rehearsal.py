@@ -15,11 +15,11 @@ from bihemi.delivery import mounts
 from bihemi.delivery.bundle import Bundle
 from bihemi.delivery.names import HIDDEN_ROWS, IMAGE_VERSIONS, SUMMARY_FILE
 from bihemi.errors import BihemiError, listing
-from bihemi.files.atomic import locked, write_text
-from bihemi.files.fingerprint import fingerprint
-from bihemi.files.settings import Settings
-from bihemi.files.text import read_json
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.storage.atomic import locked, write_text
+from bihemi.storage.fingerprint import fingerprint
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import read_json
 
 log = logging.getLogger(__name__)
 

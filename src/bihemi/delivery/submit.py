@@ -9,9 +9,9 @@ from bihemi.delivery.metadata import owner_of
 from bihemi.delivery.names import COMPETITION, KERNEL
 from bihemi.delivery.push import record_path
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import locked, write_json
-from bihemi.files.settings import Settings
-from bihemi.files.text import read_json
+from bihemi.storage.atomic import locked, write_json
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import read_json
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bihemi.files.source import Segment, Source, by_segment
+from bihemi.recordings.source import Segment, Source, by_segment
 
 _DEAD_SECONDS = 0.1  # living EEG never holds still for so long in every electrode, however coarsely it is stored
 _SAMPLES_AT_ONCE = 100_000

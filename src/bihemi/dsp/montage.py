@@ -6,7 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from bihemi.files.channels import is_about_an_electrode, microvolts_per
+from bihemi.recordings.channels import is_about_an_electrode, microvolts_per
 
 ELECTRODES = tuple("Fp1 F3 C3 P3 F7 T3 T5 O1 Fz Cz Pz Fp2 F4 C4 P4 F8 T4 T6 O2".split())  # noqa: SIM905
 LEFT, MIDLINE, RIGHT = np.arange(8), np.arange(8, 11), np.arange(11, 19)  # LEFT[i] mirrors RIGHT[i]

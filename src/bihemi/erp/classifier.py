@@ -12,11 +12,11 @@ from torch.nn import functional
 from bihemi.ensemble.stacking import balanced_weights
 from bihemi.erp.classical import CLASSICAL, classical_logits
 from bihemi.erp.recipe import ENSEMBLE, ErpRecipe
-from bihemi.files.tensors import read_arrays, write_arrays
 from bihemi.models.erp_nets import ERP_NETS
+from bihemi.storage.tensors import read_arrays, write_arrays
 from bihemi.training.arrays import Arrays, load_arrays, nested, network_arrays, network_outputs, part
+from bihemi.training.gpu_locks import claim_device
 from bihemi.training.loop import Batch, fit, shuffled_batches
-from bihemi.training.slots import claim_device
 
 FORMAT_VERSION = 1
 _CLIP = 2.5  # typical amplitudes; a blink is many times that, and would outweigh every trial around it

@@ -12,8 +12,8 @@ from bihemi.erp.classifier import Classifier, fit_classifier, fit_ensemble
 from bihemi.erp.reading import Trials, join
 from bihemi.erp.recipe import ENSEMBLE, ErpRecipe
 from bihemi.errors import BihemiError
-from bihemi.training.grid import results_or_raise, run_jobs
-from bihemi.training.slots import plan_workers
+from bihemi.training.gpu_locks import plan_workers
+from bihemi.training.parallel import results_or_raise, run_jobs
 
 Protocol = Literal["rotate", "leave-one-out"]
 

@@ -14,15 +14,15 @@ import polars as pl
 from bihemi.dsp import filters
 from bihemi.dsp.gaps import fill_gaps, without_dead_stretches
 from bihemi.errors import BihemiError, listing
-from bihemi.files.bids import is_bids, sidecar
-from bihemi.files.cells import column_key
-from bihemi.files.channels import Request
-from bihemi.files.pauses import is_boundary, on_the_clock
-from bihemi.files.recordings import find_recordings, is_table, open_source
-from bihemi.files.source import Events, Source
-from bihemi.files.stamps import is_written_time, mentions_time
-from bihemi.files.table_sources import chunks_source
-from bihemi.files.tables import read_table
+from bihemi.recordings.bids import is_bids, sidecar
+from bihemi.recordings.channels import Request
+from bihemi.recordings.opening import find_recordings, is_table, open_source
+from bihemi.recordings.pauses import is_boundary, on_the_clock
+from bihemi.recordings.source import Events, Source
+from bihemi.recordings.stamps import is_written_time, mentions_time
+from bihemi.recordings.table_sources import chunks_source
+from bihemi.tables.cells import column_key
+from bihemi.tables.reading import read_table
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bihemi.dsp.noise import pink
 from bihemi.erp.explain import scalp_positions
-from bihemi.files.atomic import locked
+from bihemi.storage.atomic import locked
 
 SFREQ = 128
 _ROWS = (

@@ -9,8 +9,6 @@ import numpy as np
 from tqdm import tqdm
 
 from bihemi.errors import BihemiError, listing
-from bihemi.files.fingerprint import file_stamp, fingerprint
-from bihemi.files.text import first_bytes
 from bihemi.grasp.features import BANK_HZ, event_onsets, fits_rate
 from bihemi.grasp.history import held_shares
 from bihemi.grasp.level1 import fit_level1, level1_logits
@@ -19,9 +17,11 @@ from bihemi.grasp.level3 import fit_level3, level3_probabilities
 from bihemi.grasp.reading import Series, column_names, read_events, read_signal
 from bihemi.grasp.recipe import GraspRecipe
 from bihemi.grasp.stack import Stack, read_part, stored
+from bihemi.storage.fingerprint import file_stamp, fingerprint
+from bihemi.storage.text import first_bytes
 from bihemi.training.arrays import Arrays
-from bihemi.training.grid import results_or_raise, run_jobs
-from bihemi.training.slots import plan_workers
+from bihemi.training.gpu_locks import plan_workers
+from bihemi.training.parallel import results_or_raise, run_jobs
 
 log = logging.getLogger(__name__)
 

@@ -10,8 +10,8 @@ from torch.nn import functional
 from bihemi.grasp.recipe import GraspRecipe
 from bihemi.models.event_nets import EventNet
 from bihemi.training.arrays import Arrays, load_arrays, network_arrays, network_outputs
+from bihemi.training.gpu_locks import claim_device
 from bihemi.training.loop import Batch, fit, shuffled_batches
-from bihemi.training.slots import claim_device
 
 Inputs = Callable[[np.ndarray], np.ndarray]  # row numbers to (n_rows, steps, features)
 

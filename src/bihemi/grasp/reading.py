@@ -9,8 +9,8 @@ import numpy as np
 import polars as pl
 
 from bihemi.errors import BihemiError, listing
-from bihemi.files.cells import Table, column_key
-from bihemi.files.tables import read_table
+from bihemi.tables.cells import Table, column_key
+from bihemi.tables.reading import read_table
 
 _NAME = re.compile(r"subj(\d+)_series(\d+)_data\.csv(\.gz)?", re.IGNORECASE)
 _INDEX_COLUMN = re.compile(r"id|index|unnamed:_\d+|")

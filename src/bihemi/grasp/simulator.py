@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from bihemi.dsp.noise import coloured, hertz, pink
-from bihemi.files.atomic import write_text
+from bihemi.storage.atomic import write_text
 
 EVENTS = ("HandStart", "FirstDigitTouch", "BothStartLoadPhase", "LiftOff", "Replace", "BothReleased")
 _SECONDS_BETWEEN = (0.8, 0.15, 0.25, 1.9, 0.25)

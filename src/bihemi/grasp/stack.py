@@ -10,18 +10,18 @@ import polars as pl
 
 from bihemi.ensemble.auc import mean_auc
 from bihemi.errors import BihemiError, listing
-from bihemi.files.atomic import atomic, locked, write_json
-from bihemi.files.fingerprint import file_stamp, fingerprint
-from bihemi.files.tensors import read_arrays, write_arrays
-from bihemi.files.text import check_format_version, read_json
 from bihemi.grasp.history import held_shares
 from bihemi.grasp.level1 import level1_logits
 from bihemi.grasp.level2 import Outputs, level2_probabilities
 from bihemi.grasp.level3 import level3_probabilities
 from bihemi.grasp.reading import Series, read_events, read_signal
 from bihemi.grasp.recipe import GraspRecipe
+from bihemi.storage.atomic import atomic, locked, write_json
+from bihemi.storage.fingerprint import file_stamp, fingerprint
+from bihemi.storage.tensors import read_arrays, write_arrays
+from bihemi.storage.text import check_format_version, read_json
 from bihemi.training.arrays import Arrays
-from bihemi.training.grid import results_or_raise, run_jobs
+from bihemi.training.parallel import results_or_raise, run_jobs
 from bihemi.training.recipes import validate
 
 FORMAT_VERSION = 1

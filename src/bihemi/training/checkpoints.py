@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from bihemi.files.tensors import read_header, read_tensors, write_tensors
+from bihemi.storage.tensors import read_header, read_tensors, write_tensors
 
 FORMAT_VERSION = 1
 

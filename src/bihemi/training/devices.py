@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 import torch
 
 from bihemi.errors import BihemiError, one_line
-from bihemi.training.cards import why_no_gpu
+from bihemi.training.gpu_diagnosis import why_no_gpu
 
 log = logging.getLogger(__name__)
 

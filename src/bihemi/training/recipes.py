@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from pydantic import TypeAdapter, ValidationError
 
 from bihemi.errors import BihemiError, listing
-from bihemi.files.text import read_toml
+from bihemi.storage.text import read_toml
 from bihemi.training.config import merge
 
 C = TypeVar("C")

@@ -12,8 +12,8 @@ from bihemi.delivery.remote import shift
 from bihemi.delivery.remote.landing import _roles_to_take
 from bihemi.delivery.remote.orders import Order, job_files, project_in
 from bihemi.delivery.remote.output import Output
-from bihemi.files.tensors import write_tensors
-from bihemi.training.grid import SPAWN, run_jobs
+from bihemi.storage.tensors import write_tensors
+from bihemi.training.parallel import SPAWN, run_jobs
 from tests.delivery.remote.pretend import Pretender
 from tests.helpers import wait_for
 

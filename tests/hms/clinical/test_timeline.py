@@ -12,7 +12,6 @@ from scipy.special import softmax
 import bihemi
 from bihemi.cli import progress
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.files.tables import write_parquet
 from bihemi.hms.clinical import plot, timeline
 from bihemi.hms.data.cache import read_spectrogram
 from bihemi.hms.data.recordings import open_recording
@@ -23,6 +22,7 @@ from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.predictor import Predictor
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.tables.reading import write_parquet
 from bihemi.training.devices import CPU
 from tests.helpers import brain, read_eeg
 

@@ -5,8 +5,8 @@ import bihemi
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, derivation_name
 from bihemi.hms.data import recordings
 from bihemi.hms.data.electrodes import open_electrodes
-from tests.files.writers import FORMATS, write_records
 from tests.helpers import brain, write_edf, write_parquet
+from tests.recordings.writers import FORMATS, write_records
 
 PAIRS = DERIVATIONS.reshape(-1, 2)[:18]
 BIPOLAR = [derivation_name(*divmod(index, 10)) for index in range(18)]

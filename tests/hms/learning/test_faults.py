@@ -13,7 +13,7 @@ from distributed import Client
 
 from bihemi import BihemiError
 from bihemi.hms.prediction.submission import check_submission
-from bihemi.training.grid import run_jobs
+from bihemi.training.parallel import run_jobs
 from tests.helpers import errors, make_project, start, wait_for, weights_by_member
 
 TRAIN = ("train", "--recipe", "eeg1d-small", "--folds", "0,1", "--epochs", 12)

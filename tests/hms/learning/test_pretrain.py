@@ -3,7 +3,6 @@ import polars as pl
 import pytest
 import torch
 
-from bihemi.files.tensors import read_header, read_tensors
 from bihemi.hms.data.cache import write_array
 from bihemi.hms.data.streams import pack
 from bihemi.hms.learning import pretraining
@@ -12,6 +11,7 @@ from bihemi.hms.learning.unlabelled import Piece
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.models.contrastive import PooledProjector, Projector
+from bihemi.storage.tensors import read_header, read_tensors
 from tests.helpers import brain, errors, write_edf
 
 SMALL = ("--recipe", "seqclr-small")

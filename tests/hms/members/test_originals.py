@@ -11,7 +11,6 @@ import torch
 from safetensors.torch import load_file
 from scipy.special import softmax
 
-from bihemi.files.tables import write_parquet
 from bihemi.hms.data.cache import read_eeg, read_spectrogram
 from bihemi.hms.data.clips import Clip
 from bihemi.hms.data.streams import encode
@@ -23,6 +22,7 @@ from bihemi.hms.members.networks import build_network, view_of
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.prediction.submission import check_submission
 from bihemi.models.network import TYPICAL_MILLIVOLTS
+from bihemi.tables.reading import write_parquet
 from tests.helpers import ROOT, errors, make_project, read_parquet, weights_by_member
 
 PROBABILITY_TOLERANCES = {"spec2d": 1e-3, "ablation2d": 5e-4, "vipeegnet": 1e-4, "mixnet": 5e-4, "squeezeformer": 5e-4}

@@ -9,14 +9,14 @@ from pathlib import Path
 from bihemi.delivery.bundle import MANIFEST_FILE, Bundle, checksums, flat_name, new_dataset, package_code, with_kernel
 from bihemi.delivery.names import TRAINING
 from bihemi.delivery.remote.orders import FORMAT_VERSION, TABLES_FILE, Order, job_files
-from bihemi.files.atomic import write_json
-from bihemi.files.fingerprint import checksum, fingerprint
-from bihemi.files.settings import Settings
-from bihemi.files.tensors import read_header, write_tensors
 from bihemi.hms.learning.job import Job, labels_with_folds
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.starting_weights import hub_weights, load_starting_weights
 from bihemi.hms.simulator.marker import MARKER, is_simulated
+from bihemi.storage.atomic import write_json
+from bihemi.storage.fingerprint import checksum, fingerprint
+from bihemi.storage.settings import Settings
+from bihemi.storage.tensors import read_header, write_tensors
 from bihemi.training import checkpoints
 
 log = logging.getLogger(__name__)

@@ -13,10 +13,10 @@ from bihemi.delivery.remote.output import Output
 from bihemi.delivery.remote.shift import Shift
 from bihemi.delivery.remote.worker import Trainer, log_to_stdout
 from bihemi.errors import BihemiError, listing, one_line
-from bihemi.files.atomic import write_text
-from bihemi.files.settings import Settings
-from bihemi.files.text import read_json
 from bihemi.hms.data.labels import read_train
+from bihemi.storage.atomic import write_text
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import read_json
 
 log = logging.getLogger(__name__)
 

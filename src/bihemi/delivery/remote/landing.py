@@ -13,10 +13,10 @@ from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.delivery.remote.bundle import epochs_in
 from bihemi.delivery.remote.orders import FORMAT_VERSION, job_files
 from bihemi.errors import BihemiError, listing, one_line
-from bihemi.files.atomic import atomic, locked
-from bihemi.files.fingerprint import checksum
-from bihemi.files.settings import Settings
-from bihemi.files.text import check_format_version, read_json
+from bihemi.storage.atomic import atomic, locked
+from bihemi.storage.fingerprint import checksum
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import check_format_version, read_json
 
 log = logging.getLogger(__name__)
 

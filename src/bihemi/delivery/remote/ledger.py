@@ -10,9 +10,9 @@ from filelock import FileLock, Timeout
 
 from bihemi.delivery.remote.orders import FORMAT_VERSION
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import write_json
-from bihemi.files.settings import Settings
-from bihemi.files.text import check_format_version, read_json
+from bihemi.storage.atomic import write_json
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import check_format_version, read_json
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from bihemi.dsp.conditioning import Preprocessing
-from bihemi.files.settings import DEFAULT_FOLDERS, Settings
 from bihemi.hms.members.member import Member
+from bihemi.storage.settings import DEFAULT_FOLDERS, Settings
 from bihemi.training.config import restore
 
 FORMAT_VERSION = 1  # of the bundle's manifest, the run's summary, and the laptop's records

@@ -9,8 +9,8 @@ from typing import Any
 from bihemi.delivery.bundle import flat_name
 from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.delivery.remote.orders import FORMAT_VERSION
-from bihemi.files.atomic import write_json
-from bihemi.files.fingerprint import checksum
+from bihemi.storage.atomic import write_json
+from bihemi.storage.fingerprint import checksum
 
 
 class Output:

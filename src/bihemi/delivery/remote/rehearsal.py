@@ -16,13 +16,13 @@ from bihemi.delivery.remote.landing import land
 from bihemi.delivery.remote.orders import job_files, project_in
 from bihemi.delivery.remote.waiting import failures_in
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import locked, write_text
-from bihemi.files.settings import Settings
 from bihemi.hms.data.labels import VOTE_COLUMNS, read_train
-from bihemi.hms.learning.job_grid import plan_jobs
+from bihemi.hms.learning.planning import plan_jobs
 from bihemi.hms.members.member import read_member
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.simulator.dataset import simulate
+from bihemi.storage.atomic import locked, write_text
+from bihemi.storage.settings import Settings
 
 BRIEFLY = ["epochs=1", "batch_size=2", "accumulate=1"]  # overrides that leave the network as it is
 _EEGS = 6

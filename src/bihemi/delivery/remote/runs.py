@@ -10,8 +10,8 @@ from bihemi.delivery.remote.bundle import make_training_bundle
 from bihemi.delivery.remote.ledger import Ledger, OpenRun
 from bihemi.delivery.remote.starting import confirm, start, start_commands
 from bihemi.delivery.remote.waiting import collect, wait_commands
-from bihemi.files.settings import Settings
 from bihemi.hms.learning.job import Job
+from bihemi.storage.settings import Settings
 
 log = logging.getLogger(__name__)
 

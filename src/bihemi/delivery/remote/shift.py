@@ -16,8 +16,8 @@ from bihemi.delivery.remote.orders import Order, job_files
 from bihemi.delivery.remote.output import Output
 from bihemi.delivery.remote.worker import EPOCH_MARGIN, Outcome, Trainer, cache_folder
 from bihemi.errors import BihemiError
-from bihemi.files.text import read_json
-from bihemi.training.grid import spawned_pool
+from bihemi.storage.text import read_json
+from bihemi.training.parallel import spawned_pool
 
 log = logging.getLogger(__name__)
 

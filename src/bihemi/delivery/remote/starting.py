@@ -13,8 +13,8 @@ from bihemi.delivery.remote.bundle import make_training_bundle, work_of
 from bihemi.delivery.remote.ledger import Ledger, OpenRun
 from bihemi.delivery.transfer import Pushed, kernel_commands, upload, upload_commands
 from bihemi.errors import BihemiError
-from bihemi.files.settings import Settings
 from bihemi.hms.learning.job import Job
+from bihemi.storage.settings import Settings
 
 log = logging.getLogger(__name__)
 

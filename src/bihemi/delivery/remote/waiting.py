@@ -16,8 +16,8 @@ from bihemi.delivery.remote.ledger import Ledger, OpenRun
 from bihemi.delivery.remote.worker import LOG_PREFIX
 from bihemi.delivery.transfer import TRANSFER_SECONDS, has_ended, kernel_commands, kernel_status
 from bihemi.errors import BihemiError, listing
-from bihemi.files.atomic import write_bytes
-from bihemi.files.settings import Settings
+from bihemi.storage.atomic import write_bytes
+from bihemi.storage.settings import Settings
 
 log = logging.getLogger(__name__)
 

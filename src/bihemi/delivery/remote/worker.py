@@ -11,11 +11,11 @@ from pathlib import Path
 from bihemi.delivery.remote.orders import Order, job_files
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import locked
-from bihemi.files.settings import Settings
 from bihemi.hms.data.cache import stream_folder
 from bihemi.hms.data.prepare import prepare
-from bihemi.training.grid import SPAWN, run_jobs
+from bihemi.storage.atomic import locked
+from bihemi.storage.settings import Settings
+from bihemi.training.parallel import SPAWN, run_jobs
 
 LOG_PREFIX = "bihemi "  # by which the laptop picks our lines out of Kaggle's log
 EPOCH_MARGIN = 1.2

@@ -9,15 +9,15 @@ from pathlib import Path
 import numpy as np
 
 from bihemi.errors import BihemiError, require
-from bihemi.files.atomic import write_text
-from bihemi.files.settings import Settings
-from bihemi.files.tables import csv_text
-from bihemi.files.text import read_toml
-from bihemi.hms.learning.job_grid import plan_jobs, train
+from bihemi.hms.learning.planning import plan_jobs, train
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import BUILTIN
 from bihemi.hms.simulator.marker import is_simulated
-from bihemi.training.grid import results_or_raise
+from bihemi.storage.atomic import write_text
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import read_toml
+from bihemi.tables.reading import csv_text
+from bihemi.training.parallel import results_or_raise
 from bihemi.training.recipes import find_recipe, validate
 
 GRIDS = Path(__file__).parent / "grids"

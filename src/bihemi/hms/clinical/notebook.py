@@ -11,11 +11,11 @@ import numpy as np
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.files.settings import load_settings
-from bihemi.files.source import Segment, Source
 from bihemi.hms.data.labels import CLASSES
 from bihemi.hms.data.recordings import open_recording
 from bihemi.hms.members.lineup import load_lineup
+from bihemi.recordings.source import Segment, Source
+from bihemi.storage.settings import load_settings
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.files.images import png
 from bihemi.hms.clinical.timeline import Timeline
 from bihemi.hms.data.traces import CLASS_COLOURS, CLASS_NAMES, draw_traces
+from bihemi.storage.images import png
 
 
 def _draw_timeline(figure: Figure, axes: list[Axes], timeline: Timeline) -> None:

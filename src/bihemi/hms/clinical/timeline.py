@@ -20,7 +20,6 @@ from bihemi.dsp.conditioning import (
 )
 from bihemi.dsp.offsets import without_offsets
 from bihemi.errors import BihemiError
-from bihemi.files.source import Segment, Source
 from bihemi.hms.data.cache import CONTEXT_BINS, CONTEXT_ROWS, standardise_context
 from bihemi.hms.data.clips import LABELLED_SPAN, Clip
 from bihemi.hms.data.recordings import BLOCK_SECONDS
@@ -30,6 +29,7 @@ from bihemi.hms.members.lineup import Lineup
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.predictor import OnProgress, Predictor, counting
 from bihemi.hms.prediction.budgeted_run import SHORTEST_SECONDS
+from bihemi.recordings.source import Segment, Source
 
 log = logging.getLogger(__name__)
 

@@ -18,11 +18,11 @@ import polars as pl
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import atomic
-from bihemi.files.fingerprint import file_stamp, fingerprint
-from bihemi.files.tables import is_parquet, parquet_errors, read_table, scan_parquet
 from bihemi.hms.data.electrodes import open_electrodes
 from bihemi.hms.data.streams import encode, n_frames
+from bihemi.storage.atomic import atomic
+from bihemi.storage.fingerprint import file_stamp, fingerprint
+from bihemi.tables.reading import is_parquet, parquet_errors, read_table, scan_parquet
 
 FORMAT_VERSION = 1
 CONTEXT_ROWS, CONTEXT_BINS = 300, 100

@@ -25,8 +25,8 @@ from bihemi.dsp.montage import (
     parse_channels,
 )
 from bihemi.errors import BihemiError, listing
-from bihemi.files.recordings import open_source
-from bihemi.files.source import Source
+from bihemi.recordings.opening import open_source
+from bihemi.recordings.source import Source
 
 log = logging.getLogger(__name__)
 

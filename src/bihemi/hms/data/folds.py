@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from bihemi.ensemble.splits import balanced_folds
-from bihemi.files.atomic import locked, write_text
-from bihemi.files.tables import read_table
+from bihemi.storage.atomic import locked, write_text
+from bihemi.tables.reading import read_table
 
 log = logging.getLogger(__name__)
 

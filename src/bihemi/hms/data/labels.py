@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from bihemi.errors import BihemiError
-from bihemi.files.cells import Table
-from bihemi.files.tables import read_table
+from bihemi.tables.cells import Table
+from bihemi.tables.reading import read_table
 
 CLASSES = ("seizure", "lpd", "gpd", "lrda", "grda", "other")
 VOTE_COLUMNS = tuple(f"{name}_vote" for name in CLASSES)

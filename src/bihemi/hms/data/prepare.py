@@ -11,11 +11,11 @@ from tqdm import tqdm
 
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, WINDOW_SECONDS, Preprocessing
 from bihemi.errors import BihemiError, JobError, listing
-from bihemi.files.settings import Settings
 from bihemi.hms.data import cache
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, find_table, has_table, read_test, read_train
 from bihemi.hms.data.streams import bytes_per_frame
-from bihemi.training.grid import run_jobs
+from bihemi.storage.settings import Settings
+from bihemi.training.parallel import run_jobs
 
 _CHUNK = 16
 _FEW = 48  # for fewer files than this, starting workers takes longer than the work

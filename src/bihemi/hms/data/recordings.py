@@ -13,8 +13,8 @@ from bihemi.dsp.conditioning import SFREQ
 from bihemi.dsp.gaps import fill_gaps, flat_channels, without_dead_stretches
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, parse_channel
 from bihemi.errors import BihemiError, listing
-from bihemi.files.source import Segment, Source
 from bihemi.hms.data.electrodes import Wiring, find_wiring, open_electrodes
+from bihemi.recordings.source import Segment, Source
 
 log = logging.getLogger(__name__)
 

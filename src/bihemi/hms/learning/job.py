@@ -12,8 +12,6 @@ import torch
 from scipy.special import softmax
 
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import locked, write_json
-from bihemi.files.settings import Settings
 from bihemi.hms.data import cache
 from bihemi.hms.data.clips import Clip, View, clips_for
 from bihemi.hms.data.folds import N_FOLDS, with_folds
@@ -28,8 +26,10 @@ from bihemi.hms.members.predictor import Predictor
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.starting_weights import load_starting_weights
 from bihemi.hms.simulator.marker import is_simulated
+from bihemi.storage.atomic import locked, write_json
+from bihemi.storage.settings import Settings
+from bihemi.training.gpu_locks import claim_device
 from bihemi.training.loop import fit
-from bihemi.training.slots import claim_device
 
 log = logging.getLogger(__name__)
 

@@ -10,10 +10,6 @@ from torch import Tensor, nn
 
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import locked
-from bihemi.files.fingerprint import fingerprint
-from bihemi.files.settings import Settings
-from bihemi.files.tensors import read_header, write_tensors
 from bihemi.hms.data.cache import open_array
 from bihemi.hms.data.streams import QUALITY_STEPS, unpack
 from bihemi.hms.learning.job import labels_with_folds
@@ -26,9 +22,13 @@ from bihemi.hms.members.starting_weights import ENCODER_VERSION, encoder_path
 from bihemi.models.contrastive import PooledProjector, Projector, nt_xent
 from bihemi.models.network import ChannelNetwork
 from bihemi.models.views import random_view
+from bihemi.storage.atomic import locked
+from bihemi.storage.fingerprint import fingerprint
+from bihemi.storage.settings import Settings
+from bihemi.storage.tensors import read_header, write_tensors
 from bihemi.training.config import changed_values
+from bihemi.training.gpu_locks import claim_device
 from bihemi.training.loop import Batch, fit, shuffled_batches
-from bihemi.training.slots import claim_device
 
 log = logging.getLogger(__name__)
 

@@ -9,17 +9,17 @@ from tqdm import tqdm
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.errors import BihemiError, WriteError
-from bihemi.files.atomic import write_json
-from bihemi.files.fingerprint import file_stamp, fingerprint
-from bihemi.files.recordings import find_recordings
-from bihemi.files.settings import Settings
-from bihemi.files.text import read_json
 from bihemi.hms.data import cache
 from bihemi.hms.data.labels import has_table, read_train
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.data.recordings import BLOCK_SECONDS, open_recording
 from bihemi.hms.data.streams import pack
-from bihemi.training.grid import run_jobs
+from bihemi.recordings.opening import find_recordings
+from bihemi.storage.atomic import write_json
+from bihemi.storage.fingerprint import file_stamp, fingerprint
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import read_json
+from bihemi.training.parallel import run_jobs
 
 log = logging.getLogger(__name__)
 

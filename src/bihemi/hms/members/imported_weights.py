@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from bihemi.errors import BihemiError, listing
-from bihemi.files.atomic import locked
-from bihemi.files.settings import Settings
-from bihemi.files.tensors import read_tensors
 from bihemi.hms.data.labels import class_prior, has_table, read_train
 from bihemi.hms.members.member import Member, member_path
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import group_name
 from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.storage.atomic import locked
+from bihemi.storage.settings import Settings
+from bihemi.storage.tensors import read_tensors
 
 
 def _renamed(tensors: dict[str, Tensor], renames: tuple[tuple[str, str], ...]) -> dict[str, Tensor]:

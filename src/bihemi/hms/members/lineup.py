@@ -12,10 +12,10 @@ from scipy.special import softmax
 
 from bihemi.ensemble.blend import Blend
 from bihemi.errors import BihemiError, listing
-from bihemi.files.atomic import write_json
-from bihemi.files.text import check_format_version, read_json, read_toml
 from bihemi.hms.data.labels import CLASSES
 from bihemi.hms.members.member import Member, find_members
+from bihemi.storage.atomic import write_json
+from bihemi.storage.text import check_format_version, read_json, read_toml
 
 log = logging.getLogger(__name__)
 

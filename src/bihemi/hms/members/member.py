@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bihemi.errors import BihemiError, one_line
-from bihemi.files.tensors import read_header, read_tensors, write_tensors
 from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.storage.tensors import read_header, read_tensors, write_tensors
 from bihemi.training.config import restore
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from scipy.special import softmax
 
 from bihemi.ensemble.means import TINY
 from bihemi.errors import BihemiError
-from bihemi.files.tables import is_parquet, parquet_errors, read_table, write_parquet
-from bihemi.files.text import check_format_version
 from bihemi.hms.data.labels import ROW_KEYS, VOTE_COLUMNS, shares, votes
 from bihemi.hms.members.member import Member
+from bihemi.storage.text import check_format_version
+from bihemi.tables.reading import is_parquet, parquet_errors, read_table, write_parquet
 
 log = logging.getLogger(__name__)
 

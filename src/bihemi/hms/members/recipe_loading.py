@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bihemi.errors import BihemiError, listing
-from bihemi.files.fingerprint import fingerprint
-from bihemi.files.settings import Settings
 from bihemi.hms.members.recipe_schema import BUILTIN, DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE, WEIGHT_WORDS, Recipe
+from bihemi.storage.fingerprint import fingerprint
+from bihemi.storage.settings import Settings
 from bihemi.training.config import changed_values
 from bihemi.training.recipes import find_recipe, read_recipe, validate
 

@@ -6,13 +6,13 @@ import timm
 from torch import Tensor
 
 from bihemi.errors import BihemiError, one_line
-from bihemi.files.fingerprint import checksum
-from bihemi.files.tensors import is_safetensors, read_header, read_tensors
 from bihemi.hms.members.member import ENCODER_FOLDER
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.models.network import ChannelNetwork, WindowNetwork
 from bihemi.models.trunk import TrunkNetwork
+from bihemi.storage.fingerprint import checksum
+from bihemi.storage.tensors import is_safetensors, read_header, read_tensors
 
 ENCODER_VERSION = 1
 

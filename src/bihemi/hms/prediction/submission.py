@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import atomic
-from bihemi.files.tables import read_table
 from bihemi.hms.data.labels import VOTE_COLUMNS
 from bihemi.hms.data.metrics import check_probabilities
+from bihemi.storage.atomic import atomic
+from bihemi.tables.reading import read_table
 
 COLUMNS = ["eeg_id", *VOTE_COLUMNS]
 

@@ -10,16 +10,16 @@ from tqdm import tqdm
 from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import write_json, write_text
-from bihemi.files.tables import write_parquet
-from bihemi.files.text import read_json
 from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS
 from bihemi.hms.data.spectrograms import competition_spectrogram
 from bihemi.hms.simulator import artefacts
 from bihemi.hms.simulator.background import Patient, background
 from bihemi.hms.simulator.marker import MARKER, is_simulated
 from bihemi.hms.simulator.patterns import Pattern, draw_pattern
-from bihemi.training.grid import results_or_raise, run_jobs
+from bihemi.storage.atomic import write_json, write_text
+from bihemi.storage.text import read_json
+from bihemi.tables.reading import write_parquet
+from bihemi.training.parallel import results_or_raise, run_jobs
 
 N_TEST = 8
 _CONTEXT_SECONDS = 600

@@ -13,10 +13,6 @@ from matplotlib.figure import Figure
 from bihemi.dsp.conditioning import FRAME_RATE, Preprocessing
 from bihemi.ensemble.blend import Blend, kl_divergence
 from bihemi.errors import BihemiError
-from bihemi.files.atomic import write_text
-from bihemi.files.images import png
-from bihemi.files.settings import Settings
-from bihemi.files.text import read_json
 from bihemi.hms.analysis.blend import own_tables, read_groups
 from bihemi.hms.analysis.report import figures
 from bihemi.hms.analysis.report.scores import score_tables
@@ -28,6 +24,10 @@ from bihemi.hms.members.lineup import BLEND_FILE, read_blend
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.out_of_fold import align, pool
 from bihemi.hms.simulator.marker import is_simulated
+from bihemi.storage.atomic import write_text
+from bihemi.storage.images import png
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import read_json
 
 log = logging.getLogger(__name__)
 

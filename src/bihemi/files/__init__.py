@@ -1,1 +1,0 @@
-"""Readers for tables and recordings, settings, and writes that survive a crash."""

@@ -1,0 +1,1 @@
+"""From the file of any recorder to one object, with its channels, units and pauses."""

@@ -1,0 +1,54 @@
+"""The tables that lie beside a recording in a BIDS folder."""
+
+import re
+from pathlib import Path
+
+from bihemi.storage.text import open_text
+from bihemi.tables.cells import Table
+from bihemi.tables.reading import read_table
+
+_RECORDING = re.compile(r"(sub-[^_]+(?:_[a-z]+-[^_]+)*)_eeg\.[\w.]+", re.IGNORECASE)
+_SIDECAR = re.compile(
+    r"(participants|samples|(.*_)?(events|channels|electrodes|scans|sessions|physio|stim|beh))\.tsv(\.gz)?"
+)
+_OTHER_TYPE = re.compile(r"[HV]?EOG|E[CKM]G|MEG.*|AUDIO|EYEGAZE|GSR|MISC|OTHER|PPG|PUPIL|RESP|SYSCLOCK|TEMP|TRIG")
+
+
+def is_bids(path: Path) -> bool:
+    return bool(_RECORDING.fullmatch(path.name))
+
+
+def is_sidecar(path: Path) -> bool:
+    return bool(_SIDECAR.fullmatch(path.name))
+
+
+def _has_rows(path: Path) -> bool:
+    """Converters write a header alone, or nothing, for a task without events."""
+    if not path.stat().st_size:
+        return False
+    with open_text(path) as file:
+        return sum(bool(line.strip()) for line in file) > 1
+
+
+def sidecar(path: Path, kind: str, required: list[str]) -> Table | None:
+    """A recording's `events` or `channels`: the nearest such table, up to the study's root, whose name fits its own."""
+    if not (match := _RECORDING.fullmatch(path.name)):
+        return None
+    entities = set(match[1].split("_"))
+    for folder in path.absolute().parents[:4]:
+        fitting = [file for file in folder.glob(f"*{kind}.tsv") if set(file.stem.split("_")) - entities == {kind}]
+        if fitting:
+            nearest = max(fitting, key=lambda file: len(file.name))
+            return read_table(nearest, required) if _has_rows(nearest) else None
+        if folder.name != "eeg" and folder.name not in entities:
+            break
+    return None
+
+
+def other_channels(path: Path) -> set[str]:
+    """The channels that `channels.tsv` gives another type than EEG."""
+    table = sidecar(path, "channels", ["name"])
+    if table is None or not table.has("type"):
+        return set()
+    kinds = zip(table.texts("name"), table.texts("type"), strict=True)
+    return {name for name, kind in kinds if _OTHER_TYPE.fullmatch(kind.upper())}

@@ -1,0 +1,1 @@
+"""Storing things safely: settings, text and tensor files, fingerprints, and writes that survive a crash."""

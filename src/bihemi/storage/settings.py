@@ -1,0 +1,81 @@
+"""SETTINGS.json: the only place for paths, and the choice of the ensemble."""
+
+import difflib
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from bihemi.errors import BihemiError, listing
+from bihemi.storage.text import parse_json_object, read_text
+
+DEFAULT_FILE = Path("SETTINGS.json")
+DEFAULT_FOLDERS = {
+    "RAW_DATA_DIR": "input/hms",
+    "CLEAN_DATA_DIR": "outputs/cache",
+    "MODEL_DIR": "outputs/models",
+    "CHECKPOINT_DIR": "outputs/checkpoints",
+    "LOGS_DIR": "outputs/logs",
+    "SUBMISSION_DIR": "outputs/submission",
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    file: Path
+    raw_data_dir: Path
+    clean_data_dir: Path
+    model_dir: Path
+    checkpoint_dir: Path
+    logs_dir: Path
+    submission_dir: Path
+    kaggle_username: str | None
+    recipes: tuple[str, ...] | None = None  # names, or paths from this file
+
+    def command(self, words: str) -> str:
+        """The `bihemi` command line that runs `words` with these settings, for messages."""
+        if self.file == DEFAULT_FILE.absolute():
+            return f"bihemi {words}"
+        path = str(self.file.relative_to(Path.cwd()) if self.file.is_relative_to(Path.cwd()) else self.file)
+        return f"bihemi {words} --settings " + (path if re.fullmatch(r"[\w./-]+", path) else f'"{path}"')
+
+
+def _folder(file: Path, key: str, value: object) -> Path:
+    if not isinstance(value, str) or not value.strip() or not value.replace("\xa0", " ").isprintable():
+        raise BihemiError(f"{file}: {key} must be a folder's path in quotes, not {value!r}; correct it")
+    if "\ufffd" in value:
+        raise BihemiError(f"{file}: {key} has a character in an unknown code page; save the file as UTF-8")
+    if os.name != "nt" and re.match(r"[A-Za-z]:[\\/]", value):
+        raise BihemiError(f"{file}: {key} is the Windows path {value}; give a path on this machine")
+    return file.parent / Path(value.strip().replace("\\", "/")).expanduser()
+
+
+def _recipes(file: Path, value: object) -> tuple[str, ...]:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, list) or not names or not all(isinstance(name, str) and name.strip() for name in names):
+        raise BihemiError(f'{file}: RECIPES must list recipes, such as ["eeg1d", "vipeegnet"]; correct it')
+    return tuple(dict.fromkeys(name.strip() for name in names))
+
+
+def _literal_backslashes(text: str) -> str:
+    r"""Let "outputs\new" mean a path, as its typist did, and not a line break; \\, \", \/ and \uXXXX stay escapes."""
+    return re.sub(r'\\(\\|/|u[0-9a-fA-F]{4}|"(?!\s*[,}]))?', lambda match: match[0] if match[1] else "/", text)
+
+
+def load_settings(file: Path | None = None) -> Settings:
+    """Read `file`, or ./SETTINGS.json if there is one. A missing key takes its default."""
+    given = {}
+    if file is not None or DEFAULT_FILE.exists():
+        file = file or DEFAULT_FILE
+        given = parse_json_object(file, _literal_backslashes(read_text(file)))
+    file = (file or DEFAULT_FILE).absolute()
+    known = [*DEFAULT_FOLDERS, "KAGGLE_USERNAME", "RECIPES"]
+    for key in given.keys() - known:
+        close = difflib.get_close_matches(key.upper().strip(), known, 1)
+        raise BihemiError(f"{file}: unknown key {key!r}; use {listing(close or known)}")
+    username = given.get("KAGGLE_USERNAME") or os.environ.get("KAGGLE_USERNAME") or ""
+    if not isinstance(username, str):
+        raise BihemiError(f"{file}: KAGGLE_USERNAME must be a name in quotes; correct it")
+    folders = {key.lower(): _folder(file, key, given.get(key, default)) for key, default in DEFAULT_FOLDERS.items()}
+    recipes = _recipes(file, given["RECIPES"]) if "RECIPES" in given else None
+    return Settings(file=file, kaggle_username=username.strip() or None, recipes=recipes, **folders)

@@ -1,0 +1,88 @@
+"""Weights on disk: safetensors files that describe themselves, and other people's checkpoints."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import safetensors.numpy
+from safetensors import SafetensorError, safe_open
+
+from bihemi.errors import BihemiError, one_line
+from bihemi.storage.atomic import write_bytes
+from bihemi.storage.text import check_format_version, first_bytes
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+def _damaged(path: Path, error: BaseException) -> BihemiError:
+    return BihemiError(f"{path}: not a whole weights file ({one_line(error)}); copy it again, or delete it")
+
+
+def _metadata(kind: str, version: int, header: dict[str, Any]) -> dict[str, str]:
+    return {"bihemi": json.dumps({"kind": kind, "format_version": version, **header})}
+
+
+def write_tensors(path: Path, tensors: "dict[str, Tensor]", kind: str, version: int, header: dict[str, Any]) -> None:
+    """Store tensors with a JSON `header`, marked as format `version` of `kind` (a member, an encoder, ...)."""
+    from safetensors.torch import save
+
+    plain = {name: tensor.detach().cpu().clone().contiguous() for name, tensor in tensors.items()}
+    write_bytes(path, save(plain, _metadata(kind, version, header)))
+
+
+def read_header(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
+    """The header that `write_tensors` stored. Does not import torch."""
+    first_bytes(path)
+    try:
+        with safe_open(path, "numpy") as file:
+            header = json.loads((file.metadata() or {}).get("bihemi", "{}"))
+    except (SafetensorError, ValueError) as error:
+        raise _damaged(path, error) from error
+    if header.get("kind") != kind:
+        raise BihemiError(f"{path}: this is not a bihemi {kind} file; move it away or check the path")
+    check_format_version(path, header.get("format_version"), newest_version)
+    return header
+
+
+def is_safetensors(path: Path) -> bool:
+    return first_bytes(path, 9)[8:] == b"{"
+
+
+def read_tensors(path: Path) -> "dict[str, Tensor]":
+    """The tensors of a safetensors file, or of a PyTorch checkpoint, which is never allowed to run code."""
+    import torch
+    from safetensors.torch import load
+
+    safe = is_safetensors(path)
+    # The fourth-place checkpoints hold their loss as a NumPy scalar, pickled by NumPy 1 or 2.
+    scalar = np.float64(0).__reduce__()[0]
+    harmless: list[Any] = [scalar, (scalar, "numpy.core.multiarray.scalar"), np.dtype]
+    harmless += [type(np.dtype(name)) for name in ("float16", "float32", "float64", "int32", "int64")]
+    try:
+        if safe:
+            return load(path.read_bytes())
+        with torch.serialization.safe_globals(harmless), path.open("rb") as file:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+    except Exception as error:  # a damaged pickle can raise anything
+        if "Unsupported global" in str(error):
+            raise BihemiError(f"{path}: it holds Python objects besides tensors; save the tensors alone") from error
+        raise _damaged(path, error) from error
+    for key in ("checkpoint", "state_dict", "model"):
+        if isinstance(content, dict) and isinstance(content.get(key), dict):
+            content = content[key]
+    if not isinstance(content, dict) or not all(isinstance(value, torch.Tensor) for value in content.values()):
+        raise BihemiError(f"{path}: it does not hold a dictionary of tensors; save the model's state_dict")
+    return dict(content)
+
+
+def write_arrays(path: Path, arrays: dict[str, np.ndarray], kind: str, version: int, header: dict[str, Any]) -> None:
+    """As `write_tensors`, for models that are not torch modules."""
+    plain = {name: np.array(array, order="C") for name, array in arrays.items()}
+    write_bytes(path, safetensors.numpy.save(plain, _metadata(kind, version, header)))
+
+
+def read_arrays(path: Path, kind: str, newest_version: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    header = read_header(path, kind, newest_version)
+    return safetensors.numpy.load_file(path), header

@@ -1,0 +1,141 @@
+"""Small recordings in each format. `x` is in whole microvolts, so that every format holds it exactly."""
+
+import struct
+
+import mne
+import numpy as np
+import polars as pl
+from scipy.io import savemat
+
+from bihemi.dsp.montage import ELECTRODES
+from bihemi.recordings.opening import open_source
+
+
+def read(path, span=None, **options):
+    def choose(names):
+        return [index for index, name in enumerate(names) if name in ELECTRODES]
+
+    with open_source(path, choose, ELECTRODES.__contains__, default_sfreq=200, **options) as source:
+        return source, source.read(*span or (0, source.n_times))
+
+
+def write_records(path, rows, seconds, names=ELECTRODES, units="uV", stamps=None, notes=()):
+    """EDF, BDF or GDF by the extension, in records of 1 s. `stamps` make an EDF+D; `notes` are (onset, text)."""
+    rows, width = list(rows), 3 if path.suffix == ".bdf" else 2
+    units = [units] * len(rows) if isinstance(units, str) else list(units)
+    names = list(names)[: len(rows)]
+    parts = [
+        np.int32(row).view("u1").reshape(-1, 4)[:, :width].reshape(seconds, -1)
+        for row in map(np.ascontiguousarray, rows)
+    ]
+    if stamps is not None:
+        texts = [f"+{stamp}\x14\x14\0" for stamp in stamps]
+        texts[0] += "".join(f"+{onset}\x14{text}\x14\0" for onset, text in notes)
+        size = -(-len(texts[0]) // 6) * 6 + 24
+        parts.append(
+            np.frombuffer("".join(text.ljust(size, "\0") for text in texts).encode(), "u1").reshape(seconds, -1)
+        )
+        names, units = [*names, "EDF Annotations"], [*units, ""]
+    n, lengths = len(names), [part.shape[1] // width for part in parts]
+
+    def fields(values, size):
+        return b"".join(str(value).encode().ljust(size) for value in values)
+
+    if path.suffix == ".gdf":
+        header = b"GDF 1.25".ljust(184) + struct.pack("<q44xqIII", 256 * (n + 1), seconds, 1, 1, n)
+        header += fields(names, 16) + b" " * 80 * n + fields(units, 8)
+        header += b"".join(np.repeat([-32000, 32000], n).astype(dtype).tobytes() for dtype in ("<f8", "<i8"))
+        header += b" " * 80 * n + np.array(lengths + [3] * n, "<u4").tobytes() + b" " * 32 * n
+        rate = max(lengths)
+        tail = b"\1" + struct.pack("<I", rate)[:3] + struct.pack("<I", len(notes))
+        tail += (
+            np.array([t * rate + 1 for t, _ in notes], "<u4").tobytes()
+            + np.array([c for _, c in notes], "<u2").tobytes()
+        )
+    else:
+        header = (b"\xffBIOSEMI" if width == 3 else b"0       ") + fields(["MCH-0234567 F X Haagse_Harry", ""], 80)
+        header += fields(["01.01.20", "10.00.00", 256 * (n + 1)], 8) + fields(["" if stamps is None else "EDF+D"], 44)
+        header += fields([seconds, 1], 8) + fields([n], 4) + fields(names, 16) + b" " * 80 * n + fields(units, 8)
+        header += fields(np.repeat([-32000, 32000] * 2, n), 8) + b" " * 80 * n + fields(lengths, 8) + b" " * 32 * n
+        tail = b""
+    path.write_bytes(header + np.hstack(parts).tobytes() + tail)
+    return path
+
+
+def write_brainvision(folder, x, sfreq, names=ELECTRODES, markers=()):
+    np.int16(2 * x).T.tofile(folder / "eeg.eeg")
+    (folder / "eeg.vhdr").write_text(
+        "Brain Vision Data Exchange Header File Version 1.0\n[Common Infos]\nCodepage=UTF-8\nDataFile=eeg.eeg\n"
+        f"MarkerFile=eeg.vmrk\nDataFormat=BINARY\nDataOrientation=MULTIPLEXED\nNumberOfChannels={len(x)}\n"
+        f"SamplingInterval={1e6 / sfreq}\n[Binary Infos]\nBinaryFormat=INT_16\n[Channel Infos]\n"
+        + "".join(f"Ch{index}={name},,0.5,uV\n" for index, name in enumerate(names, 1))
+    )
+    (folder / "eeg.vmrk").write_text(
+        "Brain Vision Data Exchange Marker File, Version 1.0\n[Marker Infos]\n"
+        + "".join(f"Mk{n}={text}\n" for n, text in enumerate(["New Segment,,1,1,0,20201231235950000000", *markers], 1))
+    )
+    return folder / "eeg.vhdr"
+
+
+def write_persyst(folder, x, sfreq, names=ELECTRODES, tail=""):
+    np.int16(2 * x).T.tofile(folder / "eeg.dat")
+    (folder / "eeg.lay").write_text(
+        f"[FileInfo]\nFile=eeg.dat\nFileType=Interleaved\nSamplingRate={sfreq}\nHeaderLength=0\nCalibration=0.5\n"
+        f"WaveformCount={len(x)}\nDataType=0\n[Patient]\nSex=m\nHand=r\nBirthDate=01/02/80\nTestDate=2020.01.01\n"
+        "TestTime=10:00:00\n[ChannelMap]\n" + "".join(f"{name}={n}\n" for n, name in enumerate(names, 1)) + tail
+    )
+    return folder / "eeg.lay"
+
+
+def write_nicolet(folder, x, sfreq, names=ELECTRODES):
+    np.int16(2 * x).T.tofile(folder / "eeg.data")
+    (folder / "eeg.head").write_text(
+        f"start_ts=2020-01-01 10:00:00.000\nnum_samples={x.shape[1]}\nsample_freq={sfreq}\nconversion_factor=0.5\n"
+        f"num_channels={len(x)}\nelec_names=[{','.join(names)}]\npat_id=1\nsample_bytes=2\n"
+    )
+    return folder / "eeg.data"
+
+
+def write_eeglab(folder, x, sfreq, names=ELECTRODES, events=(), data="eeg.fdt"):
+    """`events` are (type, latency, duration). With `data=None` the samples are inside the file."""
+    np.float32(x).T.tofile(folder / "eeg.fdt")
+    content = {"data": data or x, "nbchan": len(x), "pnts": x.shape[1], "trials": 1, "srate": float(sfreq)}
+    content["chanlocs"] = np.array([(name,) for name in names], [("labels", object)])
+    content["event"] = np.array(list(events), [("type", object), ("latency", float), ("duration", float)])
+    savemat(folder / "eeg.set", content, appendmat=False)
+    return folder / "eeg.set"
+
+
+def write_fif(folder, x, sfreq, names=ELECTRODES, notes=(), kinds="eeg", scale=1e-6):
+    raw = mne.io.RawArray(x * scale, mne.create_info(list(names), sfreq, kinds), first_samp=77, verbose="error")
+    if notes:
+        raw.set_annotations(mne.Annotations(*zip(*notes, strict=True)))
+    raw.save(folder / "eeg_raw.fif", fmt="double", overwrite=True, verbose="error")
+    return folder / "eeg_raw.fif"
+
+
+def write_table(path, x, clock, names=ELECTRODES, **options):
+    frame = pl.DataFrame({**clock, **dict(zip(names, x, strict=False))}, nan_to_null=True)
+    getattr(frame, f"write_{path.suffix[1:]}")(path, **options)
+    return path
+
+
+def _records(name):
+    return lambda folder, x, sfreq, names=ELECTRODES: write_records(folder / name, x, x.shape[1] // sfreq, names)
+
+
+def _table(name):
+    return lambda folder, x, sfreq, names=ELECTRODES: write_table(
+        folder / name, x, {"time": np.arange(x.shape[1]) / sfreq}, names
+    )
+
+
+FORMATS = {suffix: _records(f"eeg.{suffix}") for suffix in ("edf", "bdf", "gdf")}
+FORMATS |= {suffix: _table(f"eeg.{suffix}") for suffix in ("csv", "parquet")}
+FORMATS |= {
+    "vhdr": write_brainvision,
+    "lay": write_persyst,
+    "data": write_nicolet,
+    "set": write_eeglab,
+    "fif": write_fif,
+}
