@@ -9,9 +9,10 @@ import torch
 from scipy.signal import butter, filtfilt, lfilter
 from torch import Tensor, nn
 
-from bihemi.dsp.conditioning import Bandpass
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES
-from bihemi.hms.data.clips import Variation
+from bihemi.hms.inputs.bipolar.augmentations import BipolarVariation
+from bihemi.hms.inputs.clips import View
+from bihemi.hms.inputs.electrodes.augmentations import ElectrodeVariation
 from bihemi.models.convolution import QuickConv2d
 from bihemi.models.hemispheric import eeg1d
 from bihemi.models.mel import MelDecibels
@@ -52,35 +53,37 @@ def read_electrodes(path: Path) -> np.ndarray:
     return pl.read_parquet(path, columns=list(ELECTRODES)).to_numpy().T
 
 
-def plain_spec2d_window(eeg: Path, spectrogram: Path, start: int, variation: Variation) -> np.ndarray:
+def plain_spec2d_window(
+    eeg: Path, spectrogram: Path, start: int, view: View, variation: ElectrodeVariation
+) -> np.ndarray:
     """From the parquet files. The context and the quality are made too, and only the signal is returned."""
     frames, quality = (
         part[variation.electrodes, start // 5 :][:, :2000] for part in _frames_and_quality(read_electrodes(eeg))
     )
-    for first, stop in variation.silences:
-        frames[:, first:stop] = 0
+    for edit in variation.edits:
+        edit(frames, view)
     np.log10(pl.read_parquet(spectrogram).to_numpy()[:300, 1:] + 1e-4)
     first, second = DERIVATIONS[..., 0], DERIVATIONS[..., 1]
     weighted = (frames[first] - frames[second]) * quality[first] * quality[second]
     return _highpass(np.pad(weighted, ((0, 0), (0, 0), (0, 48)))).clip(-1, 1).astype(np.float32)
 
 
-def plain_bipolar_window(eeg: Path, start: int, bandpass: Bandpass, variation: Variation) -> np.ndarray:
+def plain_bipolar_window(eeg: Path, start: int, view: View, variation: BipolarVariation) -> np.ndarray:
     """From the parquet file, with SciPy's filters."""
     electrodes, (first, second) = read_electrodes(eeg), DERIVATIONS[:, :8].reshape(-1, 2).T
     start = int(np.clip(start + variation.recut_samples, 0, electrodes.shape[1] - 10_000))
     window, step = slice(start, start + 10_000), -1 if variation.reverse_time else 1
-    design = butter(bandpass.order, bandpass.hz, "band", fs=200)
-    if bandpass.zero_phase:
+    design = butter(view.bandpass.order, view.bandpass.hz, "band", fs=200)
+    if view.bandpass.zero_phase:
         x = filtfilt(*design, np.nan_to_num(electrodes[first] - electrodes[second]).clip(-1024, 1024))[:, window]
-        for begin, end in variation.blanks:
-            x[:, begin:end] = 0
-        x = x[:, ::step]
     else:
-        x = lfilter(*design, np.nan_to_num(electrodes[first, window] - electrodes[second, window])[:, ::step])
-    if again := variation.refilter:
-        x[again.derivations] = lfilter(*butter(bandpass.order, again.hz, "band", fs=200), x[again.derivations])
-    x = x[variation.derivations].clip(-1024, 1024) / (-1000 if variation.negate else 1000)
+        x = lfilter(*design, np.nan_to_num(electrodes[first, window] - electrodes[second, window])[:, ::step])[
+            :, ::step
+        ]
+    samples = np.ascontiguousarray(x.T, np.float32)
+    for edit in variation.edits:
+        edit(samples, view)
+    x = samples.T[variation.derivations.flatten(), ::step].clip(-1024, 1024) / (-1000 if variation.negate else 1000)
     return x.astype(np.float32).reshape(2, 8, -1)
 
 

@@ -38,7 +38,7 @@ def losses_of(name: str, settings_file: Path) -> list[float]:
     network, rows = build_network(recipe).train(), np.arange(N_WINDOWS)
     view = view_of(network, recipe)
     task = VoteTask(recipe, view, labels, training_clips(settings, labels, view), np.zeros(N_WINDOWS, bool))
-    batch, schedule = task.batch(Step(rows, rows, 0), np.random.default_rng(0)), replace(task.stage, accumulate=1)
+    batch, schedule = task.batch(Step(rows, rows, 0), np.random.default_rng(0)), replace(task.stages[0], accumulate=1)
     assert batch is not None
     run = start_run(network, schedule, device)
     losses: list[float] = []

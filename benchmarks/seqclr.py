@@ -25,11 +25,9 @@ from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import FRAME_RATE, SFREQ, WINDOW_FRAMES
 from bihemi.ensemble.auc import mean_auc
 from bihemi.ensemble.splits import balanced_folds
-from bihemi.hms.data.cache import write_array
-from bihemi.hms.data.clips import Clip, View
 from bihemi.hms.data.labels import read_train, votes
-from bihemi.hms.data.streams import encode
-from bihemi.hms.data.windows import cut_windows
+from bihemi.hms.inputs import cut_windows, encode
+from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.learning.pretraining import pretrain
 from bihemi.hms.learning.unlabelled import Piece, competition_pieces, folder_pieces
 from bihemi.hms.members.networks import build_network
@@ -39,6 +37,7 @@ from bihemi.hms.members.starting_weights import load_starting_weights
 from bihemi.hms.simulator.dataset import simulate
 from bihemi.models.contrastive import time_statistics
 from bihemi.models.network import central_span
+from bihemi.storage.arrays import write_array
 from bihemi.storage.settings import Settings, load_settings
 
 N_SEEDS, DRAWS_PER_SEED, SHARES = 5, 10, (0.1, 1.0)

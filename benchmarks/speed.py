@@ -20,7 +20,7 @@ from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.hms.data import cache
-from bihemi.hms.data.streams import QUALITY_STEPS, unpack
+from bihemi.hms.inputs.electrodes import QUALITY_STEPS, unpack
 from bihemi.storage.settings import load_settings
 
 N_RECORDINGS = 1000
@@ -69,7 +69,7 @@ def task_for(settings: Path, name: str, plain: bool, calibrated: bool = True) ->
     import torch
 
     from benchmarks.baselines import plain_network
-    from bihemi.hms.data.windows import cut_windows
+    from bihemi.hms.inputs import cut_windows
     from bihemi.hms.learning.job import labels_with_folds, training_clips
     from bihemi.hms.learning.vote_task import VoteTask
     from bihemi.hms.members.networks import build_network, view_of
@@ -93,7 +93,6 @@ def batches(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
     """Augmented windows. The plain loader draws the same variations, and the first batch's signal is compared."""
     from benchmarks.baselines import plain_bipolar_window, plain_spec2d_window
     from bihemi.hms.data.labels import EEG_OFFSET
-    from bihemi.hms.learning.augmentation import draw_variation
     from bihemi.training.devices import keep_freed_memory
 
     keep_freed_memory()  # as the training loop does
@@ -104,25 +103,25 @@ def batches(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
         windows = []
         for row in task.labels[step.rows].iter_rows(named=True):
             eeg, spectrogram = (raw / f"train_{kind}s/{row[f'{kind}_id']}.parquet" for kind in ("eeg", "spectrogram"))
-            start, variation = round(200 * row[EEG_OFFSET]), draw_variation(task.stage.augment, stream, rng)
+            start, variation = round(200 * row[EEG_OFFSET]), task.kind.draw_variation(task.stages[0].augment, rng)
             windows.append(
-                plain_bipolar_window(eeg, start, task.view.bandpass, variation)
+                plain_bipolar_window(eeg, start, task.view, variation)
                 if stream == "bipolar"
-                else plain_spec2d_window(eeg, spectrogram, start, variation)
+                else plain_spec2d_window(eeg, spectrogram, start, task.view, variation)
             )
         return (np.stack(windows),)
 
     def load(step: Any, seed: int) -> Any:
         return (plain_batch if plain else task.batch)(step, np.random.default_rng(seed))[0]
 
-    plan = task.plan(0, np.random.default_rng(0))[: 256 // task.stage.batch_size]
+    plan = task.plan(0, np.random.default_rng(0))[: 256 // task.stages[0].batch_size]
     seconds, windows = best_of(3, lambda: sum(len(load(step, seed)) for seed, step in enumerate(plan)))
     return seconds / windows, np.asarray(load(plan[0], 0))[..., ::97]
 
 
 def prediction(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
     from benchmarks.baselines import plain_prediction
-    from bihemi.hms.data.windows import cut_windows
+    from bihemi.hms.inputs import cut_windows
     from bihemi.hms.members.predictor import Predictor
     from bihemi.training.devices import CPU
 
@@ -155,7 +154,7 @@ def eeg1d_step(settings: Path, plain: bool) -> tuple[float, Any]:
 
     def step() -> None:
         if plain:
-            loss = task.loss(network, batch)
+            loss = task.loss(network, batch, task.stages[0])
             loss.backward()
             optimizer.step()
             optimizer.zero_grad()

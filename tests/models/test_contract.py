@@ -12,6 +12,7 @@ from bihemi.hms.members.member import Member, read_member
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import group_name, load_recipe
 from bihemi.hms.members.recipe_schema import BUILTIN
+from bihemi.models.hemispheric import reads_context
 from bihemi.models.network import BipolarWindows, Windows
 from bihemi.training.recipes import builtin_names
 
@@ -60,6 +61,7 @@ def test_contract(tmp_path, name, overrides):
     torch.manual_seed(0)
     recipe = load_recipe(name, overrides)
     network = build_network(recipe)
+    assert reads_context(load_recipe(name, overrides, check_model=False).model) == network.uses_context
     windows, targets = noise(network, recipe, 4), torch.eye(6)[:4, None].repeat(1, 2, 1)
 
     optimizer, losses = torch.optim.Adam(network.parameters(), 1e-3), []

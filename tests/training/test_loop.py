@@ -31,7 +31,7 @@ class Line:
     def batch(self, item, rng):
         return (torch.tensor(rng.normal(size=(len(item), 2)), dtype=torch.float32),)
 
-    def loss(self, model, batch):
+    def loss(self, model, batch, stage):
         return (model(batch[0]).float() - batch[0].sum(dim=1, keepdim=True)).square().mean()
 
     def validate(self, model, device):
@@ -96,7 +96,7 @@ class Slope(Line):
     def batch(self, item, rng):
         return (torch.tensor(float(item)),)
 
-    def loss(self, model, batch):
+    def loss(self, model, batch, stage):
         return model[2].bias.sum() * batch[0]
 
 
@@ -170,7 +170,7 @@ def test_vipeegnets_filters_start_as_taps_and_stay_weighted_means():
 
 def test_a_non_finite_loss_stops_the_job():
     task = Line()
-    task.loss = lambda model, batch: model(batch[0]).sum() * math.nan
+    task.loss = lambda model, batch, stage: model(batch[0]).sum() * math.nan
     with pytest.raises(BihemiError, match="line: the loss is not finite in epoch 1"):
         run(task)
 
@@ -206,7 +206,7 @@ def test_a_step_stays_on_its_device_and_never_waits_for_it(name):
         batch = task.batch(Step(np.arange(4), np.arange(4), 0), np.random.default_rng(0))
     run = start_run(network, recipe, meta)
     with FakeTensorMode(allow_non_fake_inputs=True):
-        assert task.loss(network, tuple(tensor.to(meta) for tensor in batch)).device == meta
+        assert task.loss(network, tuple(tensor.to(meta) for tensor in batch), recipe).device == meta
     assert train_step(run, network, task, batch, meta, replace(recipe, accumulate=1)).device == meta
     assert len(run.optimizer.state) == sum(parameter.requires_grad for parameter in network.parameters())
 

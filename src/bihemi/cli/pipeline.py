@@ -10,6 +10,7 @@ from typer import Argument, Option
 from bihemi.cli import options as o
 from bihemi.cli.progress import progress_bar
 from bihemi.errors import BihemiError
+from bihemi.models.hemispheric import reads_context
 from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
@@ -38,9 +39,10 @@ def prepare(
 
     settings = load_settings(settings_file)
     names = chosen_recipes(settings, recipe) if recipe or settings.recipes else ["eeg1d"]
-    streams = [load_recipe(name, overrides or [], check_model=False).preprocessing for name in names]
-    # Only the models know whether they read spectrograms, and asking them would import torch.
-    context = any(stream.stream != "bipolar" for stream in streams)
+    recipes = [load_recipe(name, overrides or [], check_model=False) for name in names]
+    streams = [each.preprocessing for each in recipes]
+    # Without a choice, `train` takes an ensemble that has a model with context.
+    context = any(reads_context(each.model) for each in recipes) or not (recipe or settings.recipes)
     labels = with_folds(read_train(settings.raw_data_dir), settings.clean_data_dir)
     built, total = prepare(settings, streams, context=context, workers=jobs or 0, scheduler=scheduler)
     print(f"{len(labels):,} rows, {labels['eeg_id'].n_unique():,} EEGs, {labels['patient_id'].n_unique():,} patients")

@@ -1,12 +1,11 @@
 """From raw electrodes to the filtered signal and quality that the networks read."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from bihemi.dsp.gaps import fill_gaps
-from bihemi.dsp.montage import DERIVATIONS
 from bihemi.errors import require
 
 SFREQ = 200
@@ -17,7 +16,7 @@ WINDOW_FRAMES = WINDOW_SECONDS * FRAME_RATE
 PADDED_FRAMES = 2048
 HIGHPASS_Q = 0.707
 _BROKEN_MICROVOLTS = 5000
-_LARGEST_MICROVOLTS = 1e7  # in millivolts this fits float16, even after filtering, and its square fits float32
+LARGEST_MICROVOLTS = 1e7  # in millivolts this fits float16, even after filtering, and its square fits float32
 
 
 @dataclass(frozen=True)
@@ -33,8 +32,6 @@ class Preprocessing:
     def __post_init__(self) -> None:
         require(self.halflife_frames > 0, "preprocessing.halflife_frames must be above 0")
         require(0 < self.highpass_hz < 10, "preprocessing.highpass_hz must lie between 0 and 10")
-        untouched = all(getattr(self, each.name) == each.default for each in fields(self)[1:])
-        require(self.stream != "bipolar" or untouched, "the bipolar stream has no other preprocessing; see bandpass")
 
     @property
     def steps_per_frame(self) -> int:
@@ -106,15 +103,6 @@ def mirror_to_window(microvolts: np.ndarray) -> np.ndarray:
     )
 
 
-def bipolar(microvolts: np.ndarray) -> np.ndarray:
-    """(n_times, 16): the left side's lateral and parasagittal derivations, then the right's. NaN where unknown."""
-    x = np.asarray(microvolts, np.float32)[:, : microvolts.shape[1] // SAMPLES_PER_FRAME * SAMPLES_PER_FRAME]
-    if not np.abs(x).max() <= _LARGEST_MICROVOLTS:
-        x = np.where(np.isfinite(x), x.clip(-_LARGEST_MICROVOLTS, _LARGEST_MICROVOLTS), np.nan)
-    first, second = DERIVATIONS[:, :8].reshape(-1, 2).T
-    return np.ascontiguousarray((x[first] - x[second]).T)
-
-
 def condition(microvolts: np.ndarray, preprocessing: Preprocessing) -> tuple[np.ndarray, np.ndarray]:
     """(n_chans, n_times) at 200 Hz to an electrode stream's signal in millivolts and the quality of each 40 Hz frame.
 
@@ -128,8 +116,8 @@ def condition(microvolts: np.ndarray, preprocessing: Preprocessing) -> tuple[np.
     if preprocessing.stream == "repaired":
         microvolts = _bridged(np.where(np.abs(microvolts) < _BROKEN_MICROVOLTS, microvolts, np.nan))
     microvolts, present = fill_gaps(microvolts, longest=SFREQ)
-    if max(microvolts.max(), -microvolts.min()) > _LARGEST_MICROVOLTS:
-        microvolts = microvolts.clip(-_LARGEST_MICROVOLTS, _LARGEST_MICROVOLTS)
+    if max(microvolts.max(), -microvolts.min()) > LARGEST_MICROVOLTS:
+        microvolts = microvolts.clip(-LARGEST_MICROVOLTS, LARGEST_MICROVOLTS)
     frames, whole = to_frames(microvolts, present)
     quality = quality_factor(frames, whole, preprocessing.quality, preprocessing.halflife_frames)
     if not preprocessing.is_filtered:

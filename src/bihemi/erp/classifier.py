@@ -35,7 +35,7 @@ class _TrialTask:
     def batch(self, item: np.ndarray, rng: np.random.Generator) -> Batch:
         return torch.from_numpy(self.x[item]), torch.from_numpy(self.y[item]).long(), self.class_weights
 
-    def loss(self, model: nn.Module, batch: Batch) -> Tensor:
+    def loss(self, model: nn.Module, batch: Batch, stage: object) -> Tensor:
         return functional.cross_entropy(model(batch[0]), batch[1], batch[2])
 
     def validate(self, model: nn.Module, device: torch.device) -> dict[str, float]:

@@ -28,7 +28,7 @@ class _EventTask:
     def batch(self, item: np.ndarray, rng: np.random.Generator) -> Batch:
         return tuple(torch.from_numpy(x).float() for x in (self.inputs(item), self.margins[item], self.shares[item]))
 
-    def loss(self, model: nn.Module, batch: Batch) -> Tensor:
+    def loss(self, model: nn.Module, batch: Batch, stage: object) -> Tensor:
         return functional.binary_cross_entropy_with_logits(model(batch[0]) + batch[1], batch[2])
 
     def validate(self, model: nn.Module, device: torch.device) -> dict[str, float]:

@@ -38,8 +38,8 @@ class Task(Protocol):
     def batch(self, item: Any, rng: np.random.Generator) -> Batch | None:
         """Load and augment one step's tensors on the CPU; None skips the step. May run in a worker process."""
 
-    def loss(self, model: Any, batch: Batch) -> Tensor:
-        """The scalar to minimise. The batch is on the model's device."""
+    def loss(self, model: Any, batch: Batch, stage: Any) -> Tensor:
+        """The scalar to minimise. The batch is on the model's device, and `stage` is the schedule now in force."""
 
     def validate(self, model: Any, device: torch.device) -> dict[str, float]:
         """Scores after an epoch, or {}. The plateau schedule follows `validation_loss`."""
@@ -115,7 +115,7 @@ def _update(run: Run, schedule: Schedule) -> None:
 def train_step(run: Run, forward: Any, task: Task, batch: Batch, device: torch.device, schedule: Schedule) -> Tensor:
     """Learn from one batch, and update the weights if it completes their number. Nothing here waits for the device."""
     with autocast(device, schedule.precision):
-        loss = task.loss(forward, tuple(tensor.to(device, non_blocking=True) for tensor in batch))
+        loss = task.loss(forward, tuple(tensor.to(device, non_blocking=True) for tensor in batch), schedule)
     run.scaler.scale(loss / schedule.accumulate).backward()
     run.progress.batches += 1
     if run.progress.batches % schedule.accumulate == 0:

@@ -9,7 +9,7 @@ import pytest
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.hms.data import cache, prepare
 from bihemi.hms.data.labels import EEG_OFFSET, read_labels, read_train
-from bihemi.hms.data.streams import bytes_per_frame
+from bihemi.hms.inputs import kind_of
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
 from tests.helpers import errors, read_parquet
@@ -129,4 +129,4 @@ def test_the_default_ensembles_cache_is_the_size_that_the_docs_give(reference, p
 def test_an_entry_is_as_large_as_estimated(simulated, stream):
     file, preprocessing = next(simulated.glob("train_eegs/*")), Preprocessing(stream)
     size = cache.condition_file(file, preprocessing).nbytes
-    assert size == len(read_parquet(file)) // 5 * bytes_per_frame(preprocessing)
+    assert size == len(read_parquet(file)) // 5 * kind_of(stream).bytes_per_frame(preprocessing)

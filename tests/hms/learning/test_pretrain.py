@@ -3,14 +3,14 @@ import polars as pl
 import pytest
 import torch
 
-from bihemi.hms.data.cache import write_array
-from bihemi.hms.data.streams import pack
+from bihemi.hms.inputs.electrodes import pack
 from bihemi.hms.learning import pretraining
 from bihemi.hms.learning.job import labels_with_folds
 from bihemi.hms.learning.unlabelled import Piece
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.models.contrastive import PooledProjector, Projector
+from bihemi.storage.arrays import write_array
 from bihemi.storage.tensors import read_header, read_tensors
 from tests.helpers import brain, errors, write_edf
 
@@ -111,6 +111,6 @@ def test_either_projector_teaches_either_encoder(name, readout, kind):
     recipe = load_recipe(name, [f"pretrain.readout={readout}"])
     network, frames = pretraining.build_contrastive(recipe).train(), round(40 * recipe.pretrain.seconds)
     batch = 0.03 * torch.randn(4, frames * recipe.preprocessing.steps_per_frame), torch.ones(4, frames)
-    pretraining.ContrastiveTask(recipe, []).loss(network, batch).backward()
+    pretraining.ContrastiveTask(recipe, []).loss(network, batch, recipe.pretrain).backward()
     assert isinstance(network.projector, kind)
     assert next(network.encoder.parameters()).grad.abs().max() > 0

@@ -15,7 +15,7 @@ from safetensors.torch import save_file
 from bihemi import BihemiError
 from bihemi.hms.data.labels import ROW_KEYS, votes
 from bihemi.hms.data.metrics import validation_scores
-from bihemi.hms.data.windows import cut_windows
+from bihemi.hms.inputs import cut_windows
 from bihemi.hms.learning import vote_task
 from bihemi.hms.learning.job import labels_with_folds, log_path
 from bihemi.hms.learning.timing import noise_task

@@ -12,9 +12,8 @@ from safetensors.torch import load_file
 from scipy.special import softmax
 
 from bihemi.hms.data.cache import read_eeg, read_spectrogram
-from bihemi.hms.data.clips import Clip
-from bihemi.hms.data.streams import encode
-from bihemi.hms.data.windows import cut_windows
+from bihemi.hms.inputs import cut_windows, encode
+from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.learning.losses import row_weights, vote_loss
 from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.member import find_members

@@ -13,7 +13,7 @@ from safetensors.torch import load_file
 from scipy.special import softmax
 
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET
-from bihemi.hms.data.windows import cut_windows
+from bihemi.hms.inputs import cut_windows
 from bihemi.hms.learning.job import training_clips
 from bihemi.hms.learning.losses import row_weights, vote_loss
 from bihemi.hms.members.member import find_members

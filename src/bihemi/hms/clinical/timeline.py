@@ -20,11 +20,11 @@ from bihemi.dsp.conditioning import (
 )
 from bihemi.dsp.offsets import without_offsets
 from bihemi.errors import BihemiError
-from bihemi.hms.data.cache import CONTEXT_BINS, CONTEXT_ROWS, standardise_context
-from bihemi.hms.data.clips import LABELLED_SPAN, Clip
 from bihemi.hms.data.recordings import BLOCK_SECONDS
 from bihemi.hms.data.spectrograms import MARGIN_ROWS, ROW_SAMPLES, chain_power
-from bihemi.hms.data.streams import encode
+from bihemi.hms.inputs import encode
+from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
+from bihemi.hms.inputs.context import CONTEXT_BINS, CONTEXT_ROWS, standardise_context
 from bihemi.hms.members.lineup import Lineup
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.predictor import OnProgress, Predictor, counting

@@ -4,9 +4,6 @@ An EEG's entry is an array of its stream. A spectrogram's is float16, (rows, hem
 NaN where it is null.
 """
 
-import io
-import math
-import mmap
 import os
 import re
 from dataclasses import asdict, dataclass
@@ -16,16 +13,18 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing
+from bihemi.dsp.conditioning import FRAME_RATE, SAMPLES_PER_FRAME, SFREQ, Preprocessing
 from bihemi.errors import BihemiError
 from bihemi.hms.data.electrodes import open_electrodes
-from bihemi.hms.data.streams import encode, n_frames
-from bihemi.storage.atomic import atomic
+from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET
+from bihemi.hms.inputs import encode, kind_of
+from bihemi.hms.inputs.clips import Clip
+from bihemi.hms.inputs.context import CONTEXT_BINS, standardise_context
+from bihemi.storage.arrays import open_array, write_array
 from bihemi.storage.fingerprint import file_stamp, fingerprint
 from bihemi.tables.reading import is_parquet, parquet_errors, read_table, scan_parquet
 
 FORMAT_VERSION = 1
-CONTEXT_ROWS, CONTEXT_BINS = 300, 100
 _CONTEXT_CHAINS = ("LL", "LP", "RL", "RP")  # by hemisphere; the files have LL, RL, LP, RP
 _CONTEXT_COLUMN = re.compile(r"\s*(LL|LP|RL|RP)_(\d+(?:\.\d+)?)\s*", re.IGNORECASE)
 
@@ -60,6 +59,20 @@ def entries_for(
         stamp = file_stamp(source) if source.exists() else "missing"
         entries[number] = Entry(source, folder / f"{number}-{stamp}.npy", preprocessing)
     return entries
+
+
+def clips_for(rows: pl.DataFrame, eegs: dict[int, Entry], spectrograms: dict[int, Entry]) -> list[Clip]:
+    """Where each label row's window lies in the cache. A spectrogram has a row every 2 s."""
+    columns = rows.select("eeg_id", EEG_OFFSET, "spectrogram_id", SPECTROGRAM_OFFSET)
+    return [
+        Clip(
+            eegs[eeg].path,
+            round(eeg_offset * FRAME_RATE),
+            spectrograms[spectrogram].path if spectrogram in spectrograms else None,
+            int(spectrogram_offset // 2),
+        )
+        for eeg, eeg_offset, spectrogram, spectrogram_offset in columns.iter_rows()
+    ]
 
 
 def read_eeg(path: Path) -> np.ndarray:
@@ -108,42 +121,9 @@ def read_spectrogram(path: Path) -> np.ndarray:
     return standardise_context(power.reshape(len(power), 2, 2, CONTEXT_BINS))
 
 
-def standardise_context(power: np.ndarray) -> np.ndarray:
-    decibels = 10 * np.log10(power.clip(0, 1e30).astype(np.float32) + np.float32(1e-4)) - 30
-    return np.where(np.isfinite(power), (decibels + 31.65) / 12.66, np.nan).astype(np.float16)
-
-
-def write_array(path: Path, array: np.ndarray) -> None:
-    # np.save to a file reports a full disk without its cause, and may not report it at all.
-    buffer = io.BytesIO()
-    np.save(buffer, np.ascontiguousarray(array))
-    with atomic(path, durable=False) as temporary:
-        temporary.write_bytes(buffer.getbuffer())
-
-
 def build(entry: Entry) -> None:
     array = condition_file(entry.source, entry.preprocessing) if entry.preprocessing else read_spectrogram(entry.source)
     write_array(entry.path, array)
-
-
-@lru_cache(maxsize=4096)
-def _layout(header: bytes) -> tuple[tuple[int, ...], np.dtype]:
-    file = io.BytesIO(header)
-    np.lib.format.read_magic(file)
-    shape, _, dtype = np.lib.format.read_array_header_1_0(file)
-    return shape, dtype
-
-
-def open_array(path: Path) -> np.ndarray:
-    """Mapped, as by `np.load`, which would spend longer on the header than a window takes to copy."""
-    try:
-        with path.open("rb", buffering=0) as file:
-            mapped = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
-        start = 10 + int.from_bytes(mapped[8:10], "little")
-        shape, dtype = _layout(mapped[:start])
-        return np.frombuffer(mapped, dtype, math.prod(shape), start).reshape(shape)
-    except (OSError, ValueError, EOFError) as error:
-        raise BihemiError(f"{path}: this cache entry is gone or damaged; run `bihemi prepare` again") from error
 
 
 def cached_length(entry: Entry) -> int | None:
@@ -152,7 +132,8 @@ def cached_length(entry: Entry) -> int | None:
         array = open_array(entry.path)
     except BihemiError:
         return None
-    return n_frames(array, entry.preprocessing) if entry.preprocessing else len(array)
+    stream = entry.preprocessing
+    return array.nbytes // kind_of(stream.stream).bytes_per_frame(stream) if stream else len(array)
 
 
 def remove_stale(entries: list[Entry]) -> None:

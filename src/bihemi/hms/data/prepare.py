@@ -13,7 +13,8 @@ from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, WINDOW_SECONDS, P
 from bihemi.errors import BihemiError, JobError, listing
 from bihemi.hms.data import cache
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, find_table, has_table, read_test, read_train
-from bihemi.hms.data.streams import bytes_per_frame
+from bihemi.hms.inputs import kind_of
+from bihemi.hms.inputs.context import CONTEXT_BINS, CONTEXT_ROWS
 from bihemi.storage.settings import Settings
 from bihemi.training.parallel import run_jobs
 
@@ -33,7 +34,8 @@ class Need:
     @property
     def n_bytes(self) -> int:
         stream = self.entry.preprocessing
-        return self.length * (bytes_per_frame(stream) if stream else 8 * cache.CONTEXT_BINS) + 4096
+        each = kind_of(stream.stream).bytes_per_frame(stream) if stream else 4 * CONTEXT_BINS * 2  # 4 chains, float16
+        return self.length * each + 4096  # a file takes whole blocks of the disk
 
 
 def needs_of(settings: Settings, split: str, rows: pl.DataFrame, stream: Preprocessing | None) -> list[Need]:
@@ -41,7 +43,7 @@ def needs_of(settings: Settings, split: str, rows: pl.DataFrame, stream: Preproc
     last = rows.group_by(key, maintain_order=True).agg(pl.col(offset).max())
     entries = cache.entries_for(settings.raw_data_dir, settings.clean_data_dir, split, last[key], stream)
     return [
-        Need(entries[number], round(t * FRAME_RATE) + WINDOW_FRAMES if stream else int(t // 2) + cache.CONTEXT_ROWS, t)
+        Need(entries[number], round(t * FRAME_RATE) + WINDOW_FRAMES if stream else int(t // 2) + CONTEXT_ROWS, t)
         for number, t in last.iter_rows()
     ]
 
@@ -103,7 +105,7 @@ def _too_short(need: Need, length: int, table: Path) -> str:
     column, window, seconds = (
         (EEG_OFFSET, WINDOW_SECONDS, length / FRAME_RATE)
         if need.entry.preprocessing
-        else (SPECTROGRAM_OFFSET, 2 * cache.CONTEXT_ROWS, 2 * length)
+        else (SPECTROGRAM_OFFSET, 2 * CONTEXT_ROWS, 2 * length)
     )
     return (
         f"{need.entry}: it is {seconds:g} s long, so the {window} s window at {column} {need.offset_seconds:g} "

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing
 from bihemi.dsp.montage import CENTRAL, LATERAL, PARASAGITTAL, derivation_name
-from bihemi.hms.data.clips import LABELLED_SPAN, Clip, Variation, View
-from bihemi.hms.data.windows import cut_electrodes
+from bihemi.hms.inputs import cut_windows
+from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip, View
 
 CLASS_NAMES = ("Seizure", "LPD", "GPD", "LRDA", "GRDA", "Other")
 CLASS_COLOURS = ("#d55e00", "#e69f00", "#cc79a7", "#009e73", "#0072b2", "#b5b5b5")
@@ -21,7 +21,7 @@ _CHAIN_ORDER = ((0, LATERAL), (1, LATERAL), (0, PARASAGITTAL), (1, PARASAGITTAL)
 
 def draw_traces(figure: Figure, axes: Axes, clip: Clip, start_seconds: float) -> None:
     """The labelled 10 s of a wide-stream clip: the double banana, negative up, coloured by quality."""
-    windows = cut_electrodes([clip], View(Preprocessing("wide"), LABELLED_SPAN, False), [Variation()])
+    windows = cut_windows([clip], View(Preprocessing("wide"), LABELLED_SPAN, False))
     microvolts, quality = (
         1000 * windows.signal[0].numpy(),
         windows.quality[0].numpy().repeat(SAMPLES_PER_FRAME, axis=-1),

@@ -13,10 +13,11 @@ from scipy.special import softmax
 
 from bihemi.errors import BihemiError
 from bihemi.hms.data import cache
-from bihemi.hms.data.clips import Clip, View, clips_for
+from bihemi.hms.data.cache import clips_for
 from bihemi.hms.data.folds import N_FOLDS, with_folds
 from bihemi.hms.data.labels import class_prior, frame_fingerprint, read_train
 from bihemi.hms.data.metrics import validation_scores
+from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.learning.authors_scores import authors_kl
 from bihemi.hms.learning.vote_task import VoteTask
 from bihemi.hms.members.member import Member, read_member

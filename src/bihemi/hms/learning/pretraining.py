@@ -10,8 +10,7 @@ from torch import Tensor, nn
 
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES
 from bihemi.errors import BihemiError
-from bihemi.hms.data.cache import open_array
-from bihemi.hms.data.streams import QUALITY_STEPS, unpack
+from bihemi.hms.inputs.electrodes import QUALITY_STEPS, unpack
 from bihemi.hms.learning.job import labels_with_folds
 from bihemi.hms.learning.unlabelled import Piece
 from bihemi.hms.members.networks import build_network
@@ -22,6 +21,7 @@ from bihemi.hms.members.starting_weights import ENCODER_VERSION, encoder_path
 from bihemi.models.contrastive import PooledProjector, Projector, nt_xent
 from bihemi.models.network import ChannelNetwork
 from bihemi.models.views import random_view
+from bihemi.storage.arrays import open_array
 from bihemi.storage.atomic import locked
 from bihemi.storage.fingerprint import fingerprint
 from bihemi.storage.settings import Settings
@@ -72,7 +72,7 @@ class ContrastiveTask:
         channels = [channel for index in item if (channel := self.channel(self.pieces[index], rng))]
         return tuple(torch.from_numpy(np.stack(part)) for part in zip(*channels, strict=True)) if channels[1:] else None
 
-    def loss(self, model: ContrastiveNetwork, batch: Batch) -> Tensor:
+    def loss(self, model: ContrastiveNetwork, batch: Batch, stage: object) -> Tensor:
         signal, quality = (tensor.repeat(2, 1) for tensor in batch)
         views = random_view(1000 * signal, FRAME_RATE * self.stream.steps_per_frame) / 1000
         # The real quality is the same in both views, and would give the answer away. Each view borrows another's.

@@ -10,9 +10,9 @@ import torch
 
 from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
 from bihemi.errors import BihemiError
-from bihemi.hms.data.clips import Clip
 from bihemi.hms.data.labels import SPECTROGRAM_OFFSET, VOTE_COLUMNS
-from bihemi.hms.data.streams import encode
+from bihemi.hms.inputs import encode
+from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.learning.job import memory_remedy
 from bihemi.hms.learning.vote_task import Step, VoteTask, epoch_groups
 from bihemi.hms.members.networks import build_network, view_of
@@ -53,7 +53,7 @@ def seconds_per_window(recipe: Recipe, device: torch.device) -> tuple[float, int
     network, task = noise_task(recipe, size)
     if device.type == "cpu":
         size = min(size, max(2, _CPU_VALUES // network.largest_activation))
-    schedule, (warming, timed) = replace(task.stage, accumulate=1), (1, 1) if device.type == "cpu" else (3, 6)
+    schedule, (warming, timed) = replace(task.stages[0], accumulate=1), (1, 1) if device.type == "cpu" else (3, 6)
     plan, ends = [Step(np.arange(size), np.arange(size), 0)] * (warming + timed), []
     with explaining_memory_errors(recipe.name, memory_remedy(recipe)):
         run = start_run(network.train(), schedule, device)

@@ -13,8 +13,9 @@ from bihemi.hms.data import cache
 from bihemi.hms.data.labels import has_table, read_train
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.data.recordings import BLOCK_SECONDS, open_recording
-from bihemi.hms.data.streams import pack
+from bihemi.hms.inputs.electrodes import pack
 from bihemi.recordings.opening import find_recordings
+from bihemi.storage.arrays import write_array
 from bihemi.storage.atomic import write_json
 from bihemi.storage.fingerprint import file_stamp, fingerprint
 from bihemi.storage.settings import Settings
@@ -61,7 +62,7 @@ def _cache_recording(
             for _, first, end in source.segments:
                 for start in range(first, end - SAMPLES_PER_FRAME + 1, BLOCK_SECONDS * SFREQ):
                     signal, quality = condition(source.read(start, min(end, start + BLOCK_SECONDS * SFREQ)), stream)
-                    cache.write_array(index.with_suffix(f".{len(lengths)}.npy"), pack(signal, quality))
+                    write_array(index.with_suffix(f".{len(lengths)}.npy"), pack(signal, quality))
                     lengths.append(quality.shape[1])
         write_json(index, {"frames": lengths})
     return [(index.with_suffix(f".{block}.npy"), frames) for block, frames in enumerate(read_json(index)["frames"])]

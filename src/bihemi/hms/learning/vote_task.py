@@ -8,16 +8,15 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from bihemi.hms.data.clips import Clip, View
 from bihemi.hms.data.labels import MOST_VOTES, VOTE_COLUMNS, is_high_vote, shares, votes
 from bihemi.hms.data.metrics import seeded_rows, validation_scores
-from bihemi.hms.data.windows import cut_windows
-from bihemi.hms.learning.augmentation import draw_variation, mix_batch
+from bihemi.hms.inputs import kind_of
+from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.learning.losses import row_weights, vote_loss
 from bihemi.hms.learning.sampling import Groups, batch_positions, group_rows
 from bihemi.hms.members.predictor import Predictor
 from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.models.network import BipolarWindows, WindowNetwork, Windows
+from bihemi.models.network import WindowNetwork
 from bihemi.training.loop import Batch
 
 _CURVE_EEGS = 256  # the learning curve is drawn from a sample; the final scores use every row
@@ -42,7 +41,8 @@ class VoteTask:
     ) -> None:
         """`labels` are sorted by EEG, and `clips` and the mask `held_out` follow their rows."""
         self.recipe, self.view, self.labels, self.clips, self.training = recipe, view, labels, clips, ~held_out
-        self.stage = recipe.in_stages()[0]  # that of the epoch planned last
+        self.kind = kind_of(view.preprocessing.stream)
+        self.stages = [stage for stage in recipe.in_stages() for _ in range(stage.epochs)]  # by epoch
         # Head 0 learns the row's votes, head 1 their mean over the EEG's rows.
         counts = np.stack([votes(labels), votes(labels.select(pl.col(VOTE_COLUMNS).mean().over("eeg_id")))], axis=1)
         self.targets = shares(counts).astype(np.float32)
@@ -51,7 +51,7 @@ class VoteTask:
         self.curve_labels, self.curve_clips = labels[sample], [clips[row] for row in sample]
 
     def plan(self, epoch: int, rng: np.random.Generator) -> list[Step]:
-        self.stage = stage = self.recipe.stage_at(epoch)[0]
+        stage = self.stages[epoch]
         groups = epoch_groups(self.recipe, self.labels, self.training, epoch)
         drawn = groups.draw(rng)
         weighed_as = groups.leaders if stage.rows.group == "votes" else drawn
@@ -59,19 +59,18 @@ class VoteTask:
         return [Step(drawn[batch], weighed_as[batch], epoch) for batch in batches]
 
     def batch(self, item: Step, rng: np.random.Generator) -> Batch | None:
-        variations = [draw_variation(self.stage.augment, self.view.preprocessing.stream, rng) for _ in item.rows]
-        windows = cut_windows([self.clips[row] for row in item.rows], self.view, variations)
+        stage = self.stages[item.epoch]
+        variations = [self.kind.draw_variation(stage.augment, rng) for _ in item.rows]
+        windows = self.kind.cut([self.clips[row] for row in item.rows], self.view, variations)
         targets, weights = torch.from_numpy(self.targets[item.rows]), torch.from_numpy(self.weights[item.weighed_as])
-        if isinstance(windows, Windows):
-            mix_batch(windows, targets, weights, self.stage.augment, rng)
+        self.kind.mix_batch(windows, targets, weights, stage.augment, rng)
         late = item.epoch >= self.recipe.first_high_vote_epoch
-        weights = row_weights(weights, self.stage.loss, item.epoch / self.recipe.epochs, late)
+        weights = row_weights(weights, stage.loss, item.epoch / self.recipe.epochs, late)
         return (*windows, targets, weights) if weights.any() else None
 
-    def loss(self, model: WindowNetwork, batch: Batch) -> Tensor:
+    def loss(self, model: WindowNetwork, batch: Batch, stage: Recipe) -> Tensor:
         *parts, targets, weights = batch
-        windows = (BipolarWindows if self.view.preprocessing.stream == "bipolar" else Windows)(*parts)
-        return vote_loss(model(windows), targets, weights, self.stage.loss)
+        return vote_loss(model(self.kind.windows(*parts)), targets, weights, stage.loss)
 
     def validate(self, model: WindowNetwork, device: torch.device) -> dict[str, float]:
         probabilities = softmax(Predictor(model, self.recipe, [device])(self.curve_clips), axis=1)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from bihemi.hms.data.clips import View
+from bihemi.hms.inputs.clips import View
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.models.network import WindowNetwork, network_module
 from bihemi.training.config import restore

@@ -13,9 +13,9 @@ import torch
 
 from bihemi.dsp.conditioning import FRAME_RATE
 from bihemi.errors import BihemiError
-from bihemi.hms.data.clips import Clip, Variation
 from bihemi.hms.data.labels import CLASSES
-from bihemi.hms.data.windows import cut_windows
+from bihemi.hms.inputs import cut_windows, kind_of
+from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.members.networks import view_of
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.models.network import WindowNetwork
@@ -51,7 +51,8 @@ class Predictor:
         keep_freed_memory()
         self.name, self.view, self.devices = recipe.name, view_of(network, recipe), devices
         self.precision = "fp32" if "fp32" in (recipe.precision, recipe.test_precision) else "auto"
-        self.shifts = [Variation(shift_frames=round(seconds * FRAME_RATE)) for seconds in recipe.test_shifts_seconds]
+        variation = kind_of(recipe.preprocessing.stream).variation
+        self.shifts = [variation(shift_frames=round(seconds * FRAME_RATE)) for seconds in recipe.test_shifts_seconds]
         self.networks = [copy.deepcopy(network).eval() for _ in devices]
         for replica in self.networks:
             replica.fold_batch_norm()

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bihemi.errors import BihemiError, listing
+from bihemi.hms.inputs import foreign_augmentations
 from bihemi.hms.members.recipe_schema import BUILTIN, DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE, WEIGHT_WORDS, Recipe
 from bihemi.storage.fingerprint import fingerprint
 from bihemi.storage.settings import Settings
-from bihemi.training.config import changed_values
+from bihemi.training.config import changed_values, merge
 from bihemi.training.recipes import find_recipe, read_recipe, validate
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,8 @@ _INCIDENTAL_TO_MODEL = ("gradient_checkpointing", "memory_layout")
 def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool = True) -> Recipe:
     """A recipe by name or path. Checking its [model] table imports torch, and fills in that table's defaults."""
     values, origin = read_recipe(name, BUILTIN, overrides, {"weights": WEIGHT_WORDS})
+    stream = values["preprocessing"].get("stream") if isinstance(values.get("preprocessing"), dict) else None
+    values = merge({"augment": dict.fromkeys(foreign_augmentations(str(stream)), 0.0)}, values)
     recipe = validate(Recipe, values, origin)
     for stage_name, stage in recipe.stages.items():
         validate(Recipe, recipe.stage_values(stage), f"{origin}, stages.{stage_name}")
@@ -40,8 +43,10 @@ def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool =
     if module.Network.stream != recipe.preprocessing.stream:
         raise BihemiError(
             f"{origin}: model {model_name} reads the {module.Network.stream} stream, "
-            f"not the {recipe.preprocessing.stream} one; correct preprocessing.stream"
+            f'not the {recipe.preprocessing.stream} one; set preprocessing.stream = "{module.Network.stream}"'
         )
+    if "weights" not in values and not hasattr(config, "trunk"):  # the hub has nothing for such a model
+        recipe = replace(recipe, weights="random")
     return replace(recipe, model={"name": model_name, **vars(config)})
 
 

@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 
 from bihemi.dsp.conditioning import Bandpass, Preprocessing
 from bihemi.errors import require
+from bihemi.hms.inputs import AugmentTable, kind_of
 from bihemi.hms.members.pretraining_schema import Pretraining
 from bihemi.training.config import Schedule, merge, restore
 
@@ -22,48 +23,6 @@ _STAGE_KEYS = (
     *("start", "batch_size", "learning_rate", "final_learning_rate", "warmup_epochs", "weight_decay"),
     *("accumulate", "clip_norm", "rows", "loss", "augment"),
 )
-_ELECTRODE_ONLY = ("permute", "mask", "cutmix", "mixup")
-_BIPOLAR_ONLY = (
-    *("reverse_time", "negate", "shuffle_rows", "reverse_rows", "blank", "drop_one", "drop_several", "refilter"),
-    "move_centre",
-)
-
-
-@dataclass(frozen=True)
-class Augmentation:
-    """Probabilities, but for those that name a unit."""
-
-    swap: float = 0.5
-    permute: float = 0.3
-    mask: float = 0.3
-    cutmix: float = 0.0
-    mixup: float = 0.0
-    hide_context: float = 0.2
-    shift_seconds: float = 0.0
-    recut_seconds: float = 0.0
-    swap_context: bool = True
-    reverse_time: float = 0.0
-    negate: float = 0.0
-    shuffle_rows: float = 0.0
-    reverse_rows: float = 0.0
-    blank: float = 0.0
-    drop_one: float = 0.0
-    drop_several: float = 0.0
-    move_centre: float = 0.0
-    refilter: float = 0.0
-    refilter_low_hz: tuple[float, float] = (0.0001, 2.0)
-    refilter_high_hz: tuple[int, int] = (10, 19)
-
-    def __post_init__(self) -> None:
-        for name in ("swap", "hide_context", *_ELECTRODE_ONLY, *_BIPOLAR_ONLY):
-            require(0 <= getattr(self, name) <= 1, f"augment.{name} must lie between 0 and 1")
-        for name in ("shift_seconds", "recut_seconds"):
-            require(0 <= getattr(self, name) <= 20, f"augment.{name} must lie between 0 and 20")
-        low, high = self.refilter_low_hz, self.refilter_high_hz
-        require(
-            0 < low[0] <= low[1] < high[0] <= high[1] < 100,
-            "augment.refilter_low_hz and refilter_high_hz must rise from above 0 to under 100",
-        )
 
 
 @dataclass(frozen=True)
@@ -112,7 +71,7 @@ class Recipe(Schedule):
     forward_low_votes: bool = False
     test_shifts_seconds: tuple[float, ...] = (0.0,)
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
-    augment: Augmentation = field(default_factory=Augmentation)
+    augment: AugmentTable = field(default_factory=AugmentTable)
     pretrain: Pretraining = field(default_factory=Pretraining)
     bandpass: Bandpass = field(default_factory=Bandpass)
     rows: Rows = field(default_factory=Rows)
@@ -133,10 +92,8 @@ class Recipe(Schedule):
         require(0 <= self.vote_schedule <= 1, "vote_schedule must lie between 0 and 1")
         shifts = self.test_shifts_seconds
         require(shifts and max(map(abs, shifts)) <= 20, "test_shifts_seconds must list shifts of at most 20")
-        stream = self.preprocessing.stream
-        for name in _ELECTRODE_ONLY if stream == "bipolar" else _BIPOLAR_ONLY:
-            require(not getattr(self.augment, name), f"augment.{name} must be 0 for the {stream} stream")
-        require(stream == "bipolar" or self.bandpass == Bandpass(), "bandpass is for the bipolar stream alone")
+        self.augment.check_for(self.preprocessing.stream)
+        kind_of(self.preprocessing.stream).check(self.preprocessing, self.bandpass)
         for name, stage in self.stages.items():
             for key in stage:
                 require(key in _STAGE_KEYS, f"stages.{name} cannot change {key}, only {', '.join(_STAGE_KEYS)}")

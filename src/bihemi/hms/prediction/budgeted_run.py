@@ -16,13 +16,14 @@ import torch
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, Preprocessing, mirror_to_window
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.data import cache
-from bihemi.hms.data.clips import Clip
 from bihemi.hms.data.labels import read_test
-from bihemi.hms.data.streams import encode, starts_empty
+from bihemi.hms.inputs import encode, kind_of
+from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.members.lineup import Lineup
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.predictor import OnProgress, Predictor, counting
 from bihemi.hms.prediction.submission import write_submission
+from bihemi.storage.arrays import open_array
 from bihemi.training.devices import CPU, usable_devices
 
 log = logging.getLogger(__name__)
@@ -51,7 +52,7 @@ def _ready(entry: cache.Entry) -> int:
     if entry.preprocessing:
         if length < SHORTEST_SECONDS * FRAME_RATE:
             raise BihemiError(f"{entry}: only {length / FRAME_RATE:g} s long, under the {SHORTEST_SECONDS} s needed")
-        if starts_empty(cache.open_array(entry.path), entry.preprocessing):
+        if kind_of(entry.preprocessing.stream).starts_empty(open_array(entry.path), entry.preprocessing):
             raise BihemiError(f"{entry}: every sample is missing")
     return length
 

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from bihemi.hms.data.clips import Clip
 from bihemi.hms.data.traces import CLASS_COLOURS, CLASS_NAMES, draw_traces
+from bihemi.hms.inputs.clips import Clip
 
 
 def learning_curves(histories: dict[str, list[list[dict[str, Any]]]]) -> Figure:

@@ -17,8 +17,8 @@ from bihemi.hms.analysis.blend import own_tables, read_groups
 from bihemi.hms.analysis.report import figures
 from bihemi.hms.analysis.report.scores import score_tables
 from bihemi.hms.data.cache import condition_file
-from bihemi.hms.data.clips import LABELLED_SPAN, Clip
 from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, class_prior, is_high_vote, shares, votes
+from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
 from bihemi.hms.learning.job import labels_with_folds, log_path
 from bihemi.hms.members.lineup import BLEND_FILE, read_blend
 from bihemi.hms.members.member import find_members

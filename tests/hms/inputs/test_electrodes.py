@@ -7,18 +7,18 @@ import torch
 
 from bihemi.dsp.conditioning import Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.hms.data.cache import write_array
-from bihemi.hms.data.clips import Clip, Variation, View
 from bihemi.hms.data.labels import VOTE_COLUMNS
-from bihemi.hms.data.streams import encode, pack
-from bihemi.hms.data.windows import cut_windows
-from bihemi.hms.learning.augmentation import draw_variation, mix_batch
+from bihemi.hms.inputs import AugmentTable, cut_windows, encode, kind_of
+from bihemi.hms.inputs.clips import Clip, View
+from bihemi.hms.inputs.electrodes import pack
+from bihemi.hms.inputs.electrodes.augmentations import ElectrodeVariation as Variation
 from bihemi.hms.learning.vote_task import Step, VoteTask
 from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import Augmentation
 from bihemi.models.network import Windows
+from bihemi.storage.arrays import write_array
 
-NONE = Augmentation(swap=0, permute=0, mask=0, hide_context=0)
+KIND = kind_of("narrow")
+NONE = AugmentTable(swap=0, permute=0, mask=0, hide_context=0)
 WHOLE = View(Preprocessing(), (0, 2000), True)
 
 
@@ -30,7 +30,7 @@ def clip(tmp_path):
 
 
 def cut(clip, seed=0, **augment):
-    return cut_windows([clip], WHOLE, [draw_variation(replace(NONE, **augment), "narrow", np.random.default_rng(seed))])
+    return cut_windows([clip], WHOLE, [KIND.draw_variation(replace(NONE, **augment), np.random.default_rng(seed))])
 
 
 def test_derivations_are_clamped_differences_with_the_product_of_qualities():
@@ -52,7 +52,7 @@ def test_a_swap_exchanges_the_hemispheres_and_their_context(clip):
 
 
 def test_a_permutation_keeps_mirror_pairs_and_the_midline():
-    order = draw_variation(replace(NONE, permute=1), "narrow", np.random.default_rng(0)).electrodes
+    order = KIND.draw_variation(replace(NONE, permute=1), np.random.default_rng(0)).electrodes
     assert sorted(order[:8]) == list(range(8)) != order[:8].tolist()
     assert (order[11:] == order[:8] + 11).all()
     assert sorted(order[8:11]) == [8, 9, 10]
@@ -75,8 +75,8 @@ def test_a_shift_sees_nothing_beyond_the_window(clip):
 
 def test_each_augmentation_is_drawn_at_its_rate():
     rng = np.random.default_rng(0)
-    drawn = [draw_variation(Augmentation(shift_seconds=5), "narrow", rng) for _ in range(3000)]
-    facts = [(v.swap_context, (np.diff(v.electrodes[:8]) != 1).any(), bool(v.silences), v.hide_context) for v in drawn]
+    drawn = [KIND.draw_variation(AugmentTable(shift_seconds=5), rng) for _ in range(3000)]
+    facts = [(v.swap_context, (np.diff(v.electrodes[:8]) != 1).any(), bool(v.edits), v.hide_context) for v in drawn]
     assert np.mean(facts, axis=0) == pytest.approx([0.5, 0.3, 0.3, 0.2], abs=0.03)
     assert (min(v.shift_frames for v in drawn), max(v.shift_frames for v in drawn)) == (-200, 200)
 
@@ -88,7 +88,7 @@ def test_mixing_moves_targets_and_weights_as_much_as_the_windows(kind):
         level = torch.arange(6.0)
         windows = Windows(*(level.view(6, 1, 1, 1).repeat(1, 2, 10, n) for n in (500, 100)), torch.zeros(6, 0))
         targets, weights = torch.eye(6)[:, None].repeat(1, 2, 1), level[:, None].repeat(1, 2)
-        mix_batch(windows, targets, weights, replace(NONE, **{kind: 1}), np.random.default_rng(seed))
+        KIND.mix_batch(windows, targets, weights, replace(NONE, **{kind: 1}), np.random.default_rng(seed))
         for other in (windows.quality.mean((1, 2, 3)), targets[:, 0] @ level, weights[:, 1]):
             assert torch.allclose(windows.signal.mean((1, 2, 3)), other, atol=1e-4)
         mixed += targets.amax(dim=-1).min() < 0.9
@@ -131,8 +131,8 @@ def test_the_vote_schedule(clip):
 
 def test_spec2d_leaves_its_context_in_place_and_in_view(clip):
     augment, rng = load_recipe("spec2d").augment, np.random.default_rng(0)
-    drawn = [draw_variation(augment, "unfiltered", rng) for _ in range(3000)]
-    facts = [(v.electrodes[0] > 8, bool(v.silences), v.swap_context, v.hide_context) for v in drawn]
+    drawn = [KIND.draw_variation(augment, rng) for _ in range(3000)]
+    facts = [(v.electrodes[0] > 8, bool(v.edits), v.swap_context, v.hide_context) for v in drawn]
     assert np.mean(facts, axis=0) == pytest.approx([0.5, 0.3, 0, 0], abs=0.03)
     assert np.mean([(np.diff(v.electrodes[:8]) != 1).any() for v in drawn]) == pytest.approx(0.3, abs=0.03)
 
@@ -140,7 +140,9 @@ def test_spec2d_leaves_its_context_in_place_and_in_view(clip):
 def test_an_unfiltered_window_is_silenced_before_it_is_filtered():
     stream = Preprocessing("unfiltered")
     level = Clip(encode(np.arange(19.0)[:, None].repeat(10_000, axis=1) * 10, stream), 0)
-    windows = cut_windows([level], View(stream, (0, 2048), False), [Variation(silences=((1000, 1100),))])
+    windows = cut_windows(
+        [level], View(stream, (0, 2048), False), [Variation(edits=[lambda signal, view: signal[:, 1000:1100].fill(0)])]
+    )
     size = windows.signal[0, 0, 0].abs()
     assert size[900:1000].max() < 1e-6 < 0.01 < min(size[1000], size[1100], size[2000])  # each edge is a step
 

@@ -9,7 +9,8 @@ import torch
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, WINDOW_SECONDS, Bandpass
 from bihemi.dsp.filters import butterworth
 from bihemi.dsp.lanes import LANES, copy_clean, run_sections, to_rows
-from bihemi.hms.data.clips import Clip, Variation, View, opened, recut
+from bihemi.hms.inputs.bipolar.augmentations import BipolarVariation
+from bihemi.hms.inputs.clips import Clip, View, opened, recut
 from bihemi.models.network import BipolarWindows
 
 _SAMPLES = WINDOW_SECONDS * SFREQ
@@ -54,7 +55,7 @@ def _zero_phase(recording: np.ndarray, start: int, bandpass: Bandpass, limit: fl
     return inner[start - low : start - low + _SAMPLES]
 
 
-def _cut(clip: Clip, view: View, variation: Variation, out: np.ndarray) -> int:
+def _cut(clip: Clip, view: View, variation: BipolarVariation, out: np.ndarray) -> int:
     """Fill `out`, (16, samples of the span), and return the sample of the window at which its label is centred."""
     recording, labelled = opened(clip.eeg), clip.start_frame * SAMPLES_PER_FRAME
     start = recut(labelled, variation.recut_samples, _SAMPLES, len(recording))
@@ -65,27 +66,24 @@ def _cut(clip: Clip, view: View, variation: Variation, out: np.ndarray) -> int:
         window = _zero_phase(recording, start, view.bandpass, limit, clip.alone)
     else:
         window = _causal(recording, start, view.bandpass, backwards)
-    if variation.refilter:
-        again, chosen = window.copy(), np.isin(np.arange(LANES), variation.refilter.derivations)
-        run_sections(again, butterworth(*variation.refilter.hz, SFREQ, view.bandpass.order), True, backwards)
-        window = np.where(chosen, again, window)
-    for first, stop in variation.blanks:
-        window[first:stop] = 0
+    for edit in variation.edits:
+        edit(window, view)
     if shift := variation.shift_frames * SAMPLES_PER_FRAME:
         window = np.roll(window, shift, axis=0)
         window[slice(shift) if shift > 0 else slice(shift, None)] = 0
     low, high = (frame * SAMPLES_PER_FRAME for frame in view.span)
     span = window[_SAMPLES - high : _SAMPLES - low] if backwards else window[low:high]
-    to_rows(span, variation.derivations, backwards, limit, -1e-3 if variation.negate else 1e-3, out)
+    to_rows(span, variation.derivations.flatten(), backwards, limit, -1e-3 if variation.negate else 1e-3, out)
     centre = labelled - start + _SAMPLES // 2 + shift
     return (_SAMPLES - centre if backwards else centre) + variation.centre_error_samples
 
 
-def cut_bipolar(clips: Sequence[Clip], view: View, variations: Sequence[Variation]) -> BipolarWindows:
+def cut_bipolar(clips: Sequence[Clip], view: View, variations: Sequence[BipolarVariation]) -> BipolarWindows:
+    """Copy each clip out of its recording, band-pass it, clamp it, and bring it to millivolts."""
     signal = np.empty((len(clips), LANES, (view.span[1] - view.span[0]) * SAMPLES_PER_FRAME), np.float32)
     kept, centre = np.ones((len(clips), LANES, 1), np.float32), np.empty(len(clips), np.int64)
     for index, (clip, variation) in enumerate(zip(clips, variations, strict=True)):
         centre[index] = _cut(clip, view, variation, signal[index])
-        kept[index, list(variation.dropped)] = 0
+        kept[index, variation.dropped] = 0
     by_side = (len(clips), 2, LANES // 2, -1)
     return BipolarWindows(*map(torch.from_numpy, (signal.reshape(by_side), kept.reshape(by_side), centre)))

@@ -7,13 +7,17 @@ import torch
 
 from bihemi.dsp.conditioning import FRAME_RATE, HIGHPASS_Q, SAMPLES_PER_FRAME, WINDOW_FRAMES
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES
-from bihemi.hms.data.cache import CONTEXT_BINS, CONTEXT_ROWS
-from bihemi.hms.data.clips import Clip, Variation, View, opened, recut
-from bihemi.hms.data.streams import QUALITY_STEPS, unpack
-from bihemi.models.network import BipolarWindows, Windows
+from bihemi.hms.inputs.clips import Clip, View, opened, recut
+from bihemi.hms.inputs.context import CONTEXT_BINS, CONTEXT_ROWS
+from bihemi.hms.inputs.electrodes import QUALITY_STEPS, signal_type, unpack
+from bihemi.hms.inputs.electrodes.augmentations import ElectrodeVariation
+from bihemi.models.network import Windows
 
 
-def _copy_electrodes(clip: Clip, view: View, variation: Variation, signal: np.ndarray, quality: np.ndarray) -> None:
+def _copy_electrodes(
+    clip: Clip, view: View, variation: ElectrodeVariation, signal: np.ndarray, quality: np.ndarray
+) -> None:
+    """Fill `signal`, (19, steps), and the fixed-point `quality`, (19, frames), which both start as zeros."""
     all_signal, all_quality = unpack(opened(clip.eeg), view.preprocessing)
     frame = recut(
         clip.start_frame, round(variation.recut_samples / SAMPLES_PER_FRAME), WINDOW_FRAMES, all_quality.shape[1]
@@ -26,11 +30,12 @@ def _copy_electrodes(clip: Clip, view: View, variation: Variation, signal: np.nd
         first, last, order = frame + low, frame + high, variation.electrodes
         signal[:, (low - origin) * steps : (high - origin) * steps] = all_signal[order, first * steps : last * steps]
         quality[:, low - origin : high - origin] = all_quality[order, first:last]
-    for start, stop in variation.silences:
-        signal[:, max(0, start - view.span[0]) * steps : max(0, stop - view.span[0]) * steps] = 0
+    for edit in variation.edits:
+        edit(signal, view)
 
 
-def _context(clips: Sequence[Clip], variations: Sequence[Variation]) -> torch.Tensor:
+def _context(clips: Sequence[Clip], variations: Sequence[ElectrodeVariation]) -> torch.Tensor:
+    """(batch, 2 hemispheres, 2 chains, 100 bins, 300 rows), with NaN where it is absent or hidden."""
     context = np.full((len(clips), CONTEXT_ROWS, 2, 2, CONTEXT_BINS), np.nan, np.float16)
     for out, clip, variation in zip(context, clips, variations, strict=True):
         if clip.spectrogram is not None and not variation.hide_context:
@@ -39,11 +44,10 @@ def _context(clips: Sequence[Clip], variations: Sequence[Variation]) -> torch.Te
     return torch.from_numpy(context).float().permute(0, 2, 3, 4, 1)
 
 
-def cut_electrodes(clips: Sequence[Clip], view: View, variations: Sequence[Variation]) -> Windows:
+def cut_electrodes(clips: Sequence[Clip], view: View, variations: Sequence[ElectrodeVariation]) -> Windows:
+    """Copy each clip's electrodes out of its recording, and take the ten derivations of each hemisphere."""
     frames, steps = view.span[1] - view.span[0], view.preprocessing.steps_per_frame
-    stored = np.zeros(
-        (len(clips), len(ELECTRODES), frames * steps), np.float16 if view.preprocessing.is_filtered else np.float32
-    )
+    stored = np.zeros((len(clips), len(ELECTRODES), frames * steps), signal_type(view.preprocessing))
     fixed = np.zeros((len(clips), len(ELECTRODES), frames), np.uint16)
     for index, (clip, variation) in enumerate(zip(clips, variations, strict=True)):
         _copy_electrodes(clip, view, variation, stored[index], fixed[index])
@@ -54,9 +58,7 @@ def cut_electrodes(clips: Sequence[Clip], view: View, variations: Sequence[Varia
     signal, quality = electrodes.take(first, axis=1), scaled.take(first, axis=1)
     signal -= electrodes.take(second, axis=1)
     quality *= scaled.take(second, axis=1)
-    if (
-        not view.preprocessing.is_filtered
-    ):  # the spectrogram models weigh a derivation by its quality, and then filter it
+    if not view.preprocessing.is_filtered:  # bilzard's 2D models weigh a derivation by its quality before filtering it
         from bihemi.dsp.biquad import highpass
 
         weighted = (signal * quality).reshape(-1, 5, frames)  # more rows at once would evict each other from the cache
@@ -68,14 +70,3 @@ def cut_electrodes(clips: Sequence[Clip], view: View, variations: Sequence[Varia
         signal *= (quality > 0).repeat(steps, axis=-1)
     context = _context(clips, variations) if view.context else torch.zeros(len(clips), 0)
     return Windows(torch.from_numpy(signal), torch.from_numpy(quality), context)
-
-
-def cut_windows(
-    clips: Sequence[Clip], view: View, variations: Sequence[Variation] | None = None
-) -> Windows | BipolarWindows:
-    variations = variations or [Variation()] * len(clips)
-    if view.preprocessing.stream != "bipolar":
-        return cut_electrodes(clips, view, variations)
-    from bihemi.hms.data.bipolar_windows import cut_bipolar  # numba and SciPy are slow to import
-
-    return cut_bipolar(clips, view, variations)

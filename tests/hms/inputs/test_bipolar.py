@@ -7,22 +7,23 @@ import pytest
 import torch
 from scipy import signal
 
+from bihemi import BihemiError
+from bihemi.dsp import filters
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import DERIVATIONS
-from bihemi.hms.data.clips import Clip, Refilter, Variation, View
-from bihemi.hms.data.streams import encode
-from bihemi.hms.data.windows import cut_windows
-from bihemi.hms.learning.augmentation import draw_variation
+from bihemi.hms.inputs import AugmentTable, cut_windows, encode, kind_of
+from bihemi.hms.inputs.bipolar.augmentations import BipolarVariation as Variation
+from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import Augmentation
 
 RAW = np.random.default_rng(0).normal(50, 400, (19, 18_000)).astype(np.float32)
 RAW[3, 5000:5600], RAW[7, 9000] = np.nan, np.inf
 DIFFERENCES = np.nan_to_num(RAW[DERIVATIONS[:, :8, 0]] - RAW[DERIVATIONS[:, :8, 1]], posinf=0, neginf=0).reshape(16, -1)
 STREAM = Preprocessing("bipolar")
 PACKED = encode(RAW, STREAM)
-NONE = Augmentation(swap=0, permute=0, mask=0)
+KIND = kind_of("bipolar")
+NONE = AugmentTable(swap=0, permute=0, mask=0)
 
 
 def recipe_of(name):
@@ -32,6 +33,22 @@ def recipe_of(name):
 def cut(name, start=4000, span=(0, 2000), alone=False, **variation):
     view = View(STREAM, span, False, recipe_of(name).bandpass)
     return cut_windows([Clip(PACKED, start // 5, alone=alone)], view, [Variation(**variation)])
+
+
+def draw(**augment):
+    return KIND.draw_variation(replace(NONE, **augment), np.random.default_rng(0))
+
+
+def edited(variation, window):
+    for edit in variation.edits:
+        edit(window, View(STREAM, (0, 2000), False))
+    return window
+
+
+def blanks(variation):
+    """The start of each, and how many samples are zeroed from there on."""
+    kept = edited(variation, np.ones((10_600, 1)))[:, 0]
+    return [(start, kept[start:].argmax()) for start in variation.blank_starts]
 
 
 def microvolts(windows):
@@ -66,21 +83,28 @@ def test_time_is_reversed_before_a_causal_filter_and_the_second_filter_comes_bef
     expected = causal(DIFFERENCES[:, 4000:14_000][:, ::-1], 1, (1.6, 30))
     assert np.abs(expected[[2, 9]]).max() > 1024
     assert_equal(cut("squeezeformer", span=(700, 1200), reverse_time=True), expected[:, 3500:6000])
-    expected[[2, 9]] = causal(expected[[2, 9]], 1, (1.8, 12))
-    assert_equal(cut("squeezeformer", reverse_time=True, refilter=Refilter(np.array([2, 9, 2]), (1.8, 12))), expected)
+    variation = draw(reverse_time=1, refilter=1, refilter_low_hz=(1.8, 1.8), refilter_high_hz=(12, 12))
+    found = cut("squeezeformer", **vars(variation))
+    chosen = np.abs(microvolts(found) - expected.clip(-1024, 1024)).max(axis=1) > 1
+    assert np.abs(expected[chosen]).max() > 1024
+    expected[chosen] = causal(expected[chosen], 1, (1.8, 12))
+    assert_equal(found, expected)
 
 
 def test_blanks_signs_rows_reversal_and_test_shifts():
     plain, order = microvolts(cut("vipeegnet")), np.random.default_rng(0).permutation(16)
     assert_equal(cut("vipeegnet", negate=True, derivations=order, reverse_time=True), -plain[order, ::-1])
     assert_equal(cut("vipeegnet", shift_frames=80), np.pad(plain, ((0, 0), (400, 0)))[:, :10_000])
-    plain[:, 10:150] = plain[:, 9950:] = 0
-    assert_equal(cut("vipeegnet", blanks=((10, 150), (9950, 10_100))), plain)
+    variation = draw(blank=1)
+    for start, length in blanks(variation):
+        plain[:, start : start + length] = 0
+    assert_equal(cut("vipeegnet", **vars(variation)), plain)
+    assert 3 <= (plain == 0).all(axis=0).sum() <= 600
 
 
 def test_the_rows_that_each_reordering_gives():
     def order(**augment):
-        return draw_variation(replace(NONE, **augment), "bipolar", np.random.default_rng(0)).derivations.tolist()
+        return draw(**augment).derivations.flatten().tolist()
 
     assert order(swap=1) == [*range(8, 16), *range(8)]
     left, right = np.reshape(order(shuffle_rows=1), (2, 8)) - [[0], [8]]
@@ -94,7 +118,7 @@ def test_the_rows_that_each_reordering_gives():
 
 
 def test_a_dropped_derivation_is_mixnets_finished_tile_and_the_others_signal():
-    plain, dropped = cut("mixnet"), cut("mixnet", dropped=(9, 9))  # the right side's second: the image's fourth
+    plain, dropped = cut("mixnet"), cut("mixnet", dropped=[9, 9])  # the right side's second: the image's fourth
     network = build_network(load_recipe("mixnet-small"))
     expected = network.images(plain).unflatten(2, (16, -1)).clone()
     expected[:, :, 3] = 0
@@ -116,18 +140,18 @@ def test_mixnets_answer_does_not_depend_on_its_batch():
 
 def drawn(name, stage=0):
     augment, rng = recipe_of(name).in_stages()[stage].augment, np.random.default_rng(0)
-    return [draw_variation(augment, "bipolar", rng) for _ in range(4000)]
+    return [KIND.draw_variation(augment, rng) for _ in range(4000)]
 
 
 def rates(variations):
     facts = {
-        "swap": lambda v: v.derivations[0] >= 8,
-        "shuffle": lambda v: (np.abs(np.diff(v.derivations[:8])) != 1).any(),
+        "swap": lambda v: v.derivations[0, 0] >= 8,
+        "shuffle": lambda v: (np.abs(np.diff(v.derivations[0])) != 1).any(),
         "reverse": lambda v: v.reverse_time,
         "negate": lambda v: v.negate,
-        "blanks": lambda v: len(v.blanks),
+        "blanks": lambda v: len(v.blank_starts),
         "dropped": lambda v: len(v.dropped),
-        "refilter": lambda v: v.refilter is not None,
+        "refilter": lambda v: any(edit.__name__ == "refilter" for edit in v.edits),
         "centre": lambda v: v.centre_error_samples != 0,
     }
     return {name: rate for name, fact in facts.items() if (rate := np.mean([fact(each) for each in variations]))}
@@ -142,8 +166,8 @@ def test_vipeegnets_rates_in_both_stages():
     first, second = drawn("vipeegnet"), drawn("vipeegnet", 1)
     expected = {"swap": 0.5, "shuffle": 1, "reverse": 0.5, "negate": 0.5, "blanks": 1.5, "dropped": 1}
     assert (rates(first), rates(second)) == (pytest.approx(expected, rel=0.06), {})
-    assert extent(stop - start for each in first for start, stop in each.blanks) == (0, 200)
-    assert extent(start for each in first for start, _ in each.blanks) == pytest.approx((0, 9999), abs=10)
+    assert extent(blanks(each)[0][1] for each in first if len(each.blank_starts) == 1) == (0, 200)
+    assert extent(start for each in first for start in each.blank_starts) == pytest.approx((0, 9999), abs=10)
     for stage in (first, second):
         assert extent(each.recut_samples for each in stage) == pytest.approx((-1000, 1000), abs=3)
 
@@ -152,13 +176,24 @@ def test_vipeegnets_rates_in_both_stages():
     ("name", "own", "low_hz", "high_hz", "centre"),
     [("mixnet", {"centre": 0.7}, (0, 2), (10, 19), 800), ("squeezeformer", {"reverse": 0.5}, (1.6, 2), (10, 29), 0)],
 )
-def test_the_third_places_rates(name, own, low_hz, high_hz, centre):
+def test_the_third_places_rates(name, own, low_hz, high_hz, centre, monkeypatch):
     variations = drawn(name)
     assert rates(variations) == pytest.approx({"swap": 0.5, "refilter": 0.2, "dropped": 0.5 * 4.5} | own, rel=0.08)
     assert extent(each.recut_samples for each in variations) == pytest.approx((-3333, 3333), abs=8)
     assert extent(each.centre_error_samples for each in variations) == pytest.approx((-centre, centre), abs=3)
-    filters = [each.refilter for each in variations if each.refilter]
-    assert extent(each.hz[0] for each in filters) == pytest.approx(low_hz, abs=0.02)
-    assert extent(each.hz[1] for each in filters) == high_hz
-    assert extent(len(each.derivations) for each in filters) == extent(len(v.dropped) for v in variations if v.dropped)
-    assert extent(len(each.derivations) for each in filters) == (1, 8)
+    bands, halving = [], np.array([[0.5, 0, 0, 1, 0, 0]])
+    monkeypatch.setattr(filters, "butterworth", lambda low, high, *rest: bands.append((low, high)) or halving)
+    counts = [(edited(each, np.ones((8, 16), np.float32))[0] != 1).sum() for each in variations]
+    assert extent(low for low, _ in bands) == pytest.approx(low_hz, abs=0.02)
+    assert extent(high for _, high in bands) == high_hz
+    assert extent(filter(None, counts)) == extent(len(v.dropped) for v in variations if v.dropped) == (1, 8)
+
+
+@pytest.mark.parametrize("model", ["squeezeformer", "mixnet", "vipeegnet"])
+def test_a_minimal_recipe_has_the_electrodes_augmentations_off(tmp_path, model):
+    (file := tmp_path / "least.toml").write_text(f'model.name = "{model}"\npreprocessing.stream = "bipolar"\n')
+    recipe = load_recipe(str(file))
+    assert recipe.weights == ("random" if model == "squeezeformer" else "hub")
+    assert recipe == load_recipe(str(file), ["augment.permute=0", "augment.mask=0"])
+    with pytest.raises(BihemiError, match="augment.mask must be 0 for the bipolar stream"):
+        load_recipe(str(file), ["augment.mask=0.3"])

@@ -1,0 +1,52 @@
+"""Where a 50 s window lies, what a network reads of it, and how it is varied."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from bihemi.dsp.conditioning import FRAME_RATE, Bandpass, Preprocessing
+from bihemi.storage.arrays import open_array
+
+LABELLED_SPAN = (20 * FRAME_RATE, 30 * FRAME_RATE)  # the frames of a window that its label describes
+
+
+class Clip(NamedTuple):
+    """Where one window lies. Whatever falls outside the recording is missing data."""
+
+    eeg: Path | np.ndarray  # a cache entry, on disk or in memory
+    start_frame: int
+    spectrogram: Path | np.ndarray | None = None
+    start_row: int = 0
+    alone: bool = False  # as in the test set: no filter of the window may see the samples around it
+
+
+def opened(entry: Path | np.ndarray) -> np.ndarray:
+    return open_array(entry) if isinstance(entry, Path) else entry
+
+
+@dataclass(frozen=True)
+class View:
+    """What a network reads of a window."""
+
+    preprocessing: Preprocessing
+    span: tuple[int, int]  # the first frame, and the one after the last
+    context: bool  # whether it reads the competition's 10-minute spectrogram too
+    bandpass: Bandpass = field(default_factory=Bandpass)
+
+
+@dataclass
+class Variation:
+    """How to cut one window; by default, as it is. Augmentations fill this in, and each kind adds its own fields."""
+
+    shift_frames: int = 0  # the window's content moves this much later; what leaves the window is lost
+    recut_samples: int = 0  # the window is cut this much later, as far as the recording allows
+    # Functions that change the window's samples in place. The kind's own Variation says what array they are given.
+    edits: list[Callable[[np.ndarray, View], None]] = field(default_factory=list)
+
+
+def recut(start: int, shift: int, window: int, recording: int) -> int:
+    """Move the `start` of a window by `shift`, but not out of the recording. All four are in one unit."""
+    return min(max(start + shift, 0), max(0, recording - window)) if shift else start
