@@ -222,7 +222,7 @@ def test_settings_without_recipes_keep_the_earlier_five_and_the_checkouts_list_t
     assert chosen_recipes(project(), None) == ["eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram"]
     assert chosen_recipes(load_settings(ROOT / "SETTINGS.json"), None) == list(DEFAULT_ENSEMBLE)
     (hint,) = caplog.messages
-    assert '"RECIPES": ["eeg1d", "spec2d", "vipeegnet", "mixnet", "squeezeformer"]' in hint
+    assert '"RECIPES": ["vipeegnet", "eeg1d", "squeezeformer", "spec2d", "mixnet"]' in hint
 
 
 def test_doctor_steps_and_finds_what_is_wrong(project, cli, monkeypatch):

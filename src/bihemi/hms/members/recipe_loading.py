@@ -4,24 +4,26 @@ import json
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.inputs import foreign_augmentations
+from bihemi.hms.members.expectations import Expectations
 from bihemi.hms.members.recipe_schema import BUILTIN, DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE, WEIGHT_WORDS, Recipe
 from bihemi.storage.fingerprint import fingerprint
 from bihemi.storage.settings import Settings
+from bihemi.storage.text import read_toml
 from bihemi.training.config import changed_values, merge
 from bihemi.training.recipes import find_recipe, read_recipe, validate
 
 log = logging.getLogger(__name__)
 
 # Keys that change how a member is trained, or which ones are, but not what it learns.
-_INCIDENTAL = ("name", "seeds", "compile", "loader_workers", "pretrain", "weights")
+_INCIDENTAL = ("name", "seeds", "compile", "loader_workers", "pretrain", "weights", "expected")
 _INCIDENTAL_TO_MODEL = ("gradient_checkpointing", "memory_layout")
 
 
-def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool = True) -> Recipe:
-    """A recipe by name or path. Checking its [model] table imports torch, and fills in that table's defaults."""
+def _read(name: str, overrides: Sequence[str], check_model: bool) -> Recipe:
     values, origin = read_recipe(name, BUILTIN, overrides, {"weights": WEIGHT_WORDS})
     stream = values["preprocessing"].get("stream") if isinstance(values.get("preprocessing"), dict) else None
     values = merge({"augment": dict.fromkeys(foreign_augmentations(str(stream)), 0.0)}, values)
@@ -48,6 +50,32 @@ def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool =
     if "weights" not in values and not hasattr(config, "trunk"):  # the hub has nothing for such a model
         recipe = replace(recipe, weights="random")
     return replace(recipe, model={"name": model_name, **vars(config)})
+
+
+def _file_with_expectations(path: Path) -> Path | None:
+    """This recipe file, or the nearest one that it extends, that has an [expected] table."""
+    values = read_toml(path)
+    if "expected" in values:
+        return path
+    parent = values.get("extends")
+    return _file_with_expectations(find_recipe(str(parent), BUILTIN, path.parent)) if parent else None
+
+
+def _what_is_learnt(recipe: Recipe) -> str:
+    return group_name(replace(recipe, name="any", precision="auto"), recipe.weights)
+
+
+def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool = True) -> Recipe:
+    """Read a built-in recipe by its name, or a TOML file by its path, and apply the `key=value` overrides.
+
+    `check_model` also checks the [model] table and fills in its defaults, which imports torch. Expected figures are
+    then kept only if the recipe still learns what the file that states them does.
+    """
+    recipe = _read(name, overrides, check_model)
+    stated_in = _file_with_expectations(find_recipe(name, BUILTIN)) if check_model else None
+    if stated_in and _what_is_learnt(recipe) != _what_is_learnt(_read(str(stated_in), (), check_model)):
+        return replace(recipe, expected=Expectations())
+    return recipe
 
 
 def chosen_recipes(settings: Settings, given: Sequence[str] | None) -> list[str]:

@@ -10,11 +10,12 @@ from typing import Any, Literal, Self
 from bihemi.dsp.conditioning import Bandpass, Preprocessing
 from bihemi.errors import require
 from bihemi.hms.inputs import AugmentTable, kind_of
+from bihemi.hms.members.expectations import Expectations
 from bihemi.hms.members.pretraining_schema import Pretraining
 from bihemi.training.config import Schedule, merge, restore
 
 BUILTIN = Path(__file__).parents[1] / "recipes"
-DEFAULT_ENSEMBLE = ("eeg1d", "spec2d", "vipeegnet", "mixnet", "squeezeformer")  # RECIPES in the checkout's settings
+DEFAULT_ENSEMBLE = ("vipeegnet", "eeg1d", "squeezeformer", "spec2d", "mixnet")  # RECIPES in the checkout's settings
 UNLISTED_ENSEMBLE = ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram")  # for settings without RECIPES
 WEIGHT_WORDS = ("hub", "random", "pretrained")
 
@@ -81,6 +82,7 @@ class Recipe(Schedule):
     average: Literal["logits", "probabilities"] = "logits"  # over its folds and seeds
     test_precision: Literal["auto", "fp32"] = "auto"
     authors_score: Literal["none", "first-group", "middle-row", "three-rows-max"] = "none"
+    expected: Expectations = field(default_factory=Expectations)
 
     def __post_init__(self) -> None:
         super().__post_init__()
