@@ -24,7 +24,7 @@ settings.load_profile("quick")
 @pytest.fixture(scope="session", autouse=True)
 def quick_kernels(tmp_path_factory):
     """A kernel's sandbox takes the place of our sitecustomize. Commands in processes of their own get the plain one."""
-    from bihemi.delivery import rehearsal
+    from bihemi.delivery.laptop import rehearsal
 
     cache = str(tmp_path_factory.mktemp("numba"))
     rehearsal.SANDBOX += STARTUP.read_text() + (

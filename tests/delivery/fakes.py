@@ -2,7 +2,7 @@ import os
 import sys
 from types import SimpleNamespace
 
-from bihemi.delivery import command
+from bihemi.delivery.laptop import command
 
 
 def install(home, source, monkeypatch):

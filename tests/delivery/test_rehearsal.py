@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import bihemi
-from bihemi.delivery import metadata, names, rehearsal
-from bihemi.delivery.bundle import make_bundle
+from bihemi.delivery import names
+from bihemi.delivery.laptop import metadata, rehearsal
+from bihemi.delivery.laptop.bundle import make_bundle
 from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.prediction.submission import check_submission
 from tests.helpers import ROOT, errors, start, wait_for
@@ -111,10 +112,11 @@ def loaded():
     """The files that the kernel or any model loads; and those with what the training kernel loads besides."""
     show = "print(json.dumps([m.__file__ for name, m in sys.modules.items() if name.startswith('bihemi')]))\n"
     code = (
-        "import json, sys, bihemi.delivery.kernel, bihemi.models.network as n\n"
-        "from bihemi.dsp import biquad, quality\nfrom bihemi.hms.data import bipolar_windows\n"
+        "import json, sys, bihemi.delivery.kernel.inference, bihemi.models.network as n\n"
+        "from bihemi.dsp import biquad, quality\n"
+        "import bihemi.hms.inputs.bipolar.cutting, bihemi.hms.inputs.electrodes.cutting\n"
         f"[n.network_module(name) for name in n.network_names()]\n{show}"
-        f"import bihemi.delivery.remote.kernel, bihemi.hms.learning.job\n{show}"
+        f"import bihemi.delivery.kernel.training, bihemi.hms.learning.job\n{show}"
     )
     lines = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.splitlines()
     return [json.loads(line) for line in lines]
@@ -164,5 +166,4 @@ def test_the_training_kernel_is_rehearsed_without_any_data(project, cli, tmp_pat
 
 def test_the_script_and_the_package_agree_on_names():
     script = (ROOT / "kernels/inference/inference.py").read_text()
-    assert f'COMPETITION = "{names.COMPETITION}"\nDATASET = "{names.DATASET}"' in script
-    assert f'JOBS = "{names.TRAINING.dataset}"' in (ROOT / "kernels/training/training.py").read_text()
+    assert f'COMPETITION = "{names.COMPETITION}"' in script and f'DATASET = "{names.INFERENCE.dataset}"' in script

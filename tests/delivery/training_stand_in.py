@@ -9,9 +9,9 @@ import sys
 from pathlib import Path
 
 from bihemi.cli import main
-from bihemi.delivery import rehearsal
+from bihemi.delivery.laptop import rehearsal
+from bihemi.delivery.laptop.training.account import latest_run
 from bihemi.delivery.names import COMPETITION, TRAINING
-from bihemi.delivery.remote.account import latest_run
 from tests.delivery.loopback import serve
 
 settings, competition, root = map(Path, sys.argv[1:])

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import bihemi
-from bihemi.delivery import rehearsal
-from bihemi.delivery.bundle import Bundle
+from bihemi.delivery.laptop import rehearsal
+from bihemi.delivery.laptop.bundle import Bundle
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.out_of_fold import read_oof

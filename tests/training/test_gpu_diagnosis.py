@@ -54,7 +54,7 @@ def test_no_card_a_hidden_one_and_one_without_a_driver(machine, tmp_path, monkey
 
 def test_doctor_fails_and_train_warns_before_it_starts(machine, project, cli, monkeypatch):
     machine("NVIDIA RTX 3090, 535.104.05, 8.6")
-    monkeypatch.setattr("bihemi.delivery.doctor.Doctor.kaggle_command", lambda self: "")
+    monkeypatch.setattr("bihemi.delivery.laptop.doctor.Doctor.kaggle_command", lambda self: "")
     options, cause = ("--recipe", "eeg1d-small", "--settings", project().file), gpu_diagnosis.why_no_gpu()
     assert f"FAIL devices: {cause}" in cli("doctor", *options, ok=False).out
     assert "FAIL" not in cli("doctor", *options, "--device", "cpu").out

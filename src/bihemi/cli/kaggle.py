@@ -11,13 +11,13 @@ from typer import Option
 
 from bihemi.cli import options as o
 from bihemi.delivery import names
-from bihemi.delivery.command import Arguments, command_line
-from bihemi.delivery.metadata import owner_of
+from bihemi.delivery.laptop.command import Arguments, command_line
+from bihemi.delivery.laptop.metadata import owner_of
 from bihemi.errors import BihemiError, listing
 from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
-    from bihemi.delivery.bundle import Bundle
+    from bihemi.delivery.laptop.bundle import Bundle
     from bihemi.hms.learning.job import Job
 
 log = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ def download(
     small: Annotated[bool, Option("--small", help="Only the tables and the test row, to train on Kaggle.")] = False,
 ) -> None:
     """Fetch, unpack and check the competition's data."""
-    from bihemi.delivery.download import download
+    from bihemi.delivery.laptop.download import download
 
     settings = load_settings(settings_file)
     download(settings.raw_data_dir, small)
@@ -77,8 +77,8 @@ def train(
     Finished members are skipped and unfinished ones resume, wherever they were begun. If the wait is interrupted,
     the same command takes that run up and starts no second one.
     """
-    from bihemi.delivery.remote.ledger import Ledger
-    from bihemi.delivery.remote.runs import train_on_kaggle, training_commands
+    from bihemi.delivery.laptop.training.records import RunRecords
+    from bihemi.delivery.laptop.training.runs import train_on_kaggle, training_commands
     from bihemi.hms.learning.planning import plan_jobs
     from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
 
@@ -93,8 +93,8 @@ def train(
     if dry_run:
         _print_commands(training_commands(settings, jobs, owner, hours))
         return
-    ledger = Ledger(settings)
-    earlier = sum(run.get("seconds", 0) for run in ledger.history.values())
+    records = RunRecords(settings)
+    earlier = sum(run.get("seconds", 0) for run in records.history.values())
     try:
         train_on_kaggle(settings, jobs, owner, hours, runs)
     except BihemiError:
@@ -108,11 +108,11 @@ def train(
 
 
 def _print_standing(settings: Settings, jobs: Sequence["Job"], hours: float, earlier_seconds: float) -> None:
-    from bihemi.delivery.remote.account import gpu_quota
-    from bihemi.delivery.remote.forecast import hours_left, standings
-    from bihemi.delivery.remote.ledger import Ledger
+    from bihemi.delivery.laptop.training.account import gpu_quota
+    from bihemi.delivery.laptop.training.forecast import hours_left, standings
+    from bihemi.delivery.laptop.training.records import RunRecords
 
-    history = Ledger(settings).history
+    history = RunRecords(settings).history
     found = standings(jobs, history)
     rows = [
         [s.group, s.finished, len(s.epochs_left), sum(s.epochs_left), s.epoch_seconds and s.epoch_seconds / 60]
@@ -142,7 +142,7 @@ def bundle(recipe: o.Recipes = None, hours: Hours = None, settings_file: o.Setti
 
     rehearse and push keep these options, and bring the bundle up to date themselves.
     """
-    from bihemi.delivery.bundle import make_bundle
+    from bihemi.delivery.laptop.bundle import make_bundle
 
     settings = load_settings(settings_file)
     made = make_bundle(settings, owner_of(settings), recipe, hours, afresh=True)
@@ -164,7 +164,7 @@ def rehearse(
     overrides: o.Overrides = None,
 ) -> None:
     """Run the kernel here, offline, on mock mounts."""
-    from bihemi.delivery.bundle import make_bundle
+    from bihemi.delivery.laptop.bundle import make_bundle
 
     settings = load_settings(settings_file)
     if training:
@@ -184,8 +184,8 @@ def rehearse(
 def _rehearse_training(
     settings: Settings, given: list[str] | None, overrides: list[str], layout: str, image_versions: bool
 ) -> None:
-    from bihemi.delivery.rehearsal import image_packages
-    from bihemi.delivery.remote.rehearsal import BRIEFLY, rehearse_training
+    from bihemi.delivery.laptop.rehearsal import image_packages
+    from bihemi.delivery.laptop.training.rehearsal import BRIEFLY, rehearse_training
     from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
 
     recipes = [load_recipe(name, [*overrides, *BRIEFLY]) for name in chosen_recipes(settings, given)]
@@ -197,7 +197,7 @@ def _rehearse_training(
 def _rehearse(
     settings: Settings, made: "Bundle", rows: int | None, layout: str = "current", image_versions: bool = False
 ) -> None:
-    from bihemi.delivery.rehearsal import image_packages, rehearse
+    from bihemi.delivery.laptop.rehearsal import image_packages, rehearse
 
     result = rehearse(settings, made, rows, layout, image_packages(settings) if image_versions else None)
     summary, projected = result.summary, result.projected_seconds / 3600
@@ -223,8 +223,8 @@ def push(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Rehearse, upload, run and check; spends no submission."""
-    from bihemi.delivery.bundle import make_bundle
-    from bihemi.delivery.push import push, push_commands
+    from bihemi.delivery.laptop.bundle import make_bundle
+    from bihemi.delivery.laptop.push import push, push_commands
 
     settings = load_settings(settings_file)
     owner = owner_of(settings)
@@ -247,7 +247,7 @@ def submit(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Spend a submission on the pushed kernel; print its score."""
-    from bihemi.delivery.submit import pushed_kernel, submit, submit_command
+    from bihemi.delivery.laptop.submit import pushed_kernel, submit, submit_command
     from bihemi.hms.simulator.marker import is_simulated
 
     settings = load_settings(settings_file)

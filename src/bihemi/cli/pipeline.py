@@ -155,7 +155,7 @@ def doctor(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Check this machine before a long run, and time it."""
-    from bihemi.delivery.doctor import Doctor
+    from bihemi.delivery.laptop.doctor import Doctor
     from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
 
     settings = load_settings(settings_file)

@@ -1,5 +1,6 @@
-"""Names and facts of Kaggle's side. The kernel scripts repeat the slugs, since they can import nothing of ours."""
+"""Names and facts of Kaggle's side. The kernel's script repeats the competition's, as it can import nothing of ours."""
 
+import re
 from typing import NamedTuple
 
 COMPETITION = "hms-harmful-brain-activity-classification"
@@ -9,15 +10,26 @@ SUMMARY_FILE = "bihemi-run.json"
 
 
 class Purpose(NamedTuple):
-    """A kernel and the dataset that feeds it. `name` is that of its folder in kernels/, and of its script."""
+    """A kernel and the dataset that feeds it. `name` is that of its script, and of its module in `kernel/`."""
 
     name: str
     dataset: str
     kernel: str
 
+    @property
+    def entry(self) -> str:
+        """The module whose `run` the script calls."""
+        return f"bihemi.delivery.kernel.{self.name}"
+
 
 INFERENCE = Purpose("inference", DATASET, KERNEL)
 TRAINING = Purpose("training", "bihemi-training-jobs", "bihemi-training")
+
+
+def flat_name(index: int, name: str) -> str:
+    """A member's name as part of a file name that Kaggle leaves as it is."""
+    return f"{index:03}-{re.sub(r'[^A-Za-z0-9]+', '-', name)}"
+
 
 HIDDEN_ROWS = 2_640
 MOST_HOURS = 9.0

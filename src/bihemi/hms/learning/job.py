@@ -19,6 +19,7 @@ from bihemi.hms.data.labels import class_prior, frame_fingerprint, read_train
 from bihemi.hms.data.metrics import validation_scores
 from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.learning.authors_scores import authors_kl
+from bihemi.hms.learning.job_files import job_files
 from bihemi.hms.learning.vote_task import VoteTask
 from bihemi.hms.members.member import Member, read_member
 from bihemi.hms.members.networks import build_network, view_of
@@ -52,7 +53,7 @@ class Job:
 
     @property
     def checkpoint(self) -> Path:
-        return self.settings.checkpoint_dir / f"{self.member.name}.checkpoint"
+        return job_files(self.settings, self.member.name)["checkpoint"]
 
     @property
     def finished(self) -> bool:
@@ -60,7 +61,7 @@ class Job:
 
 
 def log_path(settings: Settings, member: Member) -> Path:
-    return settings.logs_dir / f"{member.name}.json"
+    return job_files(settings, member.name)["log"]
 
 
 def labels_with_folds(settings: Settings) -> pl.DataFrame:

@@ -8,7 +8,7 @@ from bihemi.errors import BihemiError, listing
 from bihemi.hms.data.labels import frame_fingerprint
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.learning.job import Job, labels_with_folds, run_job
-from bihemi.hms.members.member import Member, member_path, read_member
+from bihemi.hms.members.member import Member, member_name, member_path, read_member
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import group_name
 from bihemi.hms.members.recipe_schema import Recipe
@@ -44,14 +44,8 @@ def plan_jobs(
             file = weights_file(recipe, settings.model_dir, fold)
             group = group_name(recipe, labels_print, weights_identity(recipe, file))
             for seed in recipe.seeds if seeds is None else seeds:
-                member = Member(
-                    member_path(settings.model_dir / subfolder, group, fold, seed),
-                    recipe,
-                    group,
-                    fold,
-                    seed,
-                    folds_print,
-                )
+                path = member_path(settings.model_dir / subfolder, member_name(group, fold, seed))
+                member = Member(path, recipe, group, fold, seed, folds_print)
                 jobs[member.name] = job = Job(settings, member, labels_print, file)
                 if not job.finished and file not in checked:
                     load_starting_weights(network, recipe, file)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.data.labels import class_prior, has_table, read_train
-from bihemi.hms.members.member import Member, member_path
+from bihemi.hms.members.member import Member, member_name, member_path
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import group_name
 from bihemi.hms.members.recipe_schema import Recipe
@@ -47,7 +47,8 @@ def import_weights(settings: Settings, file: Path, recipe: Recipe, fold: int, se
     if has_table(settings.raw_data_dir, "train"):
         prior = tuple(class_prior(read_train(settings.raw_data_dir)).tolist())
     group = group_name(recipe, "imported")
-    member = Member(member_path(settings.model_dir, group, fold, seed), recipe, group, fold, seed, prior=prior)
+    path = member_path(settings.model_dir, member_name(group, fold, seed))
+    member = Member(path, recipe, group, fold, seed, prior=prior)
     with locked(member.path):
         if not member.path.exists():
             member.save(network)

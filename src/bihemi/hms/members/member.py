@@ -30,11 +30,11 @@ class Member:
 
     @property
     def name(self) -> str:
-        return f"{self.group}/fold{self.fold}-seed{self.seed}"
+        return member_name(self.group, self.fold, self.seed)
 
     @property
     def oof_path(self) -> Path:
-        return self.path.with_suffix(".oof.parquet")
+        return oof_path(self.path)
 
     def save(self, network: "WindowNetwork") -> None:
         header = {key: value for key, value in asdict(self).items() if key != "path"}
@@ -54,8 +54,17 @@ class Member:
         return network.eval()
 
 
-def member_path(model_dir: Path, group: str, fold: int, seed: int) -> Path:
-    return model_dir / group / f"fold{fold}-seed{seed}.safetensors"
+def member_name(group: str, fold: int, seed: int) -> str:
+    return f"{group}/fold{fold}-seed{seed}"
+
+
+def member_path(model_dir: Path, name: str) -> Path:
+    return model_dir / f"{name}.safetensors"
+
+
+def oof_path(member_file: Path) -> Path:
+    """Where a member's out-of-fold table lies."""
+    return member_file.with_suffix(".oof.parquet")
 
 
 def read_member(path: Path) -> Member:

@@ -1,0 +1,45 @@
+"""How the laptop describes a training job to the kernel."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from bihemi.dsp.conditioning import Preprocessing
+from bihemi.hms.members.member import Member
+from bihemi.storage.settings import DEFAULT_FOLDERS, Settings
+from bihemi.training.config import restore
+
+FORMAT_VERSION = 1  # of the bundle's manifest, the run's summary, and the laptop's records
+TABLES_FILE = "tables.json"  # not CSV files, which Kaggle may rewrite
+
+
+@dataclass(frozen=True)
+class JobSpec:
+    """A job as the bundle's manifest lists it."""
+
+    name: str
+    fields: dict[str, Any]  # of its Member, less the path
+    uses_context: bool
+    n_bytes: int  # of its network
+    epochs: int
+    epochs_done: int
+    weights: str | None  # a file of the bundle
+    files: dict[str, str]  # of the bundle, by their role in `job_files`
+
+    def __str__(self) -> str:
+        return self.name
+
+    @cached_property
+    def member(self) -> Member:
+        return restore(Member, self.fields | {"path": Path()})
+
+    @property
+    def stream(self) -> Preprocessing:
+        return self.member.recipe.preprocessing
+
+
+def project_in(folder: Path) -> Settings:
+    """Settings with every path inside `folder`."""
+    folders: dict[str, Any] = {key.lower(): folder / path for key, path in DEFAULT_FOLDERS.items()}
+    return Settings(file=folder / "SETTINGS.json", kaggle_username=None, **folders)

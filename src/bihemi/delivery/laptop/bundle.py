@@ -1,0 +1,153 @@
+"""The bundle: one flat folder with the members, the blend, the package's code and a manifest; and its kernel."""
+
+import json
+import logging
+import re
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from bihemi.delivery.laptop import metadata
+from bihemi.delivery.names import DEFAULT_HOURS, INFERENCE, MOST_HOURS, Purpose, flat_name
+from bihemi.errors import BihemiError
+from bihemi.hms.members.lineup import BLEND_FILE, Lineup, load_lineup, write_blend
+from bihemi.storage.atomic import locked, write_json, write_text
+from bihemi.storage.fingerprint import checksum, fingerprint
+from bihemi.storage.settings import Settings
+from bihemi.storage.text import check_format_version, read_json
+
+log = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+MANIFEST_FILE = "manifest.json"
+_CODE_FILE = "code.json"  # not an archive: Kaggle unpacks those on some days and not on others
+
+
+@dataclass(frozen=True)
+class Bundle:
+    dataset_dir: Path
+    kernel_dir: Path
+    manifest: dict[str, Any]
+    purpose: Purpose = INFERENCE
+
+
+def package_code() -> dict[str, str]:
+    """Python files alone, so that nothing else that lies near them, such as a credential, is uploaded."""
+    root = Path(__file__).parents[2]
+    files = [path for path in sorted(root.rglob("*.py")) if "template" not in path.relative_to(root).parts]
+    return {path.relative_to(root.parent).as_posix(): path.read_text("utf-8") for path in files}
+
+
+def _validation(lineup: Lineup) -> dict[str, Any] | None:
+    if lineup.validation_kl is not None:
+        return {"kl": lineup.validation_kl, "of": "the blend, cross-validated"}
+    scores = [score for member in lineup.members if (score := member.scores.get("high_vote_kl")) is not None]
+    return {"kl": float(np.mean(scores)), "of": "single members, mean high-vote KL"} if scores else None
+
+
+def checksums(folder: Path) -> dict[str, str]:
+    return {path.name: checksum(path) for path in sorted(folder.iterdir())}
+
+
+@contextmanager
+def new_dataset(folder: Path, code: dict[str, str]) -> Iterator[Path]:
+    """Yield a folder that holds the code, and put it in `folder`'s place once it is filled. The caller has the lock."""
+    for abandoned in folder.parent.glob(".bundle-*"):
+        shutil.rmtree(abandoned, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=".bundle-", dir=folder.parent) as scratch:
+        staging = Path(scratch, "new")
+        write_text(staging / _CODE_FILE, json.dumps(code))
+        yield staging
+        if folder.exists():
+            folder.rename(Path(scratch, "old"))
+        staging.rename(folder)
+
+
+def _script(**constants: str) -> str:
+    """The kernel's script, with these constants filled in."""
+    script = (metadata.template_folder() / "inference.py").read_text("utf-8")
+    for name, value in constants.items():
+        script = re.sub(rf'(?m)^{name} = ".*?"', f'{name} = "{value}"', script)
+    return script
+
+
+def bundle_id_in(script: str) -> str | None:
+    found = re.search(r'(?m)^BUNDLE_ID = "([\w-]+)"', script)
+    return found[1] if found else None
+
+
+def with_kernel(dataset_dir: Path, kernel_dir: Path, owner: str, purpose: Purpose) -> Bundle:
+    """Write the kernel for a dataset folder and the metadata of both, and check that they are fit to upload."""
+    manifest = read_json(dataset_dir / MANIFEST_FILE)
+    write_text(kernel_dir / f"{purpose.name}.py", _script(DATASET=purpose.dataset, BUNDLE_ID=manifest["id"]))
+    write_json(kernel_dir / metadata.KERNEL_FILE, metadata.kernel_metadata(owner, purpose))
+    write_json(dataset_dir / metadata.DATASET_FILE, metadata.dataset_metadata(owner, purpose))
+    metadata.check_metadata(dataset_dir, kernel_dir)
+    expected = {*manifest.get("files", ()), MANIFEST_FILE, metadata.DATASET_FILE}
+    for stray in (path for path in dataset_dir.iterdir() if path.name not in expected):
+        raise BihemiError(f"{stray}: not part of the bundle, yet it would be uploaded; move it away")
+    return Bundle(dataset_dir, kernel_dir, manifest, purpose)
+
+
+def _write_dataset(folder: Path, lineup: Lineup, code: dict[str, str], manifest: dict[str, Any]) -> None:
+    with new_dataset(folder, code) as staging:
+        for index, member in enumerate(lineup.members):
+            member.load()  # a member that cannot be built must fail here, and not on Kaggle
+            shutil.copyfile(member.path, staging / f"{flat_name(index, member.name)}.safetensors")
+        sources = {group: [member.name for member in members] for group, members in lineup.groups.items()}
+        write_blend(staging / BLEND_FILE, lineup.blend, sources, {"cv_kl": lineup.validation_kl})
+        write_json(staging / MANIFEST_FILE, manifest | {"files": checksums(staging)})
+
+
+def _earlier_manifest(folder: Path) -> dict[str, Any]:
+    if not (folder / MANIFEST_FILE).exists():
+        return {}
+    manifest = read_json(folder / MANIFEST_FILE)
+    check_format_version(folder / MANIFEST_FILE, manifest.get("format_version"), FORMAT_VERSION)
+    return manifest
+
+
+def make_bundle(
+    settings: Settings,
+    owner: str,
+    recipes: Sequence[str] | None = None,
+    hours: float | None = None,
+    *,
+    afresh: bool = False,
+) -> Bundle:
+    """Bring the bundle up to date with the members, the blend and the code.
+
+    Options given `afresh` stand for later calls that give none; other options count once, so that a rehearsal's
+    short budget cannot reach the hidden run. Unless `afresh`, a bundle that is current is not touched.
+    """
+    dataset_dir, kernel_dir = settings.submission_dir / "bundle", settings.submission_dir / "kernel"
+    with locked(dataset_dir):
+        earlier = {} if afresh else _earlier_manifest(dataset_dir)
+        standing: dict[str, Any] = {"recipes": list(recipes or []), "hours": hours}
+        standing = standing if afresh else earlier.get("standing", {})
+        recipes = list(recipes or standing.get("recipes", []))
+        hours = float(standing.get("hours") or DEFAULT_HOURS) if hours is None else hours
+        if not 0 < hours < MOST_HOURS:
+            raise BihemiError(
+                f"--hours {hours:g}: Kaggle stops a kernel after {MOST_HOURS:g} hours; give less, above 0"
+            )
+        lineup, code = load_lineup(settings.model_dir, recipes), package_code()
+        members = {member.name: checksum(member.path) for member in lineup.members}
+        manifest: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "recipes": recipes,
+            "hours": hours,
+            "members": list(members),
+        }
+        manifest |= {"validation": _validation(lineup), "standing": standing, "entry": INFERENCE.entry}
+        manifest["id"] = fingerprint([manifest, members, asdict(lineup.blend), code], 12)
+        if earlier.get("id") != manifest["id"]:
+            _write_dataset(dataset_dir, lineup, code, manifest)
+        log.info("bundle %s: %s; %g hours", manifest["id"], lineup.describe(), hours)
+        return with_kernel(dataset_dir, kernel_dir, owner, INFERENCE)

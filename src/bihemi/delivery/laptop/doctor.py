@@ -1,0 +1,108 @@
+"""Check a machine before a long run."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+
+from bihemi.delivery.laptop.command import find_executable, kaggle
+from bihemi.delivery.laptop.metadata import owner_of
+from bihemi.errors import BihemiError, listing
+from bihemi.hms.data import cache
+from bihemi.hms.data.folds import N_FOLDS
+from bihemi.hms.data.labels import read_test, read_train
+from bihemi.hms.data.prepare import Need, estimate_bytes, free_bytes, needs_of
+from bihemi.hms.learning.timing import competition_sized_labels, seconds_per_window, windows_per_member
+from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
+from bihemi.storage.settings import Settings
+from bihemi.training.devices import usable_devices
+from bihemi.training.gpu_diagnosis import why_no_gpu
+
+
+class Doctor:
+    """Each check returns what it found, or raises."""
+
+    def __init__(self, settings: Settings, recipes: Sequence[Recipe], device: str) -> None:
+        self.settings, self.recipes, self.devices = settings, recipes, usable_devices(device)
+        self.labels, self.whose = competition_sized_labels(), "the competition's data"
+        self.wanted_gpu = device != "cpu"
+        self.needs: list[Need] = []
+        self.hours: list[float] = []
+
+    def data(self) -> str:
+        labels, test = read_train(self.settings.raw_data_dir), read_test(self.settings.raw_data_dir)
+        self.labels, self.whose = labels, "your data"
+        context = [None] if any(build_network(recipe).uses_context for recipe in self.recipes) else []
+        for kind in (*dict.fromkeys(recipe.preprocessing for recipe in self.recipes), *context):
+            self.needs += needs_of(self.settings, "train", labels, kind) + needs_of(self.settings, "test", test, kind)
+        if absent := sorted({need.entry.source for need in self.needs if not need.entry.source.exists()}):
+            raise BihemiError(f"{len(absent)} files are missing, such as {absent[0]}; run `bihemi kaggle download`")
+        return (
+            f"{len(labels):,} rows, {labels['eeg_id'].n_unique():,} EEGs, {labels['patient_id'].n_unique():,} patients"
+        )
+
+    def disk(self) -> str:
+        needed = estimate_bytes([need for need in self.needs if cache.cached_length(need.entry) is None])
+        free = free_bytes(self.settings.clean_data_dir)
+        found = f"{free / 1e9:.1f} GB free" + (
+            f", and the cache needs {needed / 1e9:.1f} GB more" if self.needs else ""
+        )
+        if needed > free:
+            raise BihemiError(f"{self.settings.clean_data_dir}: {found}; free some, or move CLEAN_DATA_DIR")
+        return found
+
+    def device_names(self) -> str:
+        if self.devices[0].type == "cpu":
+            if self.wanted_gpu and (cause := why_no_gpu()):
+                raise BihemiError(cause)
+            return f"CPU with {torch.get_num_threads()} threads; no GPU in use"
+        cards = map(torch.cuda.get_device_properties, self.devices)
+        return listing(f"{card.name} ({card.total_memory / 2**30:.0f} GB)" for card in cards)
+
+    def kaggle_command(self) -> str:
+        reply = kaggle(["--version"], timeout=60)
+        if reply.code:
+            raise BihemiError(f"{find_executable()} does not start; run `pip install --upgrade kaggle six`")
+        return f"{reply.text.strip().splitlines()[-1]}, pushing as {owner_of(self.settings)}"
+
+    def weights(self, recipe: Recipe) -> str:
+        load_starting_weights(build_network(recipe), recipe, weights_file(recipe, self.settings.model_dir, 0))
+        return recipe.weights
+
+    def step(self, recipe: Recipe) -> str:
+        seconds, size = seconds_per_window(recipe, self.devices[0])
+        members = N_FOLDS * len(recipe.seeds)
+        windows = members * windows_per_member(recipe, self.labels, N_FOLDS)
+        self.hours.append(seconds * windows / len(self.devices) / 3600)
+        return f"{1000 * seconds:.1f} ms a window at batch {size}; about {self.hours[-1]:.2f} h for {members} members"
+
+    def layouts(self, recipe: Recipe) -> str:
+        times = {
+            layout: seconds_per_window(
+                replace(recipe, model=recipe.model | {"memory_layout": layout}), self.devices[0]
+            )[0]
+            for layout in ("contiguous", "channels-last")
+        }
+        found = ", ".join(f"{layout} {1000 * seconds:.1f} ms" for layout, seconds in times.items())
+        best = min(times, key=times.__getitem__)
+        return f"{found}; the faster is --set model.memory_layout={best}, with this --recipe alone"
+
+    def examine(self) -> Iterator[tuple[str, str, str]]:
+        """(ok, note or FAIL; subject; finding). Training does not need the kaggle command, so its lack is a note."""
+        checks: dict[str, Callable[[], str]] = {"data": self.data, "disk": self.disk, "devices": self.device_names}
+        checks["kaggle"] = self.kaggle_command
+        for recipe in self.recipes:
+            checks |= {f"{recipe.name} weights": partial(self.weights, recipe)} if recipe.weights != "random" else {}
+            checks[f"{recipe.name} step"] = partial(self.step, recipe)
+            checks |= (
+                {f"{recipe.name} layout": partial(self.layouts, recipe)} if "memory_layout" in recipe.model else {}
+            )
+        for subject, check in checks.items():
+            try:
+                yield "ok", subject, check()
+            except BihemiError as error:
+                yield "note" if subject == "kaggle" else "FAIL", subject, str(error)
+        yield "note", "full run", f"about {sum(self.hours):.2f} h for the recipes above, on {self.whose}"

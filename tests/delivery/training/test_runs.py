@@ -1,0 +1,473 @@
+"""`bihemi kaggle train` against a fake account. Three runs of the real kernel are made once, and faults replay them."""
+
+import contextlib
+import io
+import itertools
+import json
+import shlex
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+import timm
+import torch
+
+from bihemi.delivery.laptop import command, rehearsal
+from bihemi.delivery.laptop.training import records
+from bihemi.delivery.laptop.training.bundle import epochs_in
+from bihemi.delivery.names import COMPETITION, SUMMARY_FILE
+from bihemi.hms.members.member import find_members
+from bihemi.hms.simulator.marker import MARKER
+from tests.delivery.fakes import install
+from tests.helpers import errors, make_project, read_parquet, start, weights_by_member
+
+RECIPES = {
+    "line": 'extends = "eeg1d-small"\nepochs = 2\n',
+    "image": 'extends = "canvas2d-small"\nepochs = 1\nweights = "hub"\n',
+}
+FAKE = Path(__file__).with_name("fake_kaggle.py").read_text()
+COMPILED = compile(FAKE, "fake_kaggle.py", "exec")
+INSTANT = ["--hours", 1e-6]  # so a run trains the one epoch that it always does
+BROKEN, EXPIRED = ["500 Server Error: Internal Server Error", 1], ["Authentication required to call the API.", 1]
+DENIED = ["Cannot access kernel 'x' (Permission 'kernels.get' was denied).", 1]
+
+
+def status(word, message=""):
+    return [f'x has status "KernelWorkerStatus.{word}"' + f'\nFailure message: "{message}"' * bool(message), 0]
+
+
+def without_a_process(arguments, **options):
+    """In the place of Popen: the faults take a thousand calls, and starting Python for each would take a minute."""
+    printed = io.StringIO()
+    with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(printed), pytest.raises(SystemExit) as stop:
+        patch.setattr(sys, "argv", arguments)
+        exec(COMPILED, {"__file__": arguments[0]})
+    lines = printed.getvalue().splitlines(keepends=True)
+    return contextlib.nullcontext(SimpleNamespace(stdout=lines, returncode=stop.value.code, kill=None))
+
+
+def patch_inside(monkeypatch, module, name, **functions):
+    """Change what `module` sees of a library, and no one else."""
+    monkeypatch.setattr(module, name, SimpleNamespace(**vars(getattr(module, name)) | functions))
+
+
+class World:
+    """A laptop, and an account whose competition is the simulated one."""
+
+    def __init__(self, folder, simulated, cli, monkeypatch):
+        self.folder, self.cli = folder, cli
+        self.home = install(folder / "fake", FAKE, monkeypatch)
+        (self.home / "state.json").write_text("{}")
+        self.set(kernels={}, datasets={}, faults={}, replays=[], hours=30)
+        (self.home / "input/competitions").mkdir(parents=True)
+        (self.home / "input/competitions" / COMPETITION).symlink_to(simulated)
+        (self.home / "sandbox").mkdir()
+        (self.home / "sandbox/sitecustomize.py").write_text(rehearsal.SANDBOX)
+        self.settings = make_project(folder / "Zo\u00eb [1]", folder / "raw")
+        self.records = self.settings.submission_dir / "training"
+        for name, text in RECIPES.items():
+            (folder / f"{name}.toml").write_text(text)
+        create = timm.create_model
+
+        def hub(name, pretrained=False, **options):
+            if not pretrained:
+                return create(name, **options)
+            with torch.random.fork_rng():
+                torch.manual_seed(7)
+                return create(name)
+
+        monkeypatch.setattr(timm, "create_model", hub)
+
+    def set(self, **values):
+        (self.home / "state.json").write_text(json.dumps(self.state | values))
+
+    @property
+    def state(self):
+        return json.loads((self.home / "state.json").read_text())
+
+    @property
+    def calls(self):
+        return [json.loads(line) for line in (self.home / "calls").read_text().splitlines()]
+
+    @property
+    def n_runs(self):
+        return len(self.state["kernels"].get("bihemi-training", []))
+
+    @property
+    def members(self):
+        found = find_members(self.settings.model_dir)
+        return sorted(member.recipe.name for member in found if member.oof_path.exists())
+
+    def grid(self, recipes=RECIPES):
+        return [*(word for name in recipes for word in ("--recipe", self.folder / f"{name}.toml")), "--folds", "1"]
+
+    def run(self, *words, ok=True):
+        return self.cli(*words, "--settings", self.settings.file, ok=ok)
+
+    def train(self, *words, recipes=RECIPES, ok=True):
+        return self.run("kaggle", "train", *self.grid(recipes), *words, ok=ok)
+
+
+@pytest.fixture(scope="module")
+def real(tmp_path_factory, simulated, cli):
+    """After the three runs: a checkpoint of `line`, its member, and the member of `image`."""
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        world = World(tmp_path_factory.mktemp("real"), simulated, cli, monkeypatch)
+        world.run("kaggle", "download", "--small")
+        shutil.copy(simulated / MARKER, world.settings.raw_data_dir)
+        world.first = world.train(*INSTANT)
+        world.after_first = world.n_runs
+        world.last = world.train(*INSTANT, "--runs", 5)
+        world.local = make_project(world.folder / "local", simulated)
+        cli("train", *world.grid(), "--settings", world.local.file)
+    return world
+
+
+@pytest.fixture
+def make_world(real, simulated, cli, monkeypatch, tmp_path):
+    numbers = itertools.count()
+    patch_inside(monkeypatch, command, "subprocess", Popen=without_a_process)
+
+    def make(*outputs, **state):
+        """Each output is made of the jobs of those real runs whose numbers it lists."""
+        (folder := tmp_path / str(next(numbers))).mkdir()
+        world = World(folder, simulated, cli, monkeypatch)
+        shutil.copytree(real.settings.raw_data_dir, world.settings.raw_data_dir)
+        world.outputs = [folder / f"output{index}" for index in range(len(outputs))]
+        for output, runs in zip(world.outputs, outputs, strict=True):
+            output.mkdir()
+            jobs = {}
+            for run in runs:
+                shutil.copytree(real.home / f"bihemi-training-{run}", output, dirs_exist_ok=True)
+                jobs |= json.loads((output / SUMMARY_FILE).read_text())["jobs"]
+                edit_summary(output, jobs=jobs)
+        world.set(replays=list(map(str, world.outputs)), **state)
+        return world
+
+    return make
+
+
+def edit_summary(output, **values):
+    summary = json.loads((output / SUMMARY_FILE).read_text()) | values
+    (output / SUMMARY_FILE).write_text(json.dumps(summary))
+    return summary
+
+
+def test_three_runs_give_the_members_of_one_local_run(real):
+    assert (real.after_first, real.n_runs) == (1, 3)
+    assert weights_by_member(real.settings.model_dir) == weights_by_member(real.local.model_dir)
+    for ours, local in zip(find_members(real.settings.model_dir), find_members(real.local.model_dir), strict=True):
+        assert ours.path.read_bytes() == local.path.read_bytes()
+        assert read_parquet(ours.oof_path).equals(read_parquet(local.oof_path))
+        logs = [json.loads((each.logs_dir / f"{ours.name}.json").read_text()) for each in (real.settings, real.local)]
+        assert [epoch["loss"] for epoch in logs[0]["epochs"]] == [epoch["loss"] for epoch in logs[1]["epochs"]]
+    assert not list(real.settings.checkpoint_dir.rglob("*.checkpoint"))
+    assert "epoch 1/2" in real.first.err and "resuming after epoch 1" in real.last.err  # the kernel's own lines
+    assert "finished: 0 of 2" in real.first.out and "finished: 2 of 2" in real.last.out
+    assert "warning" not in real.first.err + real.last.err
+
+
+def test_the_rest_of_the_way_needs_no_training_eeg(real, make_world):
+    world = make_world()
+    shutil.copytree(real.settings.model_dir, world.settings.model_dir)
+    assert not (world.settings.raw_data_dir / "train_eegs").exists()
+    assert "finished: 2 of 2" in world.train().out
+    assert not world.calls
+    world.run("blend")
+    world.run("report")
+    page = (world.settings.logs_dir / "report.html").read_text()
+    assert "traces are left out" in page and "Bipolar traces" not in page and "<th>Predicted</th>" in page
+    world.set(replays=[str(world.settings.submission_dir / "rehearsal/working")])  # which push runs first
+    assert "wrote a valid submission.csv" in world.run("kaggle", "push").out
+    assert "public 0.31" in world.run("kaggle", "submit").out
+    assert "bihemi kaggle train" in errors(world.run("train", *world.grid(), "--seeds", 5, ok=False))[0]
+
+
+def test_it_ends_with_the_hours_used_and_the_hours_to_come(make_world):
+    world = make_world([1])
+    ((name, job),) = edit_summary(world.outputs[0])["jobs"].items()
+    edit_summary(world.outputs[0], seconds=9000, devices=["cuda:0", "cuda:1"], jobs={name: job | {"seconds": 7200}})
+    out = world.train("--seeds", "0,1,2").out
+    assert "2.50 by this call, 2.50 in all" in out
+    assert "about 5.00 hours" in out  # five epochs of two hours, on two GPUs
+    assert "image-" in out.partition("the rest")[2] and "30.0 GPU hours are left" in out
+
+
+class Killed(BaseException):
+    pass
+
+
+def test_a_kill_at_any_step_loses_nothing_and_starts_no_second_run(make_world, real, monkeypatch):
+    """Just after each call to Kaggle, each write of a record, and each file that lands."""
+    countdown = [0]
+
+    def deadly(function):
+        def step(*arguments, **options):
+            result = function(*arguments, **options)
+            countdown[0] -= 1
+            if not countdown[0]:
+                raise Killed
+            return result
+
+        return step
+
+    patch_inside(monkeypatch, command, "subprocess", Popen=deadly(without_a_process))
+    patch_inside(monkeypatch, results, "shutil", copyfile=deadly(shutil.copyfile))
+    monkeypatch.setattr(records, "write_json", deadly(records.write_json))
+    for step in itertools.count(1):
+        world, countdown[0] = make_world([2]), step
+        try:
+            world.train(recipes=["line"])
+            break
+        except Killed:
+            world.train(recipes=["line"])
+        assert (world.n_runs, world.members) == (1, ["line"]), step
+        assert weights_by_member(world.settings.model_dir).items() <= weights_by_member(real.local.model_dir).items()
+        assert not (world.records / "open-run.json").exists()
+    assert step > 18
+
+
+def test_a_real_kill_between_the_push_and_its_record(make_world):
+    world = make_world([1], faults={"kernels push": [["KILL", 0, "acted"]]})
+    with start("kaggle", "train", *world.grid(["line"]), "--settings", world.settings.file) as process:
+        assert process.wait() == -9, process.stdout.read()
+    for trouble, said in ((BROKEN, "500"), (EXPIRED, "kaggle auth login")):
+        world.set(faults={"kernels pull": [trouble] * 30})
+        (line,) = errors(world.train(recipes=["line"], ok=False))
+        assert said in line and "it is safe" in line
+    world.set(faults={})
+    assert "fetched its checkpoint" in world.train(recipes=["line"]).err
+    assert world.n_runs == 1
+
+
+@pytest.mark.parametrize("arrived", [True, False])
+def test_a_push_that_gets_no_answer_is_looked_up(make_world, arrived):
+    world = make_world([2, 3], faults={"kernels push": [BROKEN + ["acted"] * arrived]})
+    if not arrived:
+        assert "no run was started" in errors(world.train(ok=False))[0]
+    world.train()
+    assert (world.n_runs, world.members) == (1, ["image", "line"])
+
+
+def test_an_interrupted_call_keeps_to_its_allowance(make_world):
+    world = make_world([1], [2], [3], faults={"kernels output": [None] + [BROKEN] * 8})
+    assert "run is safe" in errors(world.train("--runs", 2, ok=False))[0]
+    world.train("--runs", 2)
+    assert (world.n_runs, world.members) == (2, ["line"])
+
+
+@pytest.mark.parametrize("ended", [False, True])
+def test_a_run_whose_record_is_lost_is_taken_up(make_world, ended):
+    world = make_world([1], faults={"kernels status": [None, None] + [None] * ended + [DENIED] * 99})
+    world.set(faults=world.state["faults"] | {"kernels output": [BROKEN]})
+    world.train(ok=False)
+    shutil.rmtree(world.records)
+    world.set(faults={})
+    assert "fetched its checkpoint" in world.train(recipes=RECIPES if ended else ["line"]).err
+    assert world.n_runs == 1
+
+
+def test_a_series_that_is_stopped_between_runs_keeps_to_its_allowance(make_world):
+    world = make_world([1], [2], [3], faults={"datasets version": [EXPIRED]})
+    assert "kaggle auth login" in errors(world.train("--runs", 2, ok=False))[0]
+    assert "after 1 of its 2 runs" in world.train("--runs", 2).err
+    assert (world.n_runs, world.members) == (2, ["line"])
+    assert "earlier call" not in world.train("--runs", 2).err
+    assert world.members == ["image", "line"]
+
+
+@pytest.mark.parametrize("lost", ["open-run.json", ""])
+def test_a_run_without_a_record_lands_whole_though_the_status_fails(make_world, lost):
+    world = make_world([2, 3], faults={"kernels status": [None, None] + [DENIED] * 99})
+    assert str(world.records / "open-run.json") in errors(world.train(ok=False))[0]
+    (world.records / lost).unlink() if lost else shutil.rmtree(world.records)
+    world.set(faults={"kernels status": [BROKEN] * 2, "kernels pull": [BROKEN]})
+    assert "no run was started" in errors(world.train(recipes=["line"], ok=False))[0]
+    world.train(recipes=["line"])
+    assert (world.n_runs, world.members) == (1, ["image", "line"])
+
+
+def test_a_jobs_name_cannot_lead_out_of_the_folders(make_world):
+    world = make_world([2])
+    (job,) = edit_summary(world.outputs[0])["jobs"].values()
+    edit_summary(world.outputs[0], jobs={"../line-1a/fold1-seed0": job})
+    assert "not the name of a member" in errors(world.train(ok=False))[0]
+    assert not list(world.folder.rglob("line-1a"))
+
+
+def test_a_second_command_is_refused_while_one_is_at_work(make_world):
+    world = make_world()
+    with records.RunRecords(world.settings).held():
+        assert "another `bihemi kaggle train`" in errors(world.train(ok=False))[0]
+    assert not world.calls
+
+
+def test_an_expired_login_is_waited_out_and_then_taken_up(make_world):
+    world = make_world(
+        [1], [2, 3], faults={"kernels status": [None, None, DENIED, EXPIRED], "kernels output": [DENIED]}
+    )
+    assert "refuses your login" in world.train().err
+    world.set(faults={"kernels status": [None, None] + [DENIED] * 99})
+    (line,) = errors(world.train(ok=False))
+    assert "kaggle auth login" in line and "run is safe" in line
+    world.set(faults={})
+    world.train("--set", "learning_rate=0.5")  # what was paid for lands, whatever is asked for now
+    assert (world.n_runs, world.members) == (2, ["image", "line"])
+
+
+@pytest.mark.parametrize(
+    ("state", "reason"),
+    [
+        ({"hours": 0.5}, "0.5 GPU hours are left this week, until 2031-01-04"),
+        ({"faults": {"kernels push": [["Kernel push error: Maximum weekly GPU quota reached.", 0]]}}, "Maximum weekly"),
+        ({"faults": {"kernels push": [EXPIRED]}}, "kaggle auth login"),
+        ({"faults": {"datasets version": [["Dataset version creation error: full", 0]]}}, "error: full"),
+    ],
+)
+def test_a_refused_run_gets_kaggles_reason_and_keeps_the_checkpoint(make_world, state, reason):
+    world = make_world([1], [2, 3])
+    world.train()
+    world.set(**state)
+    result = world.train("--runs", 3, ok=False)
+    assert reason in errors(result)[0] and "finished: 0 of 2" in result.out
+    assert [epochs_in(path) for path in world.settings.checkpoint_dir.rglob("*.checkpoint")] == [1]
+    assert world.n_runs == 1 and not (world.records / "open-run.json").exists()
+
+
+def test_a_run_is_held_to_the_quota(make_world):
+    world = make_world([1], hours=3)
+    world.train()
+    assert next(call for call in world.calls if call[1] == "push")[-2:] == ["--timeout", "10800"]
+    assert 2.5 < json.loads((world.records / "bundle/manifest.json").read_text())["hours"] < 2.75
+
+
+@pytest.mark.parametrize("kept", [[], [2]])
+def test_a_kernel_error_gets_its_reason_and_what_was_kept_lands(make_world, kept):
+    failing = [None, None] + [[*status("ERROR", "It tried to allocate more memory"), "acted"]] * 9
+    world = make_world(kept, [2, 3], faults={"kernels status": failing})
+    if kept:
+        edit_summary(world.outputs[0], ended=False)
+    (world.outputs[0] / "bihemi-training.log").write_text(json.dumps([{"data": "MemoryError: no more\n"}]))
+    lines = errors(result := world.train("--runs", 3, ok=False))
+    assert ("not counting 1 of 1 runs" in result.out) == (not kept)
+    assert "allocate more memory; MemoryError: no more" in lines[0]
+    assert str(next(world.settings.logs_dir.glob("kaggle/*.log"))) in lines[1]
+    assert (world.n_runs, world.members) == (1, ["line"] * len(kept))
+    world.set(faults={})
+    world.train()
+    assert (world.n_runs, world.members) == (2, ["image", "line"])
+
+
+def test_a_failed_job_stops_further_runs_while_the_others_land(make_world):
+    world = make_world([1, 3])
+    jobs = edit_summary(world.outputs[0])["jobs"]
+    next(iter(jobs.values()))["error"] = "line: the loss is not finite"
+    edit_summary(world.outputs[0], jobs=jobs)
+    assert "not finite" in errors(world.train("--runs", 3, ok=False))[0]
+    assert (world.n_runs, world.members) == (1, ["image"])
+
+
+def test_a_run_without_progress_is_not_repeated(make_world):
+    world = make_world([1])
+    edit_summary(world.outputs[0], jobs={})
+    assert "not one epoch" in errors(world.train("--runs", 3, ok=False))[0]
+    assert world.n_runs == 1
+
+
+@pytest.mark.parametrize("victim", ["*line*.member", "*line*.oof", SUMMARY_FILE, "_output_.zip"])
+def test_a_truncated_output_is_fetched_again(make_world, victim):
+    world = make_world([2, 3], faults={"kernels output": [BROKEN] * 8})
+    world.train(ok=False)
+    output = world.home / "bihemi-training-1"
+    if victim.endswith(".zip"):
+        files = list(output.iterdir())
+        with zipfile.ZipFile(output / victim, "w") as archive:
+            for path in files:
+                archive.write(path, path.name)
+                path.unlink()
+    whole = (file := next(output.glob(victim))).read_bytes()
+    file.write_bytes(whole[:-30])
+    (line,) = errors(world.train(ok=False))
+    assert "damaged" in line and file.name in line and "run is safe" in line
+    assert world.members == ["image"] * ("line" in victim)
+    file.write_bytes(whole)
+    world.train()
+    assert (world.n_runs, world.members) == (1, ["image", "line"])
+
+
+def test_the_last_runs_status_and_output_are_not_taken_for_this_ones(make_world):
+    world = make_world([1], [2, 3], faults={"kernels output": [None] + [BROKEN] * 8})
+    world.train("--runs", 2, ok=False)
+    (world.home / "bihemi-training-2").rename(world.home / "late")
+    shutil.copytree(world.home / "bihemi-training-1", world.home / "bihemi-training-2")
+    assert "has no bihemi-run.json of run" in errors(world.train(ok=False))[0]
+    shutil.rmtree(world.home / "bihemi-training-2")
+    (world.home / "late").rename(world.home / "bihemi-training-2")
+    world.train()
+    assert (world.n_runs, world.members) == (2, ["image", "line"])
+
+
+@pytest.mark.parametrize("trouble", [BROKEN, ["404 Client Error: Not Found", 1]])
+def test_the_output_is_found_while_the_status_is_out_of_order(make_world, trouble):
+    world = make_world([2, 3], faults={"kernels status": [trouble] * 99})
+    world.train()
+    assert (world.n_runs, world.members) == (1, ["image", "line"])
+
+
+def test_local_training_finishes_a_remote_checkpoint_and_is_not_undone(make_world, real, simulated):
+    world = make_world([1], [1, 3], faults={"kernels output": [None] + [BROKEN] * 8})
+    world.train("--runs", 2, ok=False)
+    (world.settings.raw_data_dir / "train_eegs").symlink_to(simulated / "train_eegs")
+    assert "resuming after epoch 1" in world.run("train", *world.grid(["line"])).err
+    world.train()
+    assert weights_by_member(world.settings.model_dir) == weights_by_member(real.local.model_dir)
+    assert not list(world.settings.checkpoint_dir.rglob("*.checkpoint"))
+
+
+def test_the_kernel_trains_on_the_laptops_labels_and_mends_a_lost_table(make_world, simulated):
+    world = make_world()
+    table = world.settings.raw_data_dir / "train.csv"
+    table.write_text("\n".join(table.read_text().splitlines()[:-3]))
+    (eegs := world.settings.raw_data_dir / "train_eegs").symlink_to(simulated / "train_eegs")
+    world.run("train", *world.grid(["line"]))
+    eegs.unlink()
+    (member,) = find_members(world.settings.model_dir)
+    expected = read_parquet(member.oof_path)
+    member.oof_path.unlink()
+    assert "your train.csv was used" in world.train(recipes=["line"]).err
+    assert read_parquet(member.oof_path).equals(expected)
+
+    header, row, *rest = table.read_text().splitlines()
+    table.write_text("\n".join([header, "77," + row.partition(",")[2], *rest]))
+    assert "EEGs that the competition lacks (77)" in errors(world.train(recipes=["line"], ok=False))[0]
+
+
+def test_on_kaggle_the_kernel_refuses_to_train_without_a_gpu(make_world):
+    world = make_world()
+    world.train("--dry-run", recipes=["line"])
+    script = world.records / "kernel/training.py"
+    script.write_text(script.read_text().replace("os.environ.get(", "os.environ.pop("))
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+        for words in (["datasets", "create", "-p", world.records / "bundle"], ["kernels", "push", "-p", script.parent]):
+            subprocess.run([sys.executable, world.home / "kaggle", *words], check=True)
+    assert "no working GPU" in errors(world.train(recipes=["line"], ok=False))[0]
+    assert world.n_runs == 1  # pushed by hand, and taken up
+
+
+def test_a_dry_run_prints_the_commands_and_runs_none(make_world, monkeypatch):
+    monkeypatch.setenv("KAGGLE_KEY", "s3cr3t-k3y")
+    world = make_world([1])
+    printed = [shlex.split(line, comments=True)[1:] for line in world.train("--dry-run").out.splitlines()]
+    assert not world.calls
+    assert not any(b"s3cr3t" in path.read_bytes() for path in world.records.glob("*/*"))
+    assert {path.suffix for path in (world.records / "bundle").iterdir()} == {".json", ".bin"}
+    world.train()
+    ran = [[word.removesuffix("/1") for word in call] for call in world.calls if call[1] != "pull"]
+    assert [call for call in ran if call not in printed] == []
+    for hours in (0, 12, "nan"):
+        assert "--hours" in errors(world.train("--hours", hours, ok=False))[0]
