@@ -6,13 +6,14 @@ Nothing is computed: fake tensors carry shapes only. A GPU adds its context and 
 import sys
 
 import torch
+from bihemi.hms.learning.timing import windows_per_member
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.distributed._tools.mem_tracker import MemTracker
 from torch.utils.flop_counter import FlopCounterMode
 
 from bihemi.cli.options import print_table
 from bihemi.hms.data.folds import N_FOLDS
-from bihemi.hms.learning.timing import competition_sized_labels, windows_per_member
+from bihemi.hms.learning.workload import competition_sized_labels
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import BUILTIN, Recipe

@@ -105,3 +105,9 @@ def trained(project, trained_once):
         return settings
 
     return make
+
+
+@pytest.fixture
+def half_by_default(monkeypatch):
+    """`precision = "auto"` means on this CPU what it means on a T4."""
+    monkeypatch.setattr("bihemi.training.devices._automatic_precisions", lambda device: ["fp16", "fp32"])

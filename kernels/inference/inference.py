@@ -18,6 +18,7 @@ COMPETITION = "hms-harmful-brain-activity-classification"
 # These are filled in when the bundle is written.
 DATASET = "bihemi-members"
 BUNDLE_ID = ""  # so that an older version of the dataset is noticed
+PUSH_ID = ""  # tells this push's log and output from those of the last push of the same bundle
 
 
 def find_mount(slug: str, marker: str) -> Path:
@@ -43,8 +44,9 @@ def verify(bundle: Path) -> dict:
 
 
 def main() -> None:
+    print(f"bundle {BUNDLE_ID}, push {PUSH_ID}", flush=True)
     competition, bundle = find_mount(COMPETITION, "test.csv"), find_mount(DATASET, "manifest.json")
-    manifest = verify(bundle)
+    manifest = verify(bundle) | {"push": PUSH_ID}
     with tempfile.TemporaryDirectory() as scratch:
         # The mounts are read-only, and numba and Python write their caches beside the code.
         for name, text in json.loads((bundle / "code.json").read_bytes()).items():

@@ -107,6 +107,11 @@ def test_push_waits_for_its_own_version_and_outlasts_failed_polls(fake, run):
     [
         ({"datasets create": [["Dataset creation error: taken", 0]]}, "taken"),
         (
+            {"datasets create": [['Dataset creation error: The requested slug "x" is already in use', 0]]},
+            "KAGGLE_PREFIX",
+        ),
+        ({"kernels push": [BROKEN]}, "KAGGLE_PREFIX"),
+        (
             {"datasets status": [dataset("ready", 1)], "datasets version": [["Dataset version creation error: no", 0]]},
             "error: no",
         ),
@@ -214,7 +219,7 @@ def test_dry_runs_print_what_would_run_and_run_nothing(fake, run):
     assert f"kaggle competitions submit {COMPETITION}" in run("submit", "--dry-run").out
     assert not fake.names()
     run("push")
-    assert all(call in printed for call in fake.calls())
+    assert all([word.replace("inference/7", "inference/VERSION") for word in call] in printed for call in fake.calls())
 
 
 def test_credentials_are_never_shown(fake, run, monkeypatch, tmp_path):

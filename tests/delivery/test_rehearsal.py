@@ -116,7 +116,7 @@ def loaded():
         "from bihemi.dsp import biquad, quality\n"
         "import bihemi.hms.inputs.bipolar.cutting, bihemi.hms.inputs.electrodes.cutting\n"
         f"[n.network_module(name) for name in n.network_names()]\n{show}"
-        f"import bihemi.delivery.kernel.training, bihemi.hms.learning.job\n{show}"
+        f"import bihemi.delivery.kernel.training, bihemi.hms.learning.trial.trying\n{show}"
     )
     lines = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.splitlines()
     return [json.loads(line) for line in lines]
@@ -166,4 +166,7 @@ def test_the_training_kernel_is_rehearsed_without_any_data(project, cli, tmp_pat
 
 def test_the_script_and_the_package_agree_on_names():
     script = (ROOT / "kernels/inference/inference.py").read_text()
-    assert f'COMPETITION = "{names.COMPETITION}"' in script and f'DATASET = "{names.INFERENCE.dataset}"' in script
+    assert (
+        f'COMPETITION = "{names.COMPETITION}"' in script
+        and f'DATASET = "{names.Purpose("inference", "bihemi").dataset}"' in script
+    )

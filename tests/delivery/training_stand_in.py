@@ -11,9 +11,10 @@ from pathlib import Path
 from bihemi.cli import main
 from bihemi.delivery.laptop import rehearsal
 from bihemi.delivery.laptop.training.account import latest_run
-from bihemi.delivery.names import COMPETITION, TRAINING
+from bihemi.delivery.names import COMPETITION, Purpose
 from tests.delivery.loopback import serve
 
+TRAINING = Purpose("training", "bihemi")
 settings, competition, root = map(Path, sys.argv[1:])
 requests, statuses, lines = {}, [401, "RUNNING"], []
 dataset, working = root / "input/datasets/someone" / TRAINING.dataset, root / "working"

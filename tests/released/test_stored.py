@@ -11,6 +11,7 @@ import torch
 import bihemi
 from bihemi.delivery.laptop import rehearsal
 from bihemi.delivery.laptop.bundle import Bundle
+from bihemi.delivery.names import Purpose
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.out_of_fold import read_oof
@@ -104,7 +105,12 @@ def test_the_bundle_loads_runs_in_todays_script_and_is_brought_up_to_date(settin
     np.testing.assert_allclose(found, check_submission(expected), atol=0.01)  # a clinical file loses its 50 Hz
 
     shutil.copyfile(ROOT / "kernels/inference/inference.py", tmp_path / "inference.py")
-    old = Bundle(stored / "bundle", tmp_path, json.loads((stored / "bundle/manifest.json").read_text()))
+    old = Bundle(
+        stored / "bundle",
+        tmp_path,
+        json.loads((stored / "bundle/manifest.json").read_text()),
+        Purpose("inference", "bihemi"),
+    )
     assert_same_submission(rehearsal.rehearse(settings, old).submission, expected)
 
     writable_copy(stored / "bundle", settings.submission_dir / "bundle")

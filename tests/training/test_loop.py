@@ -9,13 +9,15 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 from bihemi import BihemiError
 from bihemi.hms.learning.pretraining import ContrastiveTask, build_contrastive
-from bihemi.hms.learning.timing import noise_task
+from bihemi.hms.learning.trial.sample import noise_task
 from bihemi.hms.learning.vote_task import Step
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.training import devices, gpu_locks
 from bihemi.training.config import Schedule
-from bihemi.training.loop import fit, shuffled_batches, start_run, train_step
+from bihemi.training.loop import fit, shuffled_batches
+from bihemi.training.run import Run
+from bihemi.training.step import update
 
 NEWER = [f"{name}-small" for name in ("spec2d", "ablation2d", "vipeegnet", "mixnet", "squeezeformer")]
 SCHEDULE = Schedule(epochs=4, batch_size=8, learning_rate=0.05)
@@ -168,13 +170,6 @@ def test_vipeegnets_filters_start_as_taps_and_stay_weighted_means():
     assert torch.allclose(network.filters.sum(dim=-1), torch.ones(30, 1))
 
 
-def test_a_non_finite_loss_stops_the_job():
-    task = Line()
-    task.loss = lambda model, batch, stage: model(batch[0]).sum() * math.nan
-    with pytest.raises(BihemiError, match="line: the loss is not finite in epoch 1"):
-        run(task)
-
-
 def test_a_compiler_that_fails_is_reported_and_changes_nothing(monkeypatch, caplog):
     def broken(*inputs):
         raise RuntimeError("no C++ compiler")
@@ -192,7 +187,7 @@ def test_batches_hold_every_row_once_and_none_alone(n_rows):
 
 
 @pytest.mark.parametrize("name", ["eeg1d-small", "canvas2d-small", "scalogram-small", "pretraining", *NEWER])
-def test_a_step_stays_on_its_device_and_never_waits_for_it(name):
+def test_a_step_stays_on_its_device_and_the_model_never_waits_for_it(name):
     """Fake tensors refuse to mix devices, and meta tensors have no value for the host to read."""
     recipe, meta = load_recipe(name.replace("pretraining", "eeg1d-small")), torch.device("meta")
     if name == "pretraining":
@@ -204,10 +199,11 @@ def test_a_step_stays_on_its_device_and_never_waits_for_it(name):
     else:
         network, task = noise_task(recipe, 4)
         batch = task.batch(Step(np.arange(4), np.arange(4), 0), np.random.default_rng(0))
-    run = start_run(network, recipe, meta)
+    run = Run(network, recipe, meta)
     with FakeTensorMode(allow_non_fake_inputs=True):
         assert task.loss(network, tuple(tensor.to(meta) for tensor in batch), recipe).device == meta
-    assert train_step(run, network, task, batch, meta, replace(recipe, accumulate=1)).device == meta
+    task.loss(network, tuple(tensor.to(meta) for tensor in batch), recipe).backward()
+    update(run, recipe)
     assert len(run.optimizer.state) == sum(parameter.requires_grad for parameter in network.parameters())
 
 

@@ -25,10 +25,16 @@ def blend(
     """Fit and save the blend that predict and the kernel use."""
     from bihemi.hms.analysis.blend import fit_blend, own_tables
     from bihemi.hms.data.labels import find_table, read_labels
+    from bihemi.hms.members.coverage import warn_of_gaps
+    from bihemi.hms.members.member import find_members
 
     settings = load_settings(settings_file)
     paths = [*(files or []), *(own_tables(settings.model_dir, recipe or []) if recipe or not files else [])]
     truth = read_labels(labels or find_table(settings.raw_data_dir, "train"), with_windows=False)
+    if recipe or not files:
+        taken = [member for member in find_members(settings.model_dir) if member.oof_path in paths]
+        reason = "as it was not chosen with --recipe" if recipe else "as it has no out-of-fold table"
+        warn_of_gaps(settings, "the blend", taken, reason)
     stored = fit_blend(paths, truth, settings.model_dir, bags)
     if as_json:
         print(json.dumps(stored, indent=2))

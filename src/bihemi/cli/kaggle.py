@@ -1,24 +1,22 @@
 """From the competition's data to a leaderboard score."""
 
 import logging
-import math
 import shlex
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 from typer import Option
 
+from bihemi.cli import kaggle_training
 from bihemi.cli import options as o
 from bihemi.delivery import names
-from bihemi.delivery.laptop.command import Arguments, command_line
+from bihemi.delivery.laptop.command import command_line
 from bihemi.delivery.laptop.metadata import owner_of
 from bihemi.errors import BihemiError, listing
 from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
     from bihemi.delivery.laptop.bundle import Bundle
-    from bihemi.hms.learning.job import Job
 
 log = logging.getLogger(__name__)
 
@@ -31,19 +29,6 @@ app = typer.Typer(
 Hours = Annotated[float | None, Option(help=f"The kernel's time budget. Default: {names.DEFAULT_HOURS}.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the kaggle commands instead of running them.")]
 _PUSH_ROWS = 24
-_NOTES = {
-    "quota": "the run is held to what is left",
-    "create": "the first time",
-    "version": "every later time",
-    "dataset status": "until the new version is ready",
-    "kernel status": "until complete",
-    "logs": "meanwhile",
-}
-
-
-def _print_commands(commands: dict[str, Arguments]) -> None:
-    for name, arguments in commands.items():
-        print(command_line(arguments) + (f"  # {_NOTES[name]}" if name in _NOTES else ""))
 
 
 @app.command()
@@ -57,83 +42,10 @@ def download(
     settings = load_settings(settings_file)
     download(settings.raw_data_dir, small)
     print(settings.raw_data_dir)
-    o.next_step(settings.command("kaggle rehearse --training" if small else "prepare"))
+    o.next_step(settings.command("kaggle train --trial" if small else "prepare"))
 
 
-@app.command()
-def train(
-    recipe: o.Recipes = None,
-    folds: o.Folds = None,
-    seeds: o.Seeds = None,
-    epochs: o.Epochs = None,
-    overrides: o.Overrides = None,
-    runs: Annotated[int, Option(min=1, metavar="N", help="How many runs this call may spend GPU hours on.")] = 1,
-    hours: Annotated[float, Option(metavar="H", help="The limit of each run.")] = names.TRAINING_HOURS,
-    dry_run: DryRun = False,
-    settings_file: o.SettingsFile = None,
-) -> None:
-    """Train on Kaggle's GPUs, and fetch the members.
-
-    Finished members are skipped and unfinished ones resume, wherever they were begun. If the wait is interrupted,
-    the same command takes that run up and starts no second one.
-    """
-    from bihemi.delivery.laptop.training.records import RunRecords
-    from bihemi.delivery.laptop.training.runs import train_on_kaggle, training_commands
-    from bihemi.hms.learning.planning import plan_jobs
-    from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
-
-    settings = load_settings(settings_file)
-    owner = owner_of(settings)
-    if not 0 < hours <= names.TRAINING_HOURS:
-        raise BihemiError(
-            f"--hours {hours:g}: Kaggle stops a run after 12 hours; give at most {names.TRAINING_HOURS}, above 0"
-        )
-    recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in chosen_recipes(settings, recipe)]
-    jobs = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
-    if dry_run:
-        _print_commands(training_commands(settings, jobs, owner, hours))
-        return
-    records = RunRecords(settings)
-    earlier = sum(run.get("seconds", 0) for run in records.history.values())
-    try:
-        train_on_kaggle(settings, jobs, owner, hours, runs)
-    except BihemiError:
-        _print_standing(settings, jobs, hours, earlier)
-        raise
-    _print_standing(settings, jobs, hours, earlier)
-    if all(job.finished for job in jobs):
-        o.next_step(f"{settings.command('blend')} (optional), then {settings.command('kaggle push')}")
-    else:
-        o.next_step("the same command, which starts another run; --runs N allows several")
-
-
-def _print_standing(settings: Settings, jobs: Sequence["Job"], hours: float, earlier_seconds: float) -> None:
-    from bihemi.delivery.laptop.training.account import gpu_quota
-    from bihemi.delivery.laptop.training.forecast import hours_left, standings
-    from bihemi.delivery.laptop.training.records import RunRecords
-
-    history = RunRecords(settings).history
-    found = standings(jobs, history)
-    rows = [
-        [s.group, s.finished, len(s.epochs_left), sum(s.epochs_left), s.epoch_seconds and s.epoch_seconds / 60]
-        for s in found
-    ]
-    o.print_table(["recipe", "finished", "to do", "epochs to do", "minutes an epoch"], rows, digits=2)
-    print(f"finished: {sum(each.finished for each in found)} of {len(jobs)} members")
-    used = sum(run.get("seconds", 0) for run in history.values())
-    untold = sum("seconds" not in run for run in history.values())
-    print(
-        f"GPU hours used: {(used - earlier_seconds) / 3600:.2f} by this call, {used / 3600:.2f} in all"
-        + f", not counting {untold} of {len(history)} runs that have reported no time" * bool(untold)
-    )
-    if all(job.finished for job in jobs):
-        return
-    rest, untimed = hours_left(found, history), [s.group for s in found if sum(s.epochs_left) and not s.epoch_seconds]
-    parts = [f"about {rest:.2f} hours at the measured pace (runs: {math.ceil(rest / hours)})"] if rest else []
-    parts += [f"{listing(untimed)} not timed yet"] if untimed else []
-    print("the rest: " + (", with ".join(parts) or "only out-of-fold tables"))
-    if history and (quota := gpu_quota(running=True)):
-        print(f"quota: {quota}")
+app.command()(kaggle_training.train)
 
 
 @app.command()
@@ -172,7 +84,7 @@ def rehearse(
             raise BihemiError("--rows and --hours are for the kernel that predicts; leave them out with --training")
         _rehearse_training(settings, recipe, overrides or [], layout, image_versions)
         given = [*(f"--recipe={name}" for name in recipe or ()), *(f"--set={each}" for each in overrides or ())]
-        o.next_step(settings.command(shlex.join(["kaggle", "train", *given])))
+        o.next_step(settings.command(shlex.join(["kaggle", "train", *given, "--trial"])))
         return
     if overrides:
         raise BihemiError("--set changes how members are trained; leave it out, or add --training")
@@ -230,7 +142,7 @@ def push(
     owner = owner_of(settings)
     made = make_bundle(settings, owner, recipe, hours)
     if dry_run:
-        _print_commands(push_commands(settings, made, owner))
+        o.print_kaggle_commands(push_commands(settings, made, owner))
         return
     _rehearse(settings, made, _PUSH_ROWS)
     record = push(settings, made, owner, wait_minutes)
@@ -247,7 +159,7 @@ def submit(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Spend a submission on the pushed kernel; print its score."""
-    from bihemi.delivery.laptop.submit import pushed_kernel, submit, submit_command
+    from bihemi.delivery.laptop.submit import inference_kernel, pushed_kernel, submit, submit_command
     from bihemi.hms.simulator.marker import is_simulated
 
     settings = load_settings(settings_file)
@@ -255,7 +167,7 @@ def submit(
         raise BihemiError("--message: the kaggle command would take a leading hyphen for an option; reword it")
     if dry_run:
         record = pushed_kernel(settings, version) or {
-            "kernel": f"{owner_of(settings)}/{names.KERNEL}",
+            "kernel": inference_kernel(settings),
             "version": "VERSION",
         }
         print(command_line(submit_command(record["kernel"], record["version"], message or "bihemi")))

@@ -9,6 +9,7 @@ from typing import Annotated
 
 from typer import Option
 
+from bihemi.delivery.laptop.command import Arguments, command_line
 from bihemi.errors import BihemiError
 
 _hints = logging.getLogger(__name__)
@@ -57,6 +58,20 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], digits:
     for line in lines:
         cells = zip(line, widths, is_text, strict=True)
         print("  ".join(cell.ljust(width) if text else cell.rjust(width) for cell, width, text in cells).rstrip())
+
+
+def print_kaggle_commands(commands: dict[str, Arguments]) -> None:
+    """For a dry run: as a shell script, with a comment on those that are repeated or optional."""
+    notes = {
+        "quota": "the run is held to what is left",
+        "create": "the first time",
+        "version": "every later time",
+        "dataset status": "until the new version is ready",
+        "kernel status": "until complete",
+        "logs": "meanwhile",
+    }
+    for name, arguments in commands.items():
+        print(command_line(arguments) + (f"  # {notes[name]}" if name in notes else ""))
 
 
 def next_step(text: str) -> None:

@@ -8,13 +8,16 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from bihemi.cli import options as o
+from bihemi.cli import summaries
 from bihemi.cli.progress import progress_bar
 from bihemi.errors import BihemiError
 from bihemi.models.hemispheric import reads_context
 from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
-    from bihemi.hms.members.recipe_schema import Recipe
+    import torch
+
+    from bihemi.hms.learning.job import Job
 
 log = logging.getLogger(__name__)
 
@@ -50,16 +53,27 @@ def prepare(
     o.next_step(settings.command("train"))
 
 
-def _warn_of_an_idle_card(settings: Settings, recipes: "list[Recipe]") -> None:
-    from bihemi.hms.data.folds import N_FOLDS
+def _hours_here(settings: Settings, jobs: "list[Job]", device: "torch.device") -> list[float]:
+    """What is left of each job, by a trial of its recipe on `device`."""
     from bihemi.hms.data.labels import read_train
-    from bihemi.hms.learning.timing import projected_hours
+    from bihemi.hms.learning.trial.trying import remembered, try_recipe
+    from bihemi.hms.learning.workload import workload
+
+    labels, seconds = read_train(settings.raw_data_dir), {}
+    for group, job in {job.member.group: job for job in jobs}.items():
+        recipe = job.member.recipe
+        trial = remembered(settings, recipe, device) or try_recipe(settings, recipe, labels, job.weights, device, 0)
+        seconds[group] = trial.pace.seconds(workload(recipe, labels))
+    return [sum(seconds[job.member.group][job.epochs_done :]) / 3600 for job in jobs]
+
+
+def _warn_of_an_idle_card(settings: Settings, jobs: "list[Job]") -> None:
     from bihemi.training.devices import CPU, usable_devices
     from bihemi.training.gpu_diagnosis import why_no_gpu
 
-    if recipes and usable_devices() == [CPU] and (cause := why_no_gpu()):
+    if jobs and usable_devices() == [CPU] and (cause := why_no_gpu()):
         log.warning("%s", cause)
-        hours = projected_hours(recipes, read_train(settings.raw_data_dir), N_FOLDS, CPU)
+        hours = sum(_hours_here(settings, jobs, CPU))
         log.warning("training on the CPU instead, for about %.1f hours; Ctrl-C stops it and keeps every epoch", hours)
 
 
@@ -73,29 +87,43 @@ def train(
     jobs: o.Jobs = None,
     scheduler: o.Scheduler = None,
     settings_file: o.SettingsFile = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="List the jobs with their hours here, and train none.")] = False,
 ) -> None:
-    """Train recipes x folds x seeds.
+    """Train a member for each recipe, fold and seed.
 
     By default the whole ensemble, one job per GPU. Finished members are skipped and interrupted ones resume.
     """
     from bihemi.hms.learning.planning import plan_jobs, train
     from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
+    from bihemi.training.devices import usable_devices
     from bihemi.training.parallel import results_or_raise
 
     settings = load_settings(settings_file)
     recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in chosen_recipes(settings, recipe)]
     planned = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
+    waiting = [job for job in planned if not job.finished]
+    if dry_run:
+        for job, hours in zip(waiting, _hours_here(settings, waiting, usable_devices(device)[0]), strict=True):
+            print(summaries.job_line(job, hours))
+        print(f"{len(waiting)} of {len(planned)} members are left to train")
+        return
     if device == "auto" and not scheduler:
-        _warn_of_an_idle_card(settings, [job.member.recipe for job in planned if not job.finished])
-    outcomes = sorted(
-        train(settings, planned, device=device, workers=jobs, scheduler=scheduler), key=lambda pair: str(pair[0])
-    )
+        _warn_of_an_idle_card(settings, waiting)
+    try:
+        outcomes = list(train(settings, planned, device=device, workers=jobs, scheduler=scheduler))
+    except KeyboardInterrupt:
+        summaries.print_what_can_be_submitted(settings, planned)
+        raise
+    outcomes.sort(key=lambda pair: str(pair[0]))
     members = [member for _, member in outcomes if not isinstance(member, BihemiError)]
     if members:
         keys = [key for key in _SCORES if any(key in member.scores for member in members)]
         o.print_table(
             ["member", *map(_SCORES.__getitem__, keys)], [[m.name, *map(m.scores.get, keys)] for m in members]
         )
+    summaries.print_scores_beside_published(planned)
+    if len(members) < len(planned):
+        summaries.print_what_can_be_submitted(settings, planned)
     results_or_raise(iter(outcomes))
     o.next_step(f"{settings.command('blend')} (optional), then {settings.command('predict')}")
 
@@ -154,16 +182,20 @@ def doctor(
     device: o.Device = "auto",
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Check this machine before a long run, and time it."""
+    """Check this machine before a long run, and try each recipe on it."""
     from bihemi.delivery.laptop.doctor import Doctor
     from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
 
     settings = load_settings(settings_file)
     recipes = [load_recipe(name, overrides or []) for name in chosen_recipes(settings, recipe)]
-    failed = []
-    for verdict, subject, finding in Doctor(settings, recipes, device).examine():
+    failed, checks = [], Doctor(settings, recipes, device)
+    for verdict, subject, finding in checks.examine():
         print(f"{verdict:<5}{subject}: {finding}", flush=True)
         failed += [subject] if verdict == "FAIL" else []
+    print()
+    summaries.print_trials([summaries.Tried(name, *found) for name, found in checks.trials.items()])
+    if checks.devices[0].type == "cpu" and any(trial and trial.tuning for trial, *_ in checks.trials.values()):
+        print("On a CPU, training takes such a choice only if you --set it, so that a seed keeps its weights.")
     if failed:
         raise BihemiError(f"not ready: fix {', '.join(failed)} as the lines above say")
     o.next_step(settings.command("prepare"))

@@ -6,12 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from bihemi.dsp.conditioning import Preprocessing
+from bihemi.hms.learning.trial.results import Trial, Workload
 from bihemi.hms.members.member import Member
 from bihemi.storage.settings import DEFAULT_FOLDERS, Settings
 from bihemi.training.config import restore
 
 FORMAT_VERSION = 1  # of the bundle's manifest, the run's summary, and the laptop's records
 TABLES_FILE = "tables.json"  # not CSV files, which Kaggle may rewrite
+LOG_PREFIX = "bihemi "  # by which the laptop picks our lines out of Kaggle's log
+LAST_LOG_LINE = "the run has ended"
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,9 @@ class JobSpec:
     epochs_done: int
     weights: str | None  # a file of the bundle
     files: dict[str, str]  # of the bundle, by their role in `job_files`
+    workload: dict[str, Any]  # the fields of its Workload
+    same_weights: str | None = None  # a file of the bundle: a member that has the weights that this job would learn
+    trial: dict[str, Any] | None = None  # the fields of its recipe's Trial, if an earlier run has made one
 
     def __str__(self) -> str:
         return self.name
@@ -33,6 +39,14 @@ class JobSpec:
     @cached_property
     def member(self) -> Member:
         return restore(Member, self.fields | {"path": Path()})
+
+    def seconds(self, trial: Trial) -> list[float]:
+        """Of each of its epochs, and last of its out-of-fold pass."""
+        return trial.pace.seconds(restore(Workload, self.workload))
+
+    @property
+    def group(self) -> str:
+        return self.member.group
 
     @property
     def stream(self) -> Preprocessing:

@@ -1,20 +1,25 @@
-"""Names and facts of Kaggle's side. The kernel's script repeats the competition's, as it can import nothing of ours."""
+"""Names and limits on Kaggle's side. The kernel's script repeats the competition's name, as it can import nothing."""
 
 import re
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 COMPETITION = "hms-harmful-brain-activity-classification"
-DATASET = "bihemi-members"
-KERNEL = "bihemi-inference"
 SUMMARY_FILE = "bihemi-run.json"
 
 
 class Purpose(NamedTuple):
-    """A kernel and the dataset that feeds it. `name` is that of its script, and of its module in `kernel/`."""
+    """A kernel and the dataset that feeds it."""
 
-    name: str
-    dataset: str
-    kernel: str
+    name: Literal["inference", "training"]  # also that of its script, and of its module in `kernel/`
+    prefix: str  # KAGGLE_PREFIX in the settings
+
+    @property
+    def dataset(self) -> str:
+        return f"{self.prefix}-{'members' if self.name == 'inference' else 'training-jobs'}"
+
+    @property
+    def kernel(self) -> str:
+        return f"{self.prefix}-{self.name}"
 
     @property
     def entry(self) -> str:
@@ -22,23 +27,29 @@ class Purpose(NamedTuple):
         return f"bihemi.delivery.kernel.{self.name}"
 
 
-INFERENCE = Purpose("inference", DATASET, KERNEL)
-TRAINING = Purpose("training", "bihemi-training-jobs", "bihemi-training")
-
-
 def flat_name(index: int, name: str) -> str:
     """A member's name as part of a file name that Kaggle leaves as it is."""
     return f"{index:03}-{re.sub(r'[^A-Za-z0-9]+', '-', name)}"
 
 
+class TimeLimits(NamedTuple):
+    """Of a run of the training kernel, in hours."""
+
+    most: float  # it aims to end within this time, or within less if the user or the quota says so
+    grace: float  # this much later, it ends its own jobs and saves what they have
+    reserve: float  # this much later, Kaggle ends it, and may keep nothing
+
+
+TRAINING_LIMITS = TimeLimits(11.5, 10 / 60, 25 / 60)  # Kaggle's own limit is 12 hours
+TRIAL_LIMITS = TimeLimits(22 / 60, 4 / 60, 8 / 60)  # half an hour in all
+
 HIDDEN_ROWS = 2_640
-MOST_HOURS = 9.0
+MOST_HOURS = 9.0  # of the kernel that predicts
 DEFAULT_HOURS = 8.5
-# A training run aims to end within its hours. Later than that by the grace, it ends its own jobs and saves what they
-# have; later by the reserve, Kaggle ends it, and may keep nothing. Kaggle's own limit is 12 hours.
-TRAINING_HOURS = 11.5
-GRACE_HOURS, RESERVE_HOURS = 10 / 60, 25 / 60
+N_GPUS = 2
+MOST_DATASET_FILES = 50
 MOST_OUTPUT_BYTES = 19e9  # of 20 GB
+DISK_BYTES = 57 * 2**30  # the output counts towards it
 # Inferred from the Colab image on which Kaggle's is built.
 IMAGE_VERSIONS = {
     "numpy": "2.0.2",

@@ -74,6 +74,14 @@ class WindowNetwork(nn.Module):
     def after_update(self) -> None:
         """Called without gradients after each optimiser step, for weights that must stay within bounds."""
 
+    def alternatives(self) -> list[dict[str, Any]]:
+        """Changes to the recipe's [model] table that leave the result alone, and are worth timing on a device."""
+        return []
+
+    def checkpoint_more(self) -> bool:
+        """Trade more computation for memory from now on. False if there is nothing left to trade."""
+        return False
+
 
 class ChannelNetwork(WindowNetwork):
     """A network whose encoder can be pretrained on single channels."""

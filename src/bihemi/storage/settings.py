@@ -10,6 +10,7 @@ from bihemi.errors import BihemiError, listing
 from bihemi.storage.text import parse_json_object, read_text
 
 DEFAULT_FILE = Path("SETTINGS.json")
+DEFAULT_PREFIX = "bihemi"
 DEFAULT_FOLDERS = {
     "RAW_DATA_DIR": "input/hms",
     "CLEAN_DATA_DIR": "outputs/cache",
@@ -31,6 +32,7 @@ class Settings:
     submission_dir: Path
     kaggle_username: str | None
     recipes: tuple[str, ...] | None = None  # names, or paths from this file
+    kaggle_prefix: str = DEFAULT_PREFIX  # begins the names of the datasets and kernels
 
     def command(self, words: str) -> str:
         """The `bihemi` command line that runs `words` with these settings, for messages."""
@@ -57,6 +59,14 @@ def _recipes(file: Path, value: object) -> tuple[str, ...]:
     return tuple(dict.fromkeys(name.strip() for name in names))
 
 
+def _prefix(file: Path, value: object) -> str:
+    """Kaggle's names have at most 50 characters, and our longest ending has 14."""
+    prefix = value.strip().lower() if isinstance(value, str) else ""
+    if len(prefix) > 36 or not re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", prefix):
+        raise BihemiError(f'{file}: KAGGLE_PREFIX must be up to 36 letters, digits and hyphens, such as "bihemi-2"')
+    return prefix
+
+
 def _literal_backslashes(text: str) -> str:
     r"""Let "outputs\new" mean a path, as its typist did, and not a line break; \\, \", \/ and \uXXXX stay escapes."""
     return re.sub(r'\\(\\|/|u[0-9a-fA-F]{4}|"(?!\s*[,}]))?', lambda match: match[0] if match[1] else "/", text)
@@ -69,7 +79,7 @@ def load_settings(file: Path | None = None) -> Settings:
         file = file or DEFAULT_FILE
         given = parse_json_object(file, _literal_backslashes(read_text(file)))
     file = (file or DEFAULT_FILE).absolute()
-    known = [*DEFAULT_FOLDERS, "KAGGLE_USERNAME", "RECIPES"]
+    known = [*DEFAULT_FOLDERS, "KAGGLE_USERNAME", "KAGGLE_PREFIX", "RECIPES"]
     for key in given.keys() - known:
         close = difflib.get_close_matches(key.upper().strip(), known, 1)
         raise BihemiError(f"{file}: unknown key {key!r}; use {listing(close or known)}")
@@ -78,4 +88,5 @@ def load_settings(file: Path | None = None) -> Settings:
         raise BihemiError(f"{file}: KAGGLE_USERNAME must be a name in quotes; correct it")
     folders = {key.lower(): _folder(file, key, given.get(key, default)) for key, default in DEFAULT_FOLDERS.items()}
     recipes = _recipes(file, given["RECIPES"]) if "RECIPES" in given else None
-    return Settings(file=file, kaggle_username=username.strip() or None, recipes=recipes, **folders)
+    prefix = _prefix(file, given.get("KAGGLE_PREFIX", DEFAULT_PREFIX))
+    return Settings(file, kaggle_username=username.strip() or None, recipes=recipes, kaggle_prefix=prefix, **folders)

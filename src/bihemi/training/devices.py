@@ -2,8 +2,10 @@
 
 import ctypes
 import logging
+import re
 import sys
 from contextlib import AbstractContextManager
+from pathlib import Path
 
 import torch
 
@@ -13,6 +15,7 @@ from bihemi.training.gpu_diagnosis import why_no_gpu
 log = logging.getLogger(__name__)
 
 CPU = torch.device("cpu")
+DTYPES = {"fp32": torch.float32, "fp16": torch.float16, "bf16": torch.bfloat16}
 
 
 def _failure(device: torch.device) -> str | None:
@@ -45,14 +48,28 @@ def usable_devices(wanted: str = "auto") -> list[torch.device]:
     return working or [CPU]
 
 
-def compute_dtype(device: torch.device, precision: str) -> torch.dtype:
-    if precision == "auto":
-        return torch.float16 if device.type == "cuda" else torch.float32
-    return {"fp32": torch.float32, "fp16": torch.float16, "bf16": torch.bfloat16}[precision]
+def describe(device: torch.device) -> str:
+    """What a measurement of speed holds for, such as `Tesla T4 (15 GB), torch 2.10.0`."""
+    if device.type != "cuda":
+        return f"CPU, torch {torch.__version__}"
+    card = torch.cuda.get_device_properties(device)
+    return f"{card.name} ({card.total_memory / 2**30:.0f} GB), torch {torch.__version__}"
+
+
+def _automatic_precisions(device: torch.device) -> list[str]:
+    if device.type != "cuda":
+        return ["fp32"]
+    has_bf16 = torch.cuda.get_device_capability(device)[0] >= 8  # from Ampere on; a T4 can only imitate it
+    return ["fp16", "bf16", "fp32"] if has_bf16 else ["fp16", "fp32"]
+
+
+def precisions(device: torch.device, wanted: str) -> list[str]:
+    """The precision to compute in, followed by the safer ones to which `auto` may change."""
+    return _automatic_precisions(device) if wanted == "auto" else [wanted]
 
 
 def autocast(device: torch.device, precision: str = "auto") -> AbstractContextManager[object]:
-    dtype = compute_dtype(device, precision)
+    dtype = DTYPES[precisions(device, precision)[0]]
     kind = "cuda" if device.type == "cuda" else "cpu"
     return torch.autocast(kind, dtype=None if dtype == torch.float32 else dtype, enabled=dtype != torch.float32)
 
@@ -60,6 +77,13 @@ def autocast(device: torch.device, precision: str = "auto") -> AbstractContextMa
 def is_out_of_memory(error: BaseException) -> bool:
     words = ("out of memory", "can't allocate memory", "alloc_failed")
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(word in str(error).lower() for word in words)
+
+
+def peak_process_bytes() -> int | None:
+    """The most main memory that this process has held, on Linux. getrusage would count its parent's too."""
+    status = Path("/proc/self/status")
+    peak = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
+    return 1024 * int(peak[1]) if peak else None
 
 
 def keep_freed_memory() -> None:

@@ -14,16 +14,16 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from bihemi.errors import BihemiError, one_line
-from bihemi.training.checkpoints import Run
+from bihemi.errors import BihemiError
 from bihemi.training.config import Schedule
-from bihemi.training.devices import CPU, autocast, compute_dtype, is_out_of_memory, keep_freed_memory
+from bihemi.training.devices import CPU, is_out_of_memory, precisions
 from bihemi.training.loader import Batch, load_ahead
+from bihemi.training.run import Run, Tally
+from bihemi.training.step import NotFinite, train_step, update
 
 log = logging.getLogger(__name__)
 
-# Reading the loss makes the host wait for the GPU, so it is read rarely.
-_STEPS_BETWEEN_CHECKS = 100
+_RARE_SHARE = 0.02  # of an epoch's batches may be left out for not being finite
 
 
 class Task(Protocol):
@@ -57,72 +57,6 @@ def _make_batch(task: Task, plan: Sequence[Any], seed: tuple[int, ...], step: in
     return task.batch(plan[step], np.random.default_rng([*seed, step + 1]))
 
 
-def _optimizer(model: nn.Module, schedule: Schedule, device: torch.device) -> torch.optim.Optimizer:
-    return torch.optim.AdamW(
-        [parameter for parameter in model.parameters() if parameter.requires_grad],
-        lr=schedule.learning_rate,
-        eps=schedule.adam_eps,
-        weight_decay=schedule.weight_decay,
-        fused=device.type in ("cuda", "cpu"),
-    )
-
-
-def start_run(model: nn.Module, schedule: Schedule, device: torch.device) -> Run:
-    if device.type == "cuda":
-        torch.backends.cudnn.benchmark = True
-    else:
-        keep_freed_memory()
-    model.to(device)
-    optimizer = _optimizer(model, schedule, device)
-    scaled = compute_dtype(device, schedule.precision) == torch.float16
-    return Run(model, optimizer, torch.amp.GradScaler(device.type if scaled else "cpu", enabled=scaled))
-
-
-class _CompiledOrEager:
-    """A compiled model that turns into the plain one, with a message, if the compiler fails."""
-
-    def __init__(self, model: nn.Module) -> None:
-        self.model = model
-        self.compiled: Callable[..., Any] | None = torch.compile(model)
-
-    def __call__(self, *inputs: Any) -> Any:
-        if self.compiled is not None:
-            try:
-                return self.compiled(*inputs)
-            except Exception as error:  # a missing C++ compiler or Triton shows up as one of many types
-                if is_out_of_memory(error):
-                    raise
-                log.warning("torch.compile failed (%s); going on without it", one_line(error))
-                self.compiled = None
-        return self.model(*inputs)
-
-
-def _update(run: Run, schedule: Schedule) -> None:
-    if schedule.clip_norm:
-        run.scaler.unscale_(run.optimizer)
-        nn.utils.clip_grad_norm_(run.model.parameters(), schedule.clip_norm)
-    if schedule.keras_eps:
-        group, updates = run.optimizer.param_groups[0], max(1, run.progress.batches // schedule.accumulate)
-        group["eps"] = schedule.adam_eps / math.sqrt(1 - group["betas"][1] ** updates)
-    run.scaler.step(run.optimizer)
-    run.scaler.update()
-    run.optimizer.zero_grad()
-    if after_update := getattr(run.model, "after_update", None):
-        with torch.no_grad():
-            after_update()
-
-
-def train_step(run: Run, forward: Any, task: Task, batch: Batch, device: torch.device, schedule: Schedule) -> Tensor:
-    """Learn from one batch, and update the weights if it completes their number. Nothing here waits for the device."""
-    with autocast(device, schedule.precision):
-        loss = task.loss(forward, tuple(tensor.to(device, non_blocking=True) for tensor in batch), schedule)
-    run.scaler.scale(loss / schedule.accumulate).backward()
-    run.progress.batches += 1
-    if run.progress.batches % schedule.accumulate == 0:
-        _update(run, schedule)
-    return loss.detach()
-
-
 def epoch_batches(
     task: Task, plan: Sequence[Any], seed: tuple[int, ...], schedule: Schedule, device: torch.device
 ) -> closing[Generator[Batch | None, None, None]]:
@@ -140,20 +74,19 @@ def explaining_memory_errors(name: str, remedy: str) -> Iterator[None]:
         raise BihemiError(f"{name}: out of memory; use {remedy}") from error
 
 
-def _train_epoch(
-    run: Run, forward: Any, task: Task, schedule: Schedule, device: torch.device, seed: int, name: str
-) -> float:
+def _pass_over_data(run: Run, task: Task, schedule: Schedule, seed: int, name: str) -> list[float]:
+    """Train on the next epoch's batches, and return the losses of those that were learnt from."""
     epoch = len(run.progress.history)
     rng = np.random.default_rng([seed, epoch, 0])
     torch.manual_seed(int(rng.integers(2**62)))
     stage, within = schedule.stage_at(epoch)
     if epoch and not within:
-        run.optimizer.zero_grad()
-        run.optimizer, run.progress.batches = _optimizer(run.model, stage, device), 0
-    plan, total, taken = task.plan(epoch, rng), torch.zeros((), device=device), 0
+        run.begin_stage(stage)
+    plan, losses = task.plan(epoch, rng), []
+    run.tally.tolerated = max(Tally.tolerated, int(_RARE_SHARE * len(plan)))
     run.optimizer.param_groups[0].update(eps=stage.adam_eps, weight_decay=stage.weight_decay)  # also when resuming
     run.model.train()
-    with epoch_batches(task, plan, (seed, epoch), stage, device) as batches:
+    with epoch_batches(task, plan, (seed, epoch), stage, run.device) as batches:
         bar = tqdm(batches, f"{name} epoch {epoch + 1}", len(plan), leave=False, disable=None, delay=2)
         for step, batch in enumerate(bar):
             plateau = stage.learning_rate * run.progress.rate_factor
@@ -161,19 +94,45 @@ def _train_epoch(
                 stage.rate(within, step, len(plan)) if stage.decay == "cosine" else plateau
             )
             if batch is not None:
-                total += train_step(run, forward, task, batch, device, stage)
-                taken += 1
-            if ((step + 1) % _STEPS_BETWEEN_CHECKS == 0 or step + 1 == len(plan)) and not total.isfinite():
-                raise BihemiError(
-                    f"{name}: the loss is not finite in epoch {epoch + 1}; lower learning_rate or set precision=fp32"
-                )
+                losses.append(train_step(run, task.loss, batch, stage))
     if within + 1 == stage.epochs and 0 < run.progress.batches < stage.accumulate:
-        _update(run, stage)  # or a stage this short would have learnt nothing
-    if not all(parameter.isfinite().all() for parameter in run.model.parameters()):
-        raise BihemiError(f"{name}: the weights are not finite after epoch {epoch + 1}; lower learning_rate")
-    if not taken:
-        log.warning("%s: epoch %d had nothing to learn from", name, epoch + 1)
-    return total.item() / taken if taken else math.nan
+        update(run, stage)  # or a stage this short would have learnt nothing
+    run.tally.note_scale(run.scaler.get_scale())
+    return [loss for loss in losses if not math.isnan(loss)]
+
+
+def _train_epoch(run: Run, task: Task, schedule: Schedule, seed: int, name: str) -> dict[str, Any]:
+    """Train for an epoch, and return its loss and the counts of what overflowed."""
+    epoch, tally = len(run.progress.history) + 1, Tally()
+    run.tally = tally
+    losses = _pass_over_data(run, task, schedule, seed, name)
+    # A short epoch can be lost whole while the scaler is still finding its scale. It is repeated, so that a network
+    # that never learns ends in NotFinite, and is not stored.
+    while (tally.bad_batches and not losses) or 0 < tally.updates == tally.skipped_updates:
+        losses = _pass_over_data(run, task, schedule, seed, name)
+    if not all(tensor.isfinite().all() for tensor in run.model.state_dict().values()):
+        raise NotFinite("the weights are not finite")
+    if not losses:
+        log.warning("%s: epoch %d had nothing to learn from", name, epoch)
+    if count := tally.bad_batches:
+        what = "1 batch" if count == 1 else f"{count} batches"
+        log.warning("%s: epoch %d skipped %s whose loss or gradient was not finite", name, epoch, what)
+    counts = {"bad_batches": tally.bad_batches, "skipped_updates": tally.skipped_updates}
+    record = {"epoch": epoch, "loss": math.fsum(losses) / len(losses) if losses else math.nan}
+    return record | {key: count for key, count in counts.items() if count}
+
+
+def safer_precision(run: Run, schedule: Schedule, problem: str) -> str:
+    """The precision to go on in after `problem`. If the schedule allows none, raise an error that says why."""
+    allowed = precisions(run.device, schedule.precision)
+    if safer := allowed[allowed.index(run.precision) + 1 :]:
+        return safer[0]
+    if run.precision == "fp32":
+        raise BihemiError(f"{problem}, in full precision; lower learning_rate")
+    raise BihemiError(
+        f"{problem}, and since you chose precision={run.precision}, no safer one is tried; "
+        "set precision=fp32, or auto, which changes to a safer one by itself"
+    )
 
 
 def _follow_plateau(run: Run, schedule: Schedule, loss: float) -> None:
@@ -196,31 +155,45 @@ def fit(
     seed: int,
     device: torch.device = CPU,
     checkpoint: Path | None = None,
-    on_epoch: Callable[[list[dict[str, float]]], None] | None = None,
+    on_epoch: Callable[[list[dict[str, Any]]], None] | None = None,
     memory_remedy: str = "a smaller batch_size",
-) -> list[dict[str, float]]:
+) -> list[dict[str, Any]]:
     """Train `model` in place, leave it in evaluation mode, and return one record per epoch.
 
     With a `checkpoint` the run is saved there after every epoch and resumed from it; the caller deletes it once the
     result is stored. Seed torch before building the model. `on_epoch` receives the history so far.
+
+    If half precision keeps overflowing under `precision="auto"`, the epoch is begun again in a safer precision, and
+    the records from then on name it.
     """
+    allowed = precisions(device, schedule.precision)
     with explaining_memory_errors(name, memory_remedy):
-        run = start_run(model, schedule, device)
+        run = Run(model, schedule, device)
         if checkpoint and checkpoint.exists():
             run.load(checkpoint)
             log.info("%s: resuming after epoch %d", name, len(run.progress.history))
-        forward = _CompiledOrEager(model) if schedule.compile else model
-        history = run.progress.history
-        while len(history) < schedule.epochs and run.progress.stale_epochs < schedule.stop_after:
-            started = time.perf_counter()
-            loss = _train_epoch(run, forward, task, schedule, device, seed, name)
+            if taken := run.progress.history[-1].get("precision"):
+                run.use_precision(taken if taken in allowed else allowed[-1])
+        while len(history := run.progress.history) < schedule.epochs:
+            if run.progress.stale_epochs >= schedule.stop_after:
+                break
+            started, before = time.perf_counter(), run.state() if run.precision != allowed[-1] else None
+            try:
+                record = _train_epoch(run, task, schedule, seed, name)
+            except NotFinite as cause:
+                problem = f"{name}: in epoch {len(history) + 1}, {cause}"
+                safer = safer_precision(run, schedule, problem)
+                log.warning("%s; beginning that epoch again in %s instead of %s", problem, safer, run.precision)
+                assert before is not None
+                run.restore(*before)
+                run.use_precision(safer)
+                continue
             with torch.no_grad():
-                scores = task.validate(model.eval(), device)
-            history.append(
-                {"epoch": len(history) + 1, "loss": loss, **scores, "seconds": time.perf_counter() - started}
-            )
+                record |= task.validate(model.eval(), device)
+            record |= {"precision": run.precision} if run.precision != allowed[0] else {}
+            history.append(record | {"seconds": time.perf_counter() - started})
             if schedule.decay == "plateau":
-                _follow_plateau(run, schedule, scores["validation_loss"])
+                _follow_plateau(run, schedule, record["validation_loss"])
             if checkpoint:
                 run.save(checkpoint)
             if on_epoch:

@@ -1,27 +1,37 @@
-"""A trainer for two GPUs that needs no torch. What a job does is in its name."""
+"""A worker for two GPUs that needs no torch. What a job or its trial does is in its name."""
 
 import json
 import os
 import time
 from dataclasses import dataclass
 
-from bihemi.delivery.kernel.worker import Outcome, Trainer, cache_folder
+from bihemi.delivery.kernel.disk import cache_folder
+from bihemi.delivery.kernel.worker import Outcome, Worker
 from bihemi.hms.learning.job_files import job_files
+from bihemi.hms.learning.trial.results import Pace, Trial
+
+TRIAL = Trial("T4", True, 32, "fp16", Pace(100, 100), 0, 1, 1, 9, 0, 0)
 
 
 @dataclass(frozen=True)
-class Pretender(Trainer):
+class Pretender(Worker):
     def devices(self):
-        return self.wanted_device.split()
+        return dict.fromkeys(self.wanted_device.split(), "T4")
 
-    def train(self, job, device, deadline):
+    def try_recipe(self, job, device, seconds):
+        if job.group == "stuck":
+            time.sleep(600)
+        return Outcome("unfit: out of memory") if job.group == "unfit" else Outcome(trial=TRIAL)
+
+    def train(self, job, device, trial, deadline, cutoff):
         files, cache = job_files(self.settings, job.name), cache_folder(self.settings, job.stream)
         cache.mkdir(parents=True, exist_ok=True)
         epoch = {"seconds": 1e6 if "slow" in job.name else 0.01, "device": device, "pid": os.getpid()}
         epoch["streams"] = len(list(cache.parent.iterdir()))
+        epoch["tried"] = list(json.loads((self.bundle / "working/bihemi-run.json").read_text())["trials"])
         for role in ("checkpoint", "log"):
             files[role].parent.mkdir(parents=True, exist_ok=True)
-            files[role].write_text(json.dumps({"epochs": [epoch]}))
+            files[role].write_text(json.dumps({"epochs": [epoch] * (job.epochs_done + 1)}))
         if "hangs" in job.name:
             time.sleep(600)
         if "dies" in job.name:

@@ -3,26 +3,35 @@
 import json
 import os
 import time
+from dataclasses import asdict, replace
 
 import psutil
 import pytest
 
 from bihemi.delivery.job_spec import JobSpec, project_in
-from bihemi.delivery.kernel import scheduler
+from bihemi.delivery.kernel import disk, scheduler, worker
 from bihemi.delivery.kernel.output import Output
 from bihemi.delivery.laptop.training.results import _roles_to_take
 from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.hms.learning.job_files import job_files
 from bihemi.storage.tensors import write_tensors
 from bihemi.training.parallel import SPAWN, run_jobs
-from tests.delivery.kernel.pretend import Pretender
+from tests.delivery.kernel.pretend import TRIAL, Pretender
 from tests.helpers import wait_for
 
 
-def spec(name, highpass=0.5, n_bytes=1, files=None):
+@pytest.fixture(autouse=True)
+def streams_of_20_gigabytes(monkeypatch):
+    """So the disk holds two."""
+    monkeypatch.setattr(disk.Disk, "_size", lambda self, stream: 20e9)
+    monkeypatch.setattr(disk, "free_bytes", lambda folder: 1e12)
+
+
+def spec(name, highpass=0.5, n_bytes=1, done=0, out_of_fold=1, trial=None):
     recipe = {"name": "r", "model": {"name": "m"}, "preprocessing": {"highpass_hz": highpass}}
     fields = {"recipe": recipe, "group": name.partition("/")[0], "fold": 0, "seed": 0}
-    return JobSpec(name, fields, False, n_bytes, 2, 0, None, files or {})
+    work = {"epochs": [1, 1], "validation": 0, "out_of_fold": out_of_fold}
+    return JobSpec(name, fields, False, n_bytes, 2, done, None, {}, work, trial=trial)
 
 
 def prepared(folder, jobs, devices="cpu"):
@@ -61,14 +70,62 @@ def test_jobs_that_hang_die_or_fail_cost_only_themselves(tmp_path, monkeypatch):
     wait_for(lambda: not any(psutil.pid_exists(job["pid"]) for job in jobs.values()), seconds=20)
 
 
-def test_only_what_fits_is_begun_and_the_cache_holds_one_stream_at_a_time(tmp_path):
-    (tmp_path / "begun").touch()
-    jobs = [spec("a/0"), spec("b/0", 1.0), spec("a/large", n_bytes=3e9), spec("a/1"), spec("slow/0")]
-    jobs += [spec("slow/1"), spec("untimed/0"), spec("a/2"), spec("b/1", 1.0, files={"checkpoint": "begun"})]
+def test_jobs_keep_their_order_and_only_what_fits_is_begun(tmp_path):
+    jobs = [spec("a/0"), spec("b/0", 1.0), spec("a/large", n_bytes=3e9), spec("a/1"), spec("slow/0"), spec("slow/1")]
+    jobs += [spec("a/long-table", done=2, out_of_fold=1e5), spec("a/short-table", done=2), spec("b/1", 1.0)]
     prepared(tmp_path, jobs).run()
-    jobs = reports(tmp_path)
-    assert list(jobs) == ["b/1", "b/0", "a/0", "a/1", "slow/0", "a/2"]
-    assert {job["streams"] for job in jobs.values()} == {1}
+    found = reports(tmp_path)
+    assert list(found) == ["a/0", "b/0", "a/1", "slow/0", "a/short-table", "b/1"]
+    assert [job["streams"] for job in found.values()] == [1, 2, 2, 2, 2, 2]  # none is deleted while they fit
+
+
+def test_when_the_disk_is_full_the_stream_that_is_needed_last_makes_room(tmp_path):
+    place, (a, b, c) = disk.Disk(project_in(tmp_path)), (spec("a/0", highpass) for highpass in (1.0, 2.0, 3.0))
+    for job, waiting, kept in ((a, [b], [a]), (b, [c], [a, b]), (c, [a, b], [a, c]), (b, [c], [b, c])):
+        place.make_room(job, [], waiting)
+        disk.cache_folder(place.settings, job.stream).mkdir(parents=True)
+        assert set(tmp_path.rglob("narrow-*")) == {disk.cache_folder(place.settings, each.stream) for each in kept}
+    place.make_room(a, [b, c], [])
+    assert len(list(tmp_path.rglob("narrow-*"))) == 2  # both are in use
+
+
+def trials(folder):
+    return json.loads((folder / "working" / SUMMARY_FILE).read_text())["trials"]
+
+
+def test_untried_recipes_are_tried_first_and_one_that_cannot_run_is_passed_over(tmp_path):
+    known, elsewhere = asdict(TRIAL), asdict(replace(TRIAL, device="P100"))
+    jobs = [spec("known/0", trial=known), spec("unfit/0"), spec("unfit/1"), spec("moved/0", trial=elsewhere)]
+    prepared(tmp_path, jobs).run()
+    tried_before = {name: job["tried"] for name, job in reports(tmp_path).items()}
+    assert tried_before == {"known/0": ["unfit", "moved"], "moved/0": ["unfit", "moved"]}
+    assert [each["error"] for each in trials(tmp_path).values()] == ["unfit: out of memory", None]
+
+
+def test_a_trial_that_hangs_is_ended_and_a_trial_run_trains_nothing(tmp_path, monkeypatch):
+    work = prepared(tmp_path, [spec("stuck/0"), spec("a/0")])
+    submit = work._submit
+
+    def soon_overdue(piece, *rest):
+        submit(piece._replace(ends_at=0) if piece.job.group == "stuck" else piece, *rest)
+
+    monkeypatch.setattr(work, "_submit", soon_overdue)
+    work.run(trials_only=True)
+    assert "hung" in trials(tmp_path)["stuck"]["error"] and trials(tmp_path)["a"]["trial"]["device"] == "T4"
+    assert not reports(tmp_path)
+
+
+@pytest.mark.parametrize(("table_windows", "finishes"), [(50_000, True), (120_000, False)])
+def test_the_out_of_fold_pass_is_begun_only_if_it_fits(tmp_path, monkeypatch, table_windows, finishes):
+    """At 100 windows a second, with 15 minutes until the run is cut off."""
+    finished, job = [], spec("a/0", out_of_fold=table_windows)
+    monkeypatch.setattr(worker, "prepare", lambda *given, **options: None)
+    monkeypatch.setattr(
+        "bihemi.hms.learning.job.run_job", lambda job, after: finished.append(after([{"seconds": 1}] * 2))
+    )
+    now = time.monotonic()
+    outcome = worker.Worker(project_in(tmp_path), tmp_path, "", "cpu")._train("cpu", TRIAL, now + 300, now + 900, job)
+    assert (bool(finished), outcome.error) == (finishes, None)
 
 
 def test_spawned_workers_run_jobs_and_report_errors():

@@ -2,6 +2,8 @@
 
 A pushed kernel is really run, unless `replays` lists outputs to hand back instead. `faults` lists, by command, what
 goes wrong on its next calls: [text, exit code] is answered instead of acting, [text, exit code, "acted"] after it.
+For its first `late` calls after a push, `status` and `output` do not know the new version, and take the one before for
+the latest. The datasets named in `deleted` cannot be created again.
 """
 
 import json
@@ -24,8 +26,8 @@ def run_kernel(script, output):
     if state["replays"]:
         shutil.copytree(state["replays"].pop(0), output)
         for summary in output.glob("bihemi-run.json"):
-            run_id = re.search(r'BUNDLE_ID = "(.*?)"', script)[1]
-            summary.write_text(json.dumps(json.loads(summary.read_text()) | {"bundle": run_id}))
+            run_id, push = (re.search(f'{name}_ID = "(.*?)"', script)[1] for name in ("BUNDLE", "PUSH"))
+            summary.write_text(json.dumps(json.loads(summary.read_text()) | {"bundle": run_id, "push": push}))
         return "COMPLETE"
     import subprocess
 
@@ -34,7 +36,9 @@ def run_kernel(script, output):
     environment = os.environ | {"BIHEMI_KAGGLE_ROOT": str(HOME), "PYTHONPATH": str(HOME / "sandbox")}
     done = subprocess.run([sys.executable, HOME / "script.py"], env=environment, capture_output=True, text=True)
     (HOME / "working").rename(output)
-    (output / "bihemi-training.log").write_text(json.dumps([{"data": done.stdout}, {"data": done.stderr}]))
+    (output / f"{output.name.rpartition('-')[0]}.log").write_text(
+        json.dumps([{"data": done.stdout}, {"data": done.stderr}])
+    )
     return "ERROR" if done.returncode else "COMPLETE"
 
 
@@ -44,11 +48,17 @@ def kernels():
         versions, script = state["kernels"].setdefault(slug, []), next(folder.glob("*.py")).read_text()
         end = run_kernel(script, HOME / f"{slug}-{len(versions) + 1}")
         versions.append({"script": script, "statuses": ["RUNNING", end]})
+        state["unknown_for"] = state["late"]
         return f"Kernel version {len(versions)} successfully pushed.  Please check progress at x", 0
     _, slug, *version = WORDS[2].split("/")
     if slug not in state["kernels"]:
         return "403 Client Error: Forbidden" if NAME == "kernels pull" else f"Cannot access kernel '{WORDS[2]}'", 1
     number = int(version[0]) if version else len(state["kernels"][slug])
+    if state.get("unknown_for") and NAME in ("kernels status", "kernels output"):
+        state["unknown_for"] -= 1
+        if version:
+            return "404 Client Error: Not Found", 1
+        number -= 1
     kernel, output = state["kernels"][slug][number - 1], HOME / f"{slug}-{number}"
     if NAME == "kernels status":
         status = kernel["statuses"].pop(0) if kernel["statuses"][1:] else kernel["statuses"][0]
@@ -71,6 +81,10 @@ def datasets():
         ready = json.dumps({"status": "ready", "current_version_number": version})
         return (ready, 0) if version else ("403 Client Error: Forbidden", 1)
     slug = slug_in("dataset-metadata.json")
+    if slug in state["deleted"]:
+        return f'Dataset creation error: The requested slug "{slug}" is already in use by a dataset.', 0
+    if len(list(folder.iterdir())) > 50:
+        return "Dataset creation error: at most 50 top-level files", 0
     shutil.rmtree(HOME / "input/datasets/someone" / slug, ignore_errors=True)
     shutil.copytree(folder, HOME / "input/datasets/someone" / slug)
     state["datasets"][slug] = state["datasets"].get(slug, 0) + 1

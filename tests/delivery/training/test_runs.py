@@ -4,11 +4,13 @@ import contextlib
 import io
 import itertools
 import json
+import re
 import shlex
 import shutil
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -17,10 +19,12 @@ import timm
 import torch
 
 from bihemi.delivery.laptop import command, rehearsal
-from bihemi.delivery.laptop.training import records
-from bihemi.delivery.laptop.training.bundle import epochs_in
+from bihemi.delivery.laptop.training import records, results
 from bihemi.delivery.names import COMPETITION, SUMMARY_FILE
+from bihemi.hms.learning.job import epochs_in
+from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.member import find_members
+from bihemi.hms.prediction.submission import COLUMNS
 from bihemi.hms.simulator.marker import MARKER
 from tests.delivery.fakes import install
 from tests.helpers import errors, make_project, read_parquet, start, weights_by_member
@@ -62,7 +66,7 @@ class World:
         self.folder, self.cli = folder, cli
         self.home = install(folder / "fake", FAKE, monkeypatch)
         (self.home / "state.json").write_text("{}")
-        self.set(kernels={}, datasets={}, faults={}, replays=[], hours=30)
+        self.set(kernels={}, datasets={}, faults={}, replays=[], hours=30, late=0, deleted=[])
         (self.home / "input/competitions").mkdir(parents=True)
         (self.home / "input/competitions" / COMPETITION).symlink_to(simulated)
         (self.home / "sandbox").mkdir()
@@ -114,11 +118,15 @@ class World:
 
 @pytest.fixture(scope="module")
 def real(tmp_path_factory, simulated, cli):
-    """After the three runs: a checkpoint of `line`, its member, and the member of `image`."""
+    """After a trial, which is output 0, and three runs: a checkpoint of `line`, its member, and that of `image`."""
     with pytest.MonkeyPatch.context() as monkeypatch:
         world = World(tmp_path_factory.mktemp("real"), simulated, cli, monkeypatch)
         world.run("kaggle", "download", "--small")
         shutil.copy(simulated / MARKER, world.settings.raw_data_dir)
+        world.trial = world.train("--trial")
+        world.after_trial = world.members
+        (world.home / "bihemi-training-1").rename(world.home / "bihemi-training-0")
+        world.set(kernels={})
         world.first = world.train(*INSTANT)
         world.after_first = world.n_runs
         world.last = world.train(*INSTANT, "--runs", 5)
@@ -168,7 +176,48 @@ def test_three_runs_give_the_members_of_one_local_run(real):
     assert not list(real.settings.checkpoint_dir.rglob("*.checkpoint"))
     assert "epoch 1/2" in real.first.err and "resuming after epoch 1" in real.last.err  # the kernel's own lines
     assert "finished: 0 of 2" in real.first.out and "finished: 2 of 2" in real.last.out
-    assert "warning" not in real.first.err + real.last.err
+    warnings = [line for line in (real.first.err + real.last.err).splitlines() if "warning" in line]
+    assert all("no better than the class prior" in line for line in warnings)
+
+
+def test_a_trial_trains_nothing_prints_one_table_and_is_not_repeated(real):
+    assert real.after_trial == [] and "trying it" in real.trial.err and "trying it" not in real.first.err
+    assert "with windows of the training EEGs" in real.trial.out
+    for name in RECIPES:
+        assert re.search(rf"(?m)^{name} +ok +16 +fp32 .* resumed +1 +0.00$", real.trial.out)
+    assert next(call for call in real.calls if call[1] == "push")[-2:] == ["--timeout", "1800"]
+    assert "rough guess" not in real.trial.out + real.first.out
+    assert "Next: bihemi kaggle train" in real.trial.err and "--trial" not in real.trial.err.partition("Next")[2]
+
+
+def test_a_recipe_that_fails_its_trial_is_in_the_table_and_is_tried_again(make_world):
+    world = make_world([0])
+    reports = edit_summary(world.outputs[0])["trials"]
+    next(iter(reports.values())).update(trial=None, error="line: out of memory; use less")
+    edit_summary(world.outputs[0], trials=reports)
+    result = world.train("--trial", ok=False)
+    assert re.search(r"line +FAILED", result.out) and "out of memory" in errors(result)[0]
+    world.train("--dry-run")
+    jobs = json.loads((world.records / "bundle/manifest.json").read_text())["jobs"]
+    assert [bool(job["trial"]) for job in jobs] == [False, True]
+
+
+def test_an_interrupted_trial_does_not_use_up_the_run_that_follows(make_world):
+    world = make_world([0], [1], faults={"kernels output": [BROKEN] * 8 + [None] + [BROKEN] * 8})
+    world.train("--trial", ok=False)
+    world.train(ok=False)
+    assert "no trial was started" in errors(world.train("--trial", ok=False))[0]
+    assert world.n_runs == 2
+
+
+def test_a_run_with_work_left_says_what_can_be_submitted_and_that_works(make_world):
+    world = make_world([1, 3])
+    out = world.train().out
+    assert "You can submit now: image (1 of 1 members)" in out
+    blend, push, submit = (shlex.split(line)[1:] for line in out.splitlines() if line.startswith("  bihemi"))
+    assert "the blend leaves out line, which has no finished member" in world.cli(*blend).err
+    assert "the bundle leaves out line" in world.cli(*push, "--dry-run").err
+    assert submit[:2] == ["kaggle", "submit"]
 
 
 def test_the_rest_of_the_way_needs_no_training_eeg(real, make_world):
@@ -193,8 +242,10 @@ def test_it_ends_with_the_hours_used_and_the_hours_to_come(make_world):
     edit_summary(world.outputs[0], seconds=9000, devices=["cuda:0", "cuda:1"], jobs={name: job | {"seconds": 7200}})
     out = world.train("--seeds", "0,1,2").out
     assert "2.50 by this call, 2.50 in all" in out
-    assert "about 5.00 hours" in out  # five epochs of two hours, on two GPUs
-    assert "image-" in out.partition("the rest")[2] and "30.0 GPU hours are left" in out
+    hours = float(re.search(r"line-\w+ +0 +3 +5 +([\d.]+) +measured", out)[1])
+    assert 10 < hours < 12  # five epochs of two hours, and three out-of-fold passes
+    assert float(re.search(r"the rest: about ([\d.]+) hours", out)[1]) == pytest.approx(hours / 2, abs=0.01)
+    assert re.search(r"image-\w+ .* rough guess", out) and "30.0 GPU hours are left" in out
 
 
 class Killed(BaseException):
@@ -418,6 +469,52 @@ def test_the_output_is_found_while_the_status_is_out_of_order(make_world, troubl
     assert (world.n_runs, world.members) == (1, ["image", "line"])
 
 
+@pytest.mark.parametrize("seen_before", ["ERROR", "COMPLETE"])
+def test_a_version_that_is_not_known_yet_is_not_given_up_for_the_last_runs_end(make_world, seen_before):
+    world = make_world([1], [2, 3])
+    world.train()
+    kernels = world.state["kernels"]
+    kernels["bihemi-training"][0]["statuses"] = [seen_before]
+    world.set(kernels=kernels, late=3 * 20)
+    assert "error" not in world.train().err
+    assert (world.n_runs, world.members) == (2, ["image", "line"])
+
+
+@pytest.mark.parametrize("kept", [[1], []])
+def test_a_kernel_that_is_shown_as_running_for_ever_is_over_past_its_limit(make_world, kept):
+    world = make_world(kept, [2, 3], faults={"kernels status": [None, None] + [status("RUNNING")] * 999})
+    result = world.train("--hours", 0.5, ok=bool(kept))
+    assert ("fetched its checkpoint" if kept else "past its limit") in result.err
+    assert command.time.monotonic() < 2.5 * 3600
+    world.train("--hours", 0.5)  # though the last one is still shown as running
+    assert (world.n_runs, world.members) == (2, ["image", "line"])
+
+
+def test_a_deleted_datasets_name_is_replaced_by_a_setting(make_world):
+    world = make_world([2, 3], deleted=["bihemi-training-jobs"])
+    assert '"KAGGLE_PREFIX": "bihemi-2"' in errors(world.train(ok=False))[0]
+    world.settings.file.write_text(json.dumps(json.loads(world.settings.file.read_text()) | {"KAGGLE_PREFIX": "Two"}))
+    world.train()
+    assert (list(world.state["datasets"]), list(world.state["kernels"])) == (["two-training-jobs"], ["two-training"])
+    assert 'DATASET = "two-training-jobs"' in world.state["kernels"]["two-training"][0]["script"]
+    assert world.members == ["image", "line"]
+
+
+def test_a_training_bundle_of_any_size_is_uploaded_and_run(make_world, real):
+    world, seeds = make_world(), range(52)
+    options = ("--seeds", ",".join(map(str, seeds)))
+    world.train(*options, "--dry-run", recipes=["line"])
+    jobs = json.loads((world.records / "bundle/manifest.json").read_text())["jobs"]
+    for job in jobs:
+        (target := world.settings.checkpoint_dir / f"{job['name']}.checkpoint").parent.mkdir(
+            parents=True, exist_ok=True
+        )
+        shutil.copyfile(next(real.home.glob("bihemi-training-1/*.checkpoint")), target)
+    assert "resuming after epoch 1" in world.train(*options, *INSTANT, recipes=["line"]).err
+    assert len(list(world.home.glob("input/datasets/*/*/*"))) == 50
+    assert world.members == ["line"]
+
+
 def test_local_training_finishes_a_remote_checkpoint_and_is_not_undone(make_world, real, simulated):
     world = make_world([1], [1, 3], faults={"kernels output": [None] + [BROKEN] * 8})
     world.train("--runs", 2, ok=False)
@@ -440,6 +537,8 @@ def test_the_kernel_trains_on_the_laptops_labels_and_mends_a_lost_table(make_wor
     member.oof_path.unlink()
     assert "your train.csv was used" in world.train(recipes=["line"]).err
     assert read_parquet(member.oof_path).equals(expected)
+    err = world.train("--set", "test_precision=fp32", recipes=["line"]).err  # which needs no training either
+    assert "only its out-of-fold table" in err and "epoch 1" not in err and world.members == ["line", "line"]
 
     header, row, *rest = table.read_text().splitlines()
     table.write_text("\n".join([header, "77," + row.partition(",")[2], *rest]))
@@ -459,9 +558,53 @@ def test_on_kaggle_the_kernel_refuses_to_train_without_a_gpu(make_world):
     assert world.n_runs == 1  # pushed by hand, and taken up
 
 
+@pytest.fixture
+def pushing(make_world, real, monkeypatch):
+    """A world with members, whose first push has succeeded. The rehearsal has its own tests."""
+    monkeypatch.setattr("bihemi.cli.kaggle._rehearse", lambda *arguments: None)
+    world = make_world([], [])
+    shutil.copytree(real.settings.model_dir, world.settings.model_dir)
+    for output in world.outputs:
+        (output / "submission.csv").write_text(",".join(COLUMNS) + "\n1,1,0,0,0,0,0\n")
+        (output / SUMMARY_FILE).write_text(json.dumps({"left_out": [], "devices": ["cuda:0"]}))
+    world.run("kaggle", "push")
+    return world
+
+
+@pytest.mark.parametrize("late", [0, 30])
+def test_push_does_not_take_the_last_versions_success_for_its_own(pushing, late):
+    pushing.set(late=late, replays=[])  # so the kernel really runs, and fails for want of a competition
+    shutil.rmtree(pushing.home / "input/competitions")
+    assert "ERROR" in errors(pushing.run("kaggle", "push", ok=False))[0]
+    assert "no kernel has been pushed" in errors(pushing.run("kaggle", "submit", ok=False))[0]
+
+
+def test_push_finds_the_output_of_a_kernel_that_is_shown_as_running_for_ever(pushing):
+    pushing.set(faults={"kernels status": [status("RUNNING")] * 99})
+    assert "version 2 ran" in pushing.run("kaggle", "push").out
+
+
+def test_a_bundle_of_many_members_is_uploaded_and_opens_whole(pushing):
+    member = next(each for each in find_members(pushing.settings.model_dir) if each.recipe.name == "line")
+    network = member.load()
+    for seed in range(1, 50):
+        network.head.mlp[-1].bias.data[0] += 0.1
+        replace(member, seed=seed, path=member.path.with_stem(f"fold1-seed{seed}")).save(network)
+    pushing.run("kaggle", "push")
+    uploaded = pushing.home / "input/datasets/someone/bihemi-members"
+    assert len(list(uploaded.iterdir())) == 50
+    packed, loose = load_lineup(uploaded), load_lineup(pushing.settings.model_dir)
+    assert [each.path.read_bytes() for each in packed.members] == [each.path.read_bytes() for each in loose.members]
+    assert len(packed.members) == 51
+
+
 def test_a_dry_run_prints_the_commands_and_runs_none(make_world, monkeypatch):
     monkeypatch.setenv("KAGGLE_KEY", "s3cr3t-k3y")
     world = make_world([1])
+    listed = re.findall(
+        r"(?m)^# (\w+), fold 1, seed (\d): about [\d.]+ hours", world.train("--dry-run", "--seeds=0,1").out
+    )
+    assert listed == [("line", "0"), ("image", "0"), ("line", "1"), ("image", "1")]
     printed = [shlex.split(line, comments=True)[1:] for line in world.train("--dry-run").out.splitlines()]
     assert not world.calls
     assert not any(b"s3cr3t" in path.read_bytes() for path in world.records.glob("*/*"))

@@ -12,8 +12,9 @@ from bihemi.hms.data.labels import SPECTROGRAM_OFFSET, VOTE_COLUMNS, read_labels
 from bihemi.hms.learning.authors_scores import authors_kl, validation_rows
 from bihemi.hms.learning.losses import row_weights, vote_loss
 from bihemi.hms.learning.sampling import batch_positions, group_rows
-from bihemi.hms.learning.timing import competition_sized_labels, noise_task
+from bihemi.hms.learning.trial.sample import noise_task
 from bihemi.hms.learning.vote_task import VoteTask, epoch_groups
+from bihemi.hms.learning.workload import competition_sized_labels
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import Rows
 

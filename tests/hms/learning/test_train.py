@@ -18,7 +18,7 @@ from bihemi.hms.data.metrics import validation_scores
 from bihemi.hms.inputs import cut_windows
 from bihemi.hms.learning import vote_task
 from bihemi.hms.learning.job import labels_with_folds, log_path
-from bihemi.hms.learning.timing import noise_task
+from bihemi.hms.learning.trial.sample import noise_task
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
@@ -232,10 +232,11 @@ def test_doctor_steps_and_finds_what_is_wrong(project, cli, monkeypatch):
     monkeypatch.setattr(loop, "load_ahead", lambda *arguments: steps.append(arguments[2]) or load(*arguments))
     out = cli("doctor", "--recipe", "eeg1d-small", "--set", "loader_workers=2", "--settings", settings.file).out
     assert all(words in out for words in ("24 EEGs", "GB free", "ms a window", "not installed", "full run"))
-    assert re.search(r"contiguous .* ms, channels-last .* ms; the faster is --set model.memory_layout=c", out)
-    assert steps == [2] * 3
+    assert re.search(r"eeg1d-small +ok +16 +fp32 +[\d.]+ +\d+% +[\d.]+ +100% +0 of \d+ .* resumed +5 ", out)
+    assert re.search(r"model.memory_layout=contiguous: [\d.]+ of the time", out)
+    assert steps == [2]
     next(settings.raw_data_dir.glob("train_eegs/*")).unlink()
-    out = cli("doctor", "--recipe", "seqclr-small", "--settings", settings.file, ok=False).out
+    out = cli("doctor", "--recipe", "seqclr-small", "--set=batch_size=2", "--settings", settings.file, ok=False).out
     assert [line.split(":")[0] for line in out.splitlines() if "FAIL" in line] == [
         "FAIL data",
         "FAIL seqclr-small weights",

@@ -12,7 +12,7 @@ from bihemi import BihemiError
 from bihemi.ensemble.blend import Blend
 from bihemi.hms.data import cache
 from bihemi.hms.data.labels import read_test
-from bihemi.hms.learning.timing import noise_task
+from bihemi.hms.learning.trial.sample import noise_task
 from bihemi.hms.members import predictor
 from bihemi.hms.members.lineup import Lineup, load_lineup
 from bihemi.hms.members.member import find_members

@@ -1,7 +1,6 @@
 """What the kernel runs once its bundle is verified: the prediction code of predict.py, and a summary of the run."""
 
 import logging
-import re
 import sys
 import time
 from dataclasses import asdict
@@ -16,16 +15,9 @@ from bihemi.errors import BihemiError
 from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.prediction.budgeted_run import predict_test_set
 from bihemi.storage.atomic import write_json
-from bihemi.training.devices import usable_devices
+from bihemi.training.devices import peak_process_bytes, usable_devices
 
 log = logging.getLogger(__name__)
-
-
-def _peak_bytes() -> int | None:
-    """On Linux. getrusage would count the process that started this one, too."""
-    status = Path("/proc/self/status")
-    peak = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
-    return 1024 * int(peak[1]) if peak else None
 
 
 def run(
@@ -48,10 +40,11 @@ def run(
     log.info("%d of %d rows predicted, %d unreadable", outcome.predicted, outcome.rows, outcome.unreadable)
     summary = {
         "bundle": manifest["id"],
+        "push": manifest["push"],
         "code": str(Path(__file__).parents[3]),
         "devices": list(map(str, devices)),
         "versions": {name: sys.modules[name].__version__ for name in ("torch", *IMAGE_VERSIONS) if name in sys.modules},
         "seconds": time.monotonic() - started,
-        "peak_bytes": _peak_bytes(),
+        "peak_bytes": peak_process_bytes(),
     }
     write_json(working / SUMMARY_FILE, summary | asdict(outcome))

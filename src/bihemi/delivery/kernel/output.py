@@ -18,8 +18,12 @@ class Output:
     def __init__(self, folder: Path, bundle_id: str, started: float) -> None:
         self.folder, self.started = folder, started
         self.jobs: dict[str, dict[str, Any]] = {}
-        self.summary = {"format_version": FORMAT_VERSION, "bundle": bundle_id, "code": str(Path(__file__).parents[3])}
-        self.update(jobs=self.jobs, devices=[], warnings=[], error=None, ended=False)
+        self.summary: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "bundle": bundle_id,
+            "code": str(Path(__file__).parents[3]),
+        }
+        self.update(jobs=self.jobs, trials={}, devices=[], warnings=[], error=None, ended=False)
 
     def update(self, **values: Any) -> None:
         self.summary |= values | {"seconds": time.monotonic() - self.started}

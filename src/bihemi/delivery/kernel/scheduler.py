@@ -1,4 +1,7 @@
-"""One run's work: a job on each GPU, in a process that can be ended, for as long as time and room allow."""
+"""Keep every GPU at work: first on the trials of untried recipes, then on the jobs in their order.
+
+Each runs in a process that can be ended, so one that fails or hangs costs only itself.
+"""
 
 import logging
 import math
@@ -6,24 +9,30 @@ import os
 import shutil
 import signal
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
-from typing import Any
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 from bihemi.delivery.job_spec import JobSpec
+from bihemi.delivery.kernel.disk import Disk
 from bihemi.delivery.kernel.output import Output
-from bihemi.delivery.kernel.worker import EPOCH_MARGIN, Outcome, Trainer, cache_folder
+from bihemi.delivery.kernel.worker import TIME_MARGIN, Outcome, Worker
 from bihemi.delivery.names import MOST_OUTPUT_BYTES
 from bihemi.errors import BihemiError
 from bihemi.hms.learning.job_files import job_files
+from bihemi.hms.learning.trial.results import TUNING_SECONDS, Trial, trial_key
 from bihemi.storage.text import read_json
+from bihemi.training.config import restore
 from bihemi.training.parallel import spawned_pool
 
 log = logging.getLogger(__name__)
 
 _PUBLISH_SECONDS = 600
 _COPIES = 9  # a checkpoint is up to four times its network, and is there twice while it is replaced; and the member
+_TRIAL_SECONDS = 100  # what a trial is expected to take without tuning
+_HUNG_SECONDS = 480  # a trial that takes this much longer than its tuning allows is ended
 
 
 class _Process:
@@ -38,103 +47,157 @@ class _Process:
         self.pool.shutdown(wait=False)
 
 
-def _in_turn(jobs: Sequence[JobSpec]) -> list[JobSpec]:
-    """Stream by stream, so that the disk holds few at a time; and what was begun comes first."""
-    begun_first = sorted(jobs, key=lambda job: not job.files)
-    streams = [job.stream for job in begun_first]
-    return sorted(begun_first, key=lambda job: streams.index(job.stream))
+class _Work(NamedTuple):
+    job: JobSpec
+    device: str
+    is_trial: bool
+    ends_at: float
 
 
 class Scheduler:
-    """No epoch is begun that would end after `deadline`, but for each GPU's first. At `cutoff` all is ended."""
+    """No epoch is begun that would end after `deadline`, but for each GPU's first. At `cutoff` all work is ended."""
 
-    def __init__(
-        self, trainer: Trainer, jobs: Sequence[JobSpec], output: Output, deadline: float, cutoff: float
-    ) -> None:
-        self.trainer, self.output, self.deadline, self.cutoff = trainer, output, deadline, cutoff
-        self.waiting, self.started = _in_turn(jobs), list[JobSpec]()
-        self.running: dict[Future[Outcome], tuple[str, JobSpec]] = {}
+    def __init__(self, worker: Worker, jobs: Sequence[JobSpec], output: Output, deadline: float, cutoff: float) -> None:
+        self.worker, self.output, self.deadline, self.cutoff = worker, output, deadline, cutoff
+        self.waiting, self.untried, self.disk = list(jobs), list[JobSpec](), Disk(worker.settings)
+        self.running: dict[Future[Outcome], _Work] = {}
         self.processes: dict[str, _Process] = {}
+        self.have_trained: set[str] = set()  # devices
+        self.trials: dict[str, Trial] = {}  # by group
         self.epoch_seconds: dict[str, float] = {}  # the slowest of each group
         self.prepare_seconds = 0.0
 
-    def _find_devices(self) -> list[str]:
+    def _find_devices(self) -> dict[str, str]:
         self.processes["cpu"] = process = _Process()
         try:
-            devices = process.pool.submit(self.trainer.devices).result(self.cutoff - time.monotonic())
+            devices = process.pool.submit(self.worker.devices).result(self.cutoff - time.monotonic())
         except (BihemiError, BrokenExecutor, TimeoutError) as error:
             raise BihemiError(
                 f"the kernel got no working GPU ({str(error).partition(';')[0] or 'no answer'}); "
                 "Kaggle gives GPUs only to accounts with a verified phone number"
             ) from error
-        if devices != ["cpu"]:
+        if "cpu" not in devices:
             self.processes.pop("cpu").kill()  # it holds memory on every card
         return devices
 
+    def _sort_out_trials(self, description: str) -> None:
+        """A trial from an earlier run counts only if that had the same kind of device."""
+        for job in self.waiting:
+            if job.trial and job.trial["device"] == description:
+                self.trials[job.group] = restore(Trial, job.trial)
+            elif all(job.group != other.group for other in self.untried):
+                self.untried.append(job)
+
+    def _submit(self, work: _Work, function: Callable[..., Outcome], *arguments: Any) -> None:
+        if work.device not in self.processes:
+            self.processes[work.device] = _Process()
+        self.running[self.processes[work.device].pool.submit(function, work.job, work.device, *arguments)] = work
+
+    def _start_trial(self, device: str, n_devices: int) -> None:
+        """The time that is left is shared among the trials. Tuning may cost its limit twice, as it ends in a rerun."""
+        share = (self.deadline - time.monotonic()) / math.ceil(len(self.untried) / n_devices)
+        seconds, job = min(max((share - _TRIAL_SECONDS) / 2, 0), TUNING_SECONDS), self.untried.pop(0)
+        log.info("%s: trying it on %s", job.member.recipe.name, device)
+        work = _Work(job, device, True, time.monotonic() + 2 * seconds + _HUNG_SECONDS)
+        self._submit(work, self.worker.try_recipe, seconds)
+
     def _has_room(self, job: JobSpec) -> bool:
-        coming = job.n_bytes + sum(other.n_bytes for _, other in self.running.values())
+        coming = job.n_bytes + sum(work.job.n_bytes for work in self.running.values())
         return self.output.n_bytes + _COPIES * coming < MOST_OUTPUT_BYTES
 
     def _has_time(self, job: JobSpec) -> bool:
-        epoch = self.epoch_seconds.get(job.member.group, max(self.epoch_seconds.values(), default=0))
-        preparing = 0 if any(job.stream == other.stream for other in self.started) else self.prepare_seconds
-        return time.monotonic() + preparing + EPOCH_MARGIN * epoch < self.deadline
+        """For its next piece of work: an epoch, or after the last one the out-of-fold pass."""
+        if job.group not in self.trials:
+            return True  # it keeps its place until its trial has ended
+        seconds = job.seconds(self.trials[job.group])[job.epochs_done]
+        if job.epochs_done < job.epochs:
+            seconds = self.epoch_seconds.get(job.group, seconds)
+        preparing = 0 if job.stream in self.disk.cached else self.prepare_seconds
+        return time.monotonic() + preparing + TIME_MARGIN * seconds < self.deadline
 
-    def _start_next(self, device: str, first: bool = False) -> None:
-        job = next((each for each in self.waiting if self._has_room(each) and (first or self._has_time(each))), None)
-        if job is None:
+    def _start_job(self, device: str) -> None:
+        is_first = device not in self.have_trained
+        job = next((each for each in self.waiting if self._has_room(each) and (is_first or self._has_time(each))), None)
+        if job is None or job.group not in self.trials:  # its trial is still running on the other GPU
             return
-        needed = {each.stream for each in (*self.waiting, *(other for _, other in self.running.values()))}
-        for stream in {each.stream for each in self.started} - needed:
-            shutil.rmtree(cache_folder(self.trainer.settings, stream), ignore_errors=True)
         self.waiting.remove(job)
-        self.started.append(job)
+        self.have_trained.add(device)
+        self.disk.make_room(job, [work.job for work in self.running.values() if not work.is_trial], self.waiting)
         for role, name in job.files.items():
-            target = job_files(self.trainer.settings, job.name)[role]
+            target = job_files(self.worker.settings, job.name)[role]
             target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(self.trainer.bundle / name, target)
+            shutil.copyfile(self.worker.bundle / name, target)
         log.info("%s: starting on %s, with %d more jobs waiting", job, device, len(self.waiting))
-        if device not in self.processes:
-            self.processes[device] = _Process()
-        future = self.processes[device].pool.submit(self.trainer.train, job, device, self.deadline)
-        self.running[future] = device, job
+        limits = self.deadline, self.cutoff
+        self._submit(_Work(job, device, False, math.inf), self.worker.train, self.trials[job.group], *limits)
 
-    def _publish(self, job: JobSpec, outcome: Outcome, **report: Any) -> None:
-        files = job_files(self.trainer.settings, job.name)
+    def _publish_job(self, job: JobSpec, outcome: Outcome, **report: Any) -> None:
+        files = job_files(self.worker.settings, job.name)
         epochs = read_json(files["log"])["epochs"][job.epochs_done :] if files["log"].exists() else []
         if seconds := [epoch["seconds"] for epoch in epochs]:
-            self.epoch_seconds[job.member.group] = max(self.epoch_seconds.get(job.member.group, 0), *seconds)
+            self.epoch_seconds[job.group] = max(self.epoch_seconds.get(job.group, 0), *seconds)
         self.prepare_seconds = max(self.prepare_seconds, outcome.prepare_seconds)
-        report |= {"epochs": len(seconds), "seconds": max(outcome.seconds, math.fsum(seconds)), "error": outcome.error}
-        self.output.publish(job.name, files, **report)
+        report |= {"first_epoch": job.epochs_done, "epochs": len(seconds), "error": outcome.error}
+        self.output.publish(job.name, files, seconds=max(outcome.seconds, math.fsum(seconds)), **report)
 
-    def _collect(self, future: Future[Outcome]) -> str:
-        device, job = self.running.pop(future)
+    def _publish_trial(self, job: JobSpec, outcome: Outcome) -> None:
+        if outcome.trial:
+            self.trials[job.group] = outcome.trial
+        else:
+            self.waiting = [each for each in self.waiting if each.group != job.group]
+        report = {"key": trial_key(job.member.recipe), "trial": outcome.trial and asdict(outcome.trial)}
+        self.output.update(trials=self.output.summary["trials"] | {job.group: report | {"error": outcome.error}})
+
+    def _collect(self, future: Future[Outcome]) -> None:
+        work = self.running.pop(future)
         try:
-            outcome = future.result()
+            outcome = future.result(0)
         except BrokenExecutor:
-            outcome = Outcome(f"{job}: its process was killed, most likely for lack of memory; lower batch_size")
+            outcome = Outcome(f"{work.job}: its process was killed, most likely for lack of memory; lower batch_size")
+        except TimeoutError:
+            outcome = Outcome(f"{work.job.member.recipe.name}: its trial hung, and was ended")
         if outcome.error:
-            log.error("%s", outcome.error)
-            self.processes.pop(device).kill()  # after a CUDA error, a process can do nothing more
-        self._publish(job, outcome)
-        for path in job_files(self.trainer.settings, job.name).values():
+            log.error("%s%s", outcome.error, "; this recipe is passed over" * work.is_trial)
+            self.processes.pop(work.device).kill()  # after a CUDA error, a process can do nothing more
+        self.output.update(warnings=[*self.output.summary["warnings"], *outcome.warnings])
+        if work.is_trial:
+            self._publish_trial(work.job, outcome)
+            return
+        self._publish_job(work.job, outcome)
+        for path in job_files(self.worker.settings, work.job.name).values():
             path.unlink(missing_ok=True)  # the output counts towards the same disk
-        return device
 
-    def run(self) -> None:
+    def _work(self, devices: list[str]) -> None:
+        while time.monotonic() < self.cutoff:
+            for device in devices:
+                if any(work.device == device for work in self.running.values()):
+                    continue
+                if self.untried:
+                    self._start_trial(device, len(devices))
+                else:
+                    self._start_job(device)
+            if not self.running:
+                return
+            wake_at = min(self.cutoff, *(work.ends_at for work in self.running.values()))
+            wait(self.running, min(wake_at - time.monotonic(), _PUBLISH_SECONDS), FIRST_COMPLETED)
+            for future, work in list(self.running.items()):
+                if future.done() or time.monotonic() >= work.ends_at:
+                    self._collect(future)
+                elif not work.is_trial:
+                    self._publish_job(work.job, Outcome())
+
+    def run(self, *, trials_only: bool = False) -> None:
         try:
             devices = self._find_devices()
-            self.output.update(devices=devices)
-            for device in devices:
-                self._start_next(device, first=True)
-            while self.running and (left := self.cutoff - time.monotonic()) > 0:
-                for future in wait(self.running, min(left, _PUBLISH_SECONDS), FIRST_COMPLETED).done:
-                    self._start_next(self._collect(future))
-                for _, job in self.running.values():
-                    self._publish(job, Outcome())
+            self.output.update(devices=list(devices))
+            self._sort_out_trials(next(iter(devices.values())))
+            self.waiting = [] if trials_only else self.waiting
+            self._work(list(devices))
         finally:
             for process in self.processes.values():
                 process.kill()
-            for _, job in self.running.values():
-                self._publish(job, Outcome(), cut_off=True)
+            for work in self.running.values():
+                if not work.is_trial:
+                    self._publish_job(work.job, Outcome(), cut_off=True)
+        for job in (*(work.job for work in self.running.values() if work.is_trial), *self.untried):
+            self._publish_trial(job, Outcome(f"{job.member.recipe.name}: the run ended before its trial did"))

@@ -6,15 +6,16 @@ import traceback
 from pathlib import Path
 from typing import Any
 
-from bihemi.delivery.job_spec import TABLES_FILE, JobSpec, project_in
+from bihemi.delivery.job_spec import LAST_LOG_LINE, TABLES_FILE, JobSpec, project_in
 from bihemi.delivery.kernel.output import Output
 from bihemi.delivery.kernel.scheduler import Scheduler
-from bihemi.delivery.kernel.worker import Trainer, log_to_stdout
-from bihemi.delivery.names import GRACE_HOURS
+from bihemi.delivery.kernel.worker import Worker, log_to_stdout
+from bihemi.delivery.names import TRAINING_LIMITS, TRIAL_LIMITS
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.data.labels import read_train
 from bihemi.storage.atomic import write_text
 from bihemi.storage.links import link
+from bihemi.storage.packs import unpacked
 from bihemi.storage.settings import Settings
 from bihemi.storage.text import read_json
 
@@ -50,18 +51,20 @@ def run(
     # On Kaggle, hours on a CPU would be paid for and wasted. A rehearsal sets this variable, and takes what there is.
     device = "cuda" if "BIHEMI_KAGGLE_ROOT" not in os.environ else "auto"
     deadline = started + 3600 * manifest["hours"]
-    log.info("run %s: %d jobs, %.3g hours at most", manifest["id"], len(manifest["jobs"]), manifest["hours"])
+    cutoff = deadline + 3600 * (TRIAL_LIMITS if manifest["trial"] else TRAINING_LIMITS).grace
+    what = "recipes to try" if manifest["trial"] else "jobs"
+    log.info("run %s: %d %s, %.3g hours at most", manifest["id"], len(manifest["jobs"]), what, manifest["hours"])
     try:
         output.update(warnings=_lay_out(settings, bundle, competition))
-        trainer, jobs = (
-            Trainer(settings, bundle, manifest["labels"], device),
-            [JobSpec(**job) for job in manifest["jobs"]],
-        )
-        Scheduler(trainer, jobs, output, deadline, deadline + 3600 * GRACE_HOURS).run()
+        worker = Worker(settings, unpacked(bundle), manifest["labels"], device)
+        jobs = [JobSpec(**job) for job in manifest["jobs"]]
+        Scheduler(worker, jobs, output, deadline, cutoff).run(trials_only=manifest["trial"])
     except BihemiError as failure:
         error = str(failure)
     except Exception as failure:
         traceback.print_exc()
         error = f"the kernel failed with {type(failure).__name__}: {one_line(failure)}"
     output.update(error=error, ended=True)
-    log.info("%s", error or "the run has ended")
+    if error:
+        log.error("%s", error)
+    log.info(LAST_LOG_LINE)

@@ -1,29 +1,33 @@
-"""What a process of the kernel does on its GPU. Only these processes import torch."""
+"""What a process of the kernel does on its GPU: a trial or a training job. Only these processes import torch."""
 
 import logging
 import os
 import sys
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
+from logging.handlers import BufferingHandler
 from pathlib import Path
+from typing import Any
 
-from bihemi.delivery.job_spec import JobSpec
-from bihemi.dsp.conditioning import Preprocessing
+from bihemi.delivery.job_spec import LOG_PREFIX, JobSpec
+from bihemi.delivery.kernel.disk import cache_folder
 from bihemi.errors import BihemiError
-from bihemi.hms.data.cache import stream_folder
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.learning.job_files import job_files
+from bihemi.hms.learning.trial.results import Trial, log_trial
 from bihemi.storage.atomic import locked
 from bihemi.storage.settings import Settings
 from bihemi.training.parallel import SPAWN, run_jobs
 
-LOG_PREFIX = "bihemi "  # by which the laptop picks our lines out of Kaggle's log
-EPOCH_MARGIN = 1.2
+log = logging.getLogger(__name__)
+
+TIME_MARGIN = 1.2  # a piece of work is begun only if this many times its expected length is left
 
 
 class _OutOfTime(BihemiError):
-    """The checkpoint is safe, and another epoch would not fit."""
+    """The checkpoint is safe, and the next piece of work would not fit."""
 
 
 @dataclass(frozen=True)
@@ -31,61 +35,102 @@ class Outcome:
     error: str | None = None
     seconds: float = 0.0  # of training and of predicting the held-out rows
     prepare_seconds: float = 0.0
+    trial: Trial | None = None
+    warnings: tuple[str, ...] = ()  # the laptop shows them again at the end, when the log has scrolled away
+
+
+class _Formatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        level = f"{record.levelname.lower()}: " if record.levelno >= logging.WARNING else ""
+        return f"{LOG_PREFIX}{self.formatTime(record, '%H:%M:%S')} {level}{record.getMessage()}"
 
 
 def log_to_stdout() -> None:
-    logging.basicConfig(stream=sys.stdout, format=f"{LOG_PREFIX}%(asctime)s %(message)s", datefmt="%H:%M:%S")
+    handler = logging.StreamHandler(sys.stdout)
+    handler.setFormatter(_Formatter())
+    logging.basicConfig(handlers=[handler])
     logging.getLogger("bihemi").setLevel(logging.INFO)
 
 
-def cache_folder(settings: Settings, stream: Preprocessing) -> Path:
-    return stream_folder(settings.clean_data_dir / "train", stream)
+def _outcome_of(work: Callable[[JobSpec], Outcome], job: JobSpec) -> Outcome:
+    """With the warnings that were logged meanwhile, and with the error if it failed."""
+    log_to_stdout()
+    warnings = BufferingHandler(sys.maxsize)
+    warnings.setLevel(logging.WARNING)
+    logging.getLogger("bihemi").addHandler(warnings)
+    ((_, result),) = run_jobs(work, [job], scheduler=SPAWN)
+    logging.getLogger("bihemi").removeHandler(warnings)
+    outcome = Outcome(str(result)) if isinstance(result, BihemiError) else result
+    return replace(outcome, warnings=tuple(record.getMessage() for record in warnings.buffer))
 
 
-@cache
-def _prepare(settings: Settings, stream: Preprocessing, context: bool) -> None:
-    with locked(cache_folder(settings, stream)):
-        prepare(settings, [stream], context=context, with_test=False, scheduler=SPAWN)
+def _share_the_cores(device: str) -> None:
+    """Kaggle's four are shared with the other GPU's job, and with the loaders of both."""
+    import torch
+
+    if device != "cpu":
+        torch.set_num_threads(max(1, (os.cpu_count() or 1) // 4))
 
 
 @dataclass(frozen=True)
-class Trainer:
+class Worker:
     settings: Settings
     bundle: Path
     labels_fingerprint: str
     wanted_device: str
 
-    def devices(self) -> list[str]:
-        from bihemi.training.devices import usable_devices
+    def devices(self) -> dict[str, str]:
+        """Those that work, such as cuda:0, each with its description."""
+        from bihemi.training.devices import describe, usable_devices
 
         log_to_stdout()
-        return list(map(str, usable_devices(self.wanted_device)))
+        return {str(device): describe(device) for device in usable_devices(self.wanted_device)}
 
-    def _train(self, device: str, deadline: float, job: JobSpec) -> Outcome:
+    def _file(self, name: str | None) -> Path | None:
+        return self.bundle / name if name else None
+
+    def _try(self, device: str, seconds: float, job: JobSpec) -> Outcome:
         import torch
 
+        from bihemi.hms.learning.job import labels_with_folds
+        from bihemi.hms.learning.trial.trying import try_recipe
+
+        _share_the_cores(device)
+        recipe, labels = job.member.recipe, labels_with_folds(self.settings)
+        seconds = 0 if device == "cpu" else seconds  # a CPU would not use the choices
+        trial = try_recipe(self.settings, recipe, labels, self._file(job.weights), torch.device(device), seconds)
+        log_trial(recipe.name, trial)
+        return Outcome(trial=trial)
+
+    def try_recipe(self, job: JobSpec, device: str, seconds: float) -> Outcome:
+        """Run the trial of the job's recipe, and spend up to `seconds` on finding its fastest form."""
+        return _outcome_of(partial(self._try, device, seconds), job)
+
+    def _train(self, device: str, trial: Trial, deadline: float, cutoff: float, job: JobSpec) -> Outcome:
         from bihemi.hms.learning.job import Job, run_job
 
-        def stop_in_time(history: list[dict[str, float]]) -> None:
-            slowest = max(epoch["seconds"] for epoch in history[job.epochs_done :])  # the rest ran on other machines
-            if len(history) < job.epochs and time.monotonic() + EPOCH_MARGIN * slowest > deadline:
-                raise _OutOfTime
+        def stop_in_time(history: list[dict[str, Any]]) -> None:
+            if len(history) < job.epochs:
+                own = history[job.epochs_done :]  # the earlier ones ran on other machines
+                what, seconds, limit = "another epoch", max(epoch["seconds"] for epoch in own), deadline
+            else:  # this alone stands between the job and its member, so it may use the grace
+                what, seconds, limit = "its out-of-fold pass", job.seconds(trial)[-1], cutoff
+            if time.monotonic() + TIME_MARGIN * seconds > limit:
+                raise _OutOfTime(f"{job}: stopping here, as {what} would not fit in this run")
 
-        if device != "cpu":  # the few cores are shared with the other GPU's job, and with both loaders
-            torch.set_num_threads(max(1, (os.cpu_count() or 1) // 4))
+        _share_the_cores(device)
         began = time.monotonic()
-        _prepare(self.settings, job.stream, job.uses_context)
+        with locked(cache_folder(self.settings, job.stream)):
+            prepare(self.settings, [job.stream], context=job.uses_context, with_test=False, scheduler=SPAWN)
         prepared = time.monotonic()
         member = replace(job.member, path=job_files(self.settings, job.name)["member"])
-        weights = self.bundle / job.weights if job.weights else None
+        whole = Job(self.settings, member, self.labels_fingerprint, self._file(job.weights), device)
         try:
-            run_job(Job(self.settings, member, self.labels_fingerprint, weights, device), stop_in_time)
-        except _OutOfTime:
-            logging.getLogger(__name__).info("%s: stopping here, as another epoch would not fit", job.name)
+            run_job(replace(whole, same_weights=self._file(job.same_weights), trial=trial), stop_in_time)
+        except _OutOfTime as reason:
+            log.info("%s", reason)
         return Outcome(None, time.monotonic() - prepared, prepared - began)
 
-    def train(self, job: JobSpec, device: str, deadline: float) -> Outcome:
-        """Prepare the job's stream, and train until it is finished or the next epoch would end after `deadline`."""
-        log_to_stdout()
-        ((_, result),) = run_jobs(partial(self._train, device, deadline), [job], scheduler=SPAWN)
-        return Outcome(str(result)) if isinstance(result, BihemiError) else result
+    def train(self, job: JobSpec, device: str, trial: Trial, deadline: float, cutoff: float) -> Outcome:
+        """Cache the job's stream, and train until the job is finished or its next piece of work would end too late."""
+        return _outcome_of(partial(self._train, device, trial, deadline, cutoff), job)

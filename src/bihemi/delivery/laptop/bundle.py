@@ -5,6 +5,7 @@ import logging
 import re
 import shutil
 import tempfile
+import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -14,11 +15,13 @@ from typing import Any
 import numpy as np
 
 from bihemi.delivery.laptop import metadata
-from bihemi.delivery.names import DEFAULT_HOURS, INFERENCE, MOST_HOURS, Purpose, flat_name
+from bihemi.delivery.names import DEFAULT_HOURS, MOST_DATASET_FILES, MOST_HOURS, Purpose, flat_name
 from bihemi.errors import BihemiError
+from bihemi.hms.members.coverage import warn_of_gaps
 from bihemi.hms.members.lineup import BLEND_FILE, Lineup, load_lineup, write_blend
 from bihemi.storage.atomic import locked, write_json, write_text
 from bihemi.storage.fingerprint import checksum, fingerprint
+from bihemi.storage.packs import pack
 from bihemi.storage.settings import Settings
 from bihemi.storage.text import check_format_version, read_json
 
@@ -34,7 +37,8 @@ class Bundle:
     dataset_dir: Path
     kernel_dir: Path
     manifest: dict[str, Any]
-    purpose: Purpose = INFERENCE
+    purpose: Purpose
+    push_id: str = ""  # new each time that its kernel is written
 
 
 def package_code() -> dict[str, str]:
@@ -51,7 +55,10 @@ def _validation(lineup: Lineup) -> dict[str, Any] | None:
     return {"kl": float(np.mean(scores)), "of": "single members, mean high-vote KL"} if scores else None
 
 
-def checksums(folder: Path) -> dict[str, str]:
+def packed_checksums(folder: Path) -> dict[str, str]:
+    """Pack the weights if they are too many for a dataset, and return the checksum of each file that is then there."""
+    n_json_files = 4  # the code, the manifest, Kaggle's metadata, and the blend or the tables
+    pack([path for path in sorted(folder.iterdir()) if path.suffix != ".json"], MOST_DATASET_FILES - n_json_files)
     return {path.name: checksum(path) for path in sorted(folder.iterdir())}
 
 
@@ -84,15 +91,16 @@ def bundle_id_in(script: str) -> str | None:
 
 def with_kernel(dataset_dir: Path, kernel_dir: Path, owner: str, purpose: Purpose) -> Bundle:
     """Write the kernel for a dataset folder and the metadata of both, and check that they are fit to upload."""
-    manifest = read_json(dataset_dir / MANIFEST_FILE)
-    write_text(kernel_dir / f"{purpose.name}.py", _script(DATASET=purpose.dataset, BUNDLE_ID=manifest["id"]))
+    manifest, push_id = read_json(dataset_dir / MANIFEST_FILE), uuid.uuid4().hex[:12]
+    script = _script(DATASET=purpose.dataset, BUNDLE_ID=manifest["id"], PUSH_ID=push_id)
+    write_text(kernel_dir / f"{purpose.name}.py", script)
     write_json(kernel_dir / metadata.KERNEL_FILE, metadata.kernel_metadata(owner, purpose))
     write_json(dataset_dir / metadata.DATASET_FILE, metadata.dataset_metadata(owner, purpose))
     metadata.check_metadata(dataset_dir, kernel_dir)
     expected = {*manifest.get("files", ()), MANIFEST_FILE, metadata.DATASET_FILE}
     for stray in (path for path in dataset_dir.iterdir() if path.name not in expected):
         raise BihemiError(f"{stray}: not part of the bundle, yet it would be uploaded; move it away")
-    return Bundle(dataset_dir, kernel_dir, manifest, purpose)
+    return Bundle(dataset_dir, kernel_dir, manifest, purpose, push_id)
 
 
 def _write_dataset(folder: Path, lineup: Lineup, code: dict[str, str], manifest: dict[str, Any]) -> None:
@@ -102,7 +110,7 @@ def _write_dataset(folder: Path, lineup: Lineup, code: dict[str, str], manifest:
             shutil.copyfile(member.path, staging / f"{flat_name(index, member.name)}.safetensors")
         sources = {group: [member.name for member in members] for group, members in lineup.groups.items()}
         write_blend(staging / BLEND_FILE, lineup.blend, sources, {"cv_kl": lineup.validation_kl})
-        write_json(staging / MANIFEST_FILE, manifest | {"files": checksums(staging)})
+        write_json(staging / MANIFEST_FILE, manifest | {"files": packed_checksums(staging)})
 
 
 def _earlier_manifest(folder: Path) -> dict[str, Any]:
@@ -127,6 +135,7 @@ def make_bundle(
     short budget cannot reach the hidden run. Unless `afresh`, a bundle that is current is not touched.
     """
     dataset_dir, kernel_dir = settings.submission_dir / "bundle", settings.submission_dir / "kernel"
+    purpose = Purpose("inference", settings.kaggle_prefix)
     with locked(dataset_dir):
         earlier = {} if afresh else _earlier_manifest(dataset_dir)
         standing: dict[str, Any] = {"recipes": list(recipes or []), "hours": hours}
@@ -138,6 +147,8 @@ def make_bundle(
                 f"--hours {hours:g}: Kaggle stops a kernel after {MOST_HOURS:g} hours; give less, above 0"
             )
         lineup, code = load_lineup(settings.model_dir, recipes), package_code()
+        reason = "as it was not chosen with --recipe" if recipes else "as the saved blend does not use it"
+        warn_of_gaps(settings, "the bundle", lineup.members, reason)
         members = {member.name: checksum(member.path) for member in lineup.members}
         manifest: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
@@ -145,9 +156,9 @@ def make_bundle(
             "hours": hours,
             "members": list(members),
         }
-        manifest |= {"validation": _validation(lineup), "standing": standing, "entry": INFERENCE.entry}
+        manifest |= {"validation": _validation(lineup), "standing": standing, "entry": purpose.entry}
         manifest["id"] = fingerprint([manifest, members, asdict(lineup.blend), code], 12)
         if earlier.get("id") != manifest["id"]:
             _write_dataset(dataset_dir, lineup, code, manifest)
         log.info("bundle %s: %s; %g hours", manifest["id"], lineup.describe(), hours)
-        return with_kernel(dataset_dir, kernel_dir, owner, INFERENCE)
+        return with_kernel(dataset_dir, kernel_dir, owner, purpose)

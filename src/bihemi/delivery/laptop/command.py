@@ -130,6 +130,12 @@ def show_progress(line: str) -> None:
         print(line, end="\r", file=sys.stderr)
 
 
+def stopwatch() -> Callable[[], float]:
+    """A function that gives the hours since this call."""
+    started = time.monotonic()
+    return lambda: (time.monotonic() - started) / 3600
+
+
 def pauses(minutes: float) -> Iterator[None]:
     """Yield again and again, less and less often, until the caller stops or the time is up."""
     deadline, pause = time.monotonic() + 60 * minutes, 1.0

@@ -13,13 +13,18 @@ from bihemi.hms.data import cache
 from bihemi.hms.data.folds import N_FOLDS
 from bihemi.hms.data.labels import read_test, read_train
 from bihemi.hms.data.prepare import Need, estimate_bytes, free_bytes, needs_of
-from bihemi.hms.learning.timing import competition_sized_labels, seconds_per_window, windows_per_member
+from bihemi.hms.learning.trial.results import TUNING_SECONDS, Trial
+from bihemi.hms.learning.trial.trying import remember, try_recipe
+from bihemi.hms.learning.workload import competition_sized_labels, workload
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
 from bihemi.storage.settings import Settings
 from bihemi.training.devices import usable_devices
 from bihemi.training.gpu_diagnosis import why_no_gpu
+from bihemi.training.parallel import results_or_raise, run_jobs
+
+_CPU_TUNING_SECONDS = 20.0
 
 
 class Doctor:
@@ -30,7 +35,7 @@ class Doctor:
         self.labels, self.whose = competition_sized_labels(), "the competition's data"
         self.wanted_gpu = device != "cpu"
         self.needs: list[Need] = []
-        self.hours: list[float] = []
+        self.trials: dict[str, tuple[Trial | None, int, float | None]] = {}  # with the members, and their hours
 
     def data(self) -> str:
         labels, test = read_train(self.settings.raw_data_dir), read_test(self.settings.raw_data_dir)
@@ -73,22 +78,22 @@ class Doctor:
         return recipe.weights
 
     def step(self, recipe: Recipe) -> str:
-        seconds, size = seconds_per_window(recipe, self.devices[0])
-        members = N_FOLDS * len(recipe.seeds)
-        windows = members * windows_per_member(recipe, self.labels, N_FOLDS)
-        self.hours.append(seconds * windows / len(self.devices) / 3600)
-        return f"{1000 * seconds:.1f} ms a window at batch {size}; about {self.hours[-1]:.2f} h for {members} members"
-
-    def layouts(self, recipe: Recipe) -> str:
-        times = {
-            layout: seconds_per_window(
-                replace(recipe, model=recipe.model | {"memory_layout": layout}), self.devices[0]
-            )[0]
-            for layout in ("contiguous", "channels-last")
-        }
-        found = ", ".join(f"{layout} {1000 * seconds:.1f} ms" for layout, seconds in times.items())
-        best = min(times, key=times.__getitem__)
-        return f"{found}; the faster is --set model.memory_layout={best}, with this --recipe alone"
+        device, members = self.devices[0], N_FOLDS * len(recipe.seeds)
+        self.trials[recipe.name] = None, members, None
+        try:
+            weights = weights_file(recipe, self.settings.model_dir, 0)
+            load_starting_weights(build_network(recipe), recipe, weights)
+        except BihemiError:  # the check of its weights has said so, and the rest is still worth knowing
+            weights, recipe = None, replace(recipe, weights="random")
+        seconds = _CPU_TUNING_SECONDS if device.type == "cpu" else TUNING_SECONDS
+        trying = partial(try_recipe, self.settings, labels=self.labels, weights=weights, device=device, seconds=seconds)
+        ((_, trial),) = results_or_raise(run_jobs(trying, [recipe]))
+        if device.type == "cuda":
+            remember(self.settings, recipe, trial)
+        hours = members * trial.pace.hours(workload(recipe, self.labels))
+        self.trials[recipe.name] = trial, members, hours
+        pace = f"{1000 / trial.pace.training:.1f} ms a window at batch {trial.batch_size}"
+        return f"{pace}; about {hours / len(self.devices):.2f} h for {members} members"
 
     def examine(self) -> Iterator[tuple[str, str, str]]:
         """(ok, note or FAIL; subject; finding). Training does not need the kaggle command, so its lack is a note."""
@@ -97,12 +102,10 @@ class Doctor:
         for recipe in self.recipes:
             checks |= {f"{recipe.name} weights": partial(self.weights, recipe)} if recipe.weights != "random" else {}
             checks[f"{recipe.name} step"] = partial(self.step, recipe)
-            checks |= (
-                {f"{recipe.name} layout": partial(self.layouts, recipe)} if "memory_layout" in recipe.model else {}
-            )
         for subject, check in checks.items():
             try:
                 yield "ok", subject, check()
             except BihemiError as error:
                 yield "note" if subject == "kaggle" else "FAIL", subject, str(error)
-        yield "note", "full run", f"about {sum(self.hours):.2f} h for the recipes above, on {self.whose}"
+        hours = sum(each or 0 for *_, each in self.trials.values()) / len(self.devices)
+        yield "note", "full run", f"about {hours:.2f} h for the recipes above, on {self.whose}"

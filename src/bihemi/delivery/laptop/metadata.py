@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from bihemi.delivery.names import COMPETITION, Purpose
+from bihemi.delivery.names import COMPETITION, MOST_DATASET_FILES, Purpose
 from bihemi.errors import BihemiError
 from bihemi.storage.settings import Settings
 from bihemi.storage.text import read_json
@@ -52,6 +52,7 @@ def check_metadata(dataset_dir: Path, kernel_dir: Path) -> None:
             "the title must have 6 to 50 characters": 6 <= len(dataset.get("title", "")) <= 50,
             "there must be exactly one licence": len(dataset.get("licenses", [])) == 1,
             "its folder must be flat, as subfolders are skipped": not any(map(Path.is_dir, dataset_dir.iterdir())),
+            f"its folder may hold {MOST_DATASET_FILES} files": len(list(dataset_dir.iterdir())) <= MOST_DATASET_FILES,
         },
         kernel_dir / KERNEL_FILE: {
             "the title must have 5 to 50 characters and no underscore": 5 <= len(title) <= 50 and "_" not in title,

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from bihemi.delivery.laptop.bundle import Bundle
-from bihemi.delivery.laptop.command import RULES, Arguments, Reply, kaggle, poll, reassuring
-from bihemi.delivery.laptop.transfer import Pushed, has_ended, kernel_commands, kernel_status, upload, upload_commands
-from bihemi.delivery.names import KERNEL, SUMMARY_FILE
+from bihemi.delivery.laptop.command import RULES, Arguments, Reply, kaggle, reassuring
+from bihemi.delivery.laptop.transfer import RENAME, TRANSFER_SECONDS, Pushed, output_command, upload, upload_commands
+from bihemi.delivery.laptop.watching import POLLS_BETWEEN_LOOKS, reference_to, status_command, watch
+from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.prediction.submission import check_submission
 from bihemi.storage.atomic import write_json
@@ -28,33 +29,55 @@ def _output_dir(settings: Settings) -> Path:
 
 
 def push_commands(settings: Settings, bundle: Bundle, owner: str) -> dict[str, Arguments]:
-    return upload_commands(bundle, owner) | kernel_commands(f"{owner}/{KERNEL}", _output_dir(settings))
+    """The `kaggle` commands that `push` runs, for a dry run. VERSION stands for the number that the push is given."""
+    reference = reference_to(f"{owner}/{bundle.purpose.kernel}", "VERSION")
+    waiting = {"kernel status": status_command(reference), "output": output_command(reference, _output_dir(settings))}
+    return upload_commands(bundle, owner) | waiting
 
 
-def _start_kernel(commands: dict[str, Arguments]) -> int:
-    reply = kaggle(commands["push"])
+def _start_kernel(command: Arguments) -> int:
+    reply = kaggle(command)
     if reply.says("not valid competition sources"):
         raise reply.error(f"{RULES}, and push again")
     pushed = Pushed.of(reply)
     if reply.code or pushed.lacks_sources or not pushed.version:
-        raise reply.error("nothing was submitted, so fix that and push again")
+        remedy = "nothing was submitted, so fix that and push again"
+        raise reply.error(f"{remedy}; {RENAME}" if reply.http("500") or pushed.lacks_sources else remedy)
     log.info("kernel version %s is running", pushed.version)
     return pushed.version
 
 
-def _await_kernel(commands: dict[str, Arguments], minutes: float) -> Reply:
-    """Its last status, once its output is fetched."""
-    for status in poll(commands["kernel status"], minutes, running=True):  # a failed poll is not a failed run
-        if has_ended(kernel_status(status)):
-            break
-    else:
-        raise status.error(
-            f"no result within {minutes:g} minutes; the kernel may still be running, so allow more --wait-minutes"
-        )
-    for reply in poll(commands["output"], minutes, running=True):
-        if not reply.code or kernel_status(status) != "COMPLETE":
-            return status
-    raise reply.error("push again later")
+def _fetch(reference: str, folder: Path) -> bool:
+    """Into an empty folder, since the command keeps a file that it has. False if that failed."""
+    shutil.rmtree(folder, ignore_errors=True)
+    return not kaggle(output_command(reference, folder), timeout=TRANSFER_SECONDS, running=True).code
+
+
+def _names_push(file: Path, bundle: Bundle) -> bool:
+    return file.exists() and bundle.push_id.encode() in file.read_bytes()
+
+
+def _await_kernel(kernel: str, version: int, bundle: Bundle, folder: Path, minutes: float) -> Reply | None:
+    """Wait until the output of this very push is in `folder`. Returns the last status if the kernel failed.
+
+    The last push may have had the same bundle, so an answer without a version counts only if it names this push.
+    """
+    summary, kept_log = folder / SUMMARY_FILE, folder / f"{bundle.purpose.kernel}.log"
+    for count, status in enumerate(watch(kernel, version, minutes), 1):
+        if not status.ended and count % POLLS_BETWEEN_LOOKS:
+            continue
+        fetched = _fetch(status.reference, folder)
+        if status.ended and status.state != "COMPLETE":
+            if status.is_ours or _names_push(kept_log, bundle):
+                return status.reply
+        elif fetched and (_names_push(summary, bundle) or (status.ended and status.by_version)):
+            return None
+    if not status.ended and _fetch(status.reference, folder) and _names_push(summary, bundle):
+        return None  # the kernel writes its summary last, so it has ended, whatever Kaggle says
+    raise status.reply.error(
+        f"no result of version {version} within {minutes:g} minutes; "
+        "the kernel may still be running, so allow more --wait-minutes"
+    )
 
 
 def _check_output(folder: Path, bundle: Bundle) -> None:
@@ -74,18 +97,19 @@ def _check_output(folder: Path, bundle: Bundle) -> None:
 
 
 def push(settings: Settings, bundle: Bundle, owner: str, minutes: float) -> dict[str, Any]:
-    commands = push_commands(settings, bundle, owner)
+    """Upload the bundle, run its kernel and check the output. Returns the record that `submit` needs."""
+    commands, kernel, folder = upload_commands(bundle, owner), f"{owner}/{bundle.purpose.kernel}", _output_dir(settings)
     record_path(settings).unlink(missing_ok=True)  # after a failed push, `submit` must not fall back on an older kernel
-    shutil.rmtree(_output_dir(settings), ignore_errors=True)
+    shutil.rmtree(folder, ignore_errors=True)
     log.info("dataset version %d is ready", upload(commands, minutes))
-    version = _start_kernel(commands)
+    version = _start_kernel(commands["push"])
     submit = settings.command(f"kaggle submit --version {version}")
     with reassuring(f"The run is safe on Kaggle: if its page shows that it succeeded, `{submit}` submits it"):
-        status = _await_kernel(commands, minutes)
-    if kernel_status(status) != "COMPLETE":
-        raise status.error(f"its log, if Kaggle kept one, is in {_output_dir(settings)}")
-    _check_output(_output_dir(settings), bundle)
-    record = {"kernel": f"{owner}/{KERNEL}", "version": version, "bundle": bundle.manifest["id"]}
+        failure = _await_kernel(kernel, version, bundle, folder, minutes)
+    if failure:
+        raise failure.error(f"its log, if Kaggle kept one, is in {folder}")
+    _check_output(folder, bundle)
+    record = {"kernel": kernel, "version": version, "bundle": bundle.manifest["id"]}
     record["validation"] = bundle.manifest["validation"]
     write_json(record_path(settings), record)
     return record

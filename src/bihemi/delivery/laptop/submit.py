@@ -7,7 +7,7 @@ from typing import Any
 from bihemi.delivery.laptop.command import RULES, Arguments, LoginError, Reply, kaggle, poll, reassuring
 from bihemi.delivery.laptop.metadata import owner_of
 from bihemi.delivery.laptop.push import record_path
-from bihemi.delivery.names import COMPETITION, KERNEL
+from bihemi.delivery.names import COMPETITION, Purpose
 from bihemi.errors import BihemiError
 from bihemi.storage.atomic import locked, write_json
 from bihemi.storage.settings import Settings
@@ -19,13 +19,17 @@ _WAIT_MINUTES = 12 * 60
 _NO_SCORE = "Kaggle finished the submission without a score, which is a failure; see the competition's submissions page"
 
 
+def inference_kernel(settings: Settings) -> str:
+    return f"{owner_of(settings)}/{Purpose('inference', settings.kaggle_prefix).kernel}"
+
+
 def pushed_kernel(settings: Settings, version: int | None) -> dict[str, Any] | None:
     """The record of the last push, or a new one for a `version` that was pushed by hand."""
     record = read_json(record_path(settings)) if record_path(settings).exists() else None
     if version is None or (record and record["version"] == version):
         return record
     return {
-        "kernel": f"{owner_of(settings)}/{KERNEL}",
+        "kernel": inference_kernel(settings),
         "version": version,
         "bundle": "pushed by hand",
         "validation": None,

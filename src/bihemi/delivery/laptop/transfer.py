@@ -1,4 +1,4 @@
-"""The steps that every kernel takes: its dataset goes up, it is pushed, and it has a status and an output."""
+"""The steps that every kernel takes: its dataset goes up, it is pushed, and its output comes down."""
 
 import json
 import logging
@@ -11,6 +11,11 @@ from bihemi.delivery.laptop.command import Arguments, Reply, kaggle, poll, show_
 log = logging.getLogger(__name__)
 
 TRANSFER_SECONDS = 6 * 3600  # the command would wait on a dead connection for ever
+# Users report that such a name stays "already in use", or makes every push that names it fail with 500.
+RENAME = (
+    "if the dataset was once deleted or only half created, its name can stay unusable: "
+    'take new names with "KAGGLE_PREFIX": "bihemi-2" in SETTINGS.json'
+)
 
 
 def upload_commands(bundle: Bundle, owner: str) -> dict[str, Arguments]:
@@ -22,9 +27,9 @@ def upload_commands(bundle: Bundle, owner: str) -> dict[str, Arguments]:
     }
 
 
-def kernel_commands(kernel: str, output_dir: Path) -> dict[str, Arguments]:
-    """`kernel` is OWNER/SLUG for the latest version, or OWNER/SLUG/VERSION."""
-    return {"kernel status": ["kernels", "status", kernel], "output": ["kernels", "output", kernel, "-p", output_dir]}
+def output_command(reference: str, folder: Path) -> Arguments:
+    """`reference` is OWNER/SLUG/VERSION, or OWNER/SLUG for the latest version."""
+    return ["kernels", "output", reference, "-p", folder]
 
 
 def _dataset_state(reply: Reply) -> tuple[str, int]:
@@ -48,15 +53,16 @@ def upload(commands: dict[str, Arguments], minutes: float) -> int:
     command = commands["create" if status in ("absent", "deleted") else "version"]
     reply = kaggle(command, timeout=TRANSFER_SECONDS, on_line=show_progress)
     if reply.code or reply.says("creation error") or not reply.says("is being created"):
-        raise reply.error("check that KAGGLE_USERNAME is the account that is logged in, and try again")
+        remedy = "check that KAGGLE_USERNAME is the account that is logged in, and try again"
+        raise reply.error(RENAME if reply.says("already in use") else f"{remedy}; {RENAME}")
     # A kernel pushed too early mounts the old weights.
     for reply in poll(commands["dataset status"], minutes, running=True):
         now, version = _dataset_state(reply)
         if now == "ready" and version > before:
             return version
         if now == "failed" and (version > before or status != "failed"):
-            raise reply.error("Kaggle could not process the dataset, so try again")
-    raise reply.error(f"the new version of the dataset was not ready within {minutes:g} minutes, so try again later")
+            raise reply.error("Kaggle could not process the dataset, so try again; " + RENAME)
+    raise reply.error(f"the new version was not ready within {minutes:g} minutes, so try again later; {RENAME}")
 
 
 class Pushed(NamedTuple):
@@ -71,13 +77,3 @@ class Pushed(NamedTuple):
         found = reply.says(r"Kernel version (?:(\d+) )?successfully pushed")
         version = int(found[1]) if found and found[1] else None
         return cls(bool(found), version, bool(reply.says(r"not valid \w+ sources")))
-
-
-def kernel_status(reply: Reply) -> str | None:
-    """QUEUED, RUNNING, COMPLETE, ERROR and so on; None for a failed poll."""
-    found = reply.says(r'has status "(?:\w+\.)?(\w+)"')
-    return found[1].upper() if found else None
-
-
-def has_ended(status: str | None) -> bool:
-    return status in ("COMPLETE", "ERROR", "CANCEL_ACKNOWLEDGED")

@@ -1,23 +1,44 @@
-"""Plan the grid of recipes x folds x seeds, and run its unfinished jobs."""
+"""Plan a job for each recipe, fold and seed, and run the unfinished ones on this computer or a cluster."""
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.data.labels import frame_fingerprint
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.learning.job import Job, labels_with_folds, run_job
+from bihemi.hms.learning.trial.results import TUNING_SECONDS, Trial, log_trial, trial_key
+from bihemi.hms.learning.trial.trying import remember, remembered, try_recipe
+from bihemi.hms.learning.workload import has_competition_size
+from bihemi.hms.members.expectations import Expectations
 from bihemi.hms.members.member import Member, member_name, member_path, read_member
 from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import group_name
+from bihemi.hms.members.recipe_loading import group_name, trains_same_weights
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.starting_weights import load_starting_weights, patients_seen, weights_file, weights_identity
+from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.settings import Settings
-from bihemi.training.gpu_locks import plan_workers
+from bihemi.training.gpu_locks import claim_device, plan_workers
 from bihemi.training.parallel import run_jobs
 
 log = logging.getLogger(__name__)
+
+
+def _readable_members(model_dir: Path) -> list[Member]:
+    """A file that cannot be read is for the commands that need it to report."""
+    members = []
+    for path in sorted(model_dir.glob("*/fold*.safetensors")):
+        with suppress(BihemiError):
+            members.append(read_member(path))
+    return members
+
+
+def in_turn(jobs: Sequence[Job]) -> list[Job]:
+    """These jobs, with those first that are begun and not finished."""
+    return sorted(jobs, key=lambda job: job.finished or not job.begun)
 
 
 def plan_jobs(
@@ -27,7 +48,11 @@ def plan_jobs(
     seeds: Sequence[int] | None,
     subfolder: str = "",
 ) -> list[Job]:
-    """The jobs of a grid. Whatever would make one of them fail at its start fails here, before hours are spent."""
+    """The jobs in the order of work, so that whatever is finished first makes the best ensemble.
+
+    Begun jobs come first. Then every recipe's first seed comes before any second one, the recipes are in the order
+    given, and all folds of one come before the next. Whatever would make a job fail at its start fails here.
+    """
     labels = labels_with_folds(settings)
     filled = sorted(set(labels["fold"]))
     if len(filled) < 2:
@@ -37,17 +62,25 @@ def plan_jobs(
         raise BihemiError(f"--folds: fold {listing(empty)} has no patients; choose among {listing(filled)}")
     labels_print = frame_fingerprint(labels)
     folds_print = frame_fingerprint(labels.select("patient_id", "fold").unique().sort("patient_id"))
-    jobs: dict[str, Job] = {}
+    comparable = has_competition_size(labels) and not is_simulated(settings.raw_data_dir)
+    known = _readable_members(settings.model_dir / subfolder)
+    jobs: dict[str, tuple[int, Job]] = {}
     for recipe in recipes:
+        recipe = recipe if comparable else replace(recipe, expected=Expectations())
         network, checked = build_network(recipe), set()
         for fold in folds:
             file = weights_file(recipe, settings.model_dir, fold)
-            group = group_name(recipe, labels_print, weights_identity(recipe, file))
-            for seed in recipe.seeds if seeds is None else seeds:
+            inputs = labels_print, weights_identity(recipe, file)
+            group = group_name(recipe, *inputs)
+            others = [each for each in known if each.fold == fold and each.group != group]
+            alike = {each.seed: each.path for each in reversed(others) if trains_same_weights(recipe, inputs, each)}
+            for rank, seed in enumerate(recipe.seeds if seeds is None else seeds):
                 path = member_path(settings.model_dir / subfolder, member_name(group, fold, seed))
                 member = Member(path, recipe, group, fold, seed, folds_print)
-                jobs[member.name] = job = Job(settings, member, labels_print, file)
-                if not job.finished and file not in checked:
+                job = Job(settings, member, labels_print, file, same_weights=alike.get(seed))
+                jobs.setdefault(member.name, (rank, job))
+                known.append(member)  # a later recipe of this call may need no training either
+                if not job.trained and file not in checked:
                     load_starting_weights(network, recipe, file)
                     checked.add(file)
             if seen := patients_seen(network, file) & set(labels.filter(fold=fold)["patient_id"]):
@@ -56,7 +89,19 @@ def plan_jobs(
                     "`bihemi pretrain --leave-out-fold %d` avoids it",
                     *(file, len(seen), fold, fold),
                 )
-    return list(jobs.values())
+    return in_turn([job for _, job in sorted(jobs.values(), key=lambda pair: pair[0])])
+
+
+def _trial_on_gpu(job: Job) -> Trial:
+    """The remembered trial of the job's recipe on the GPU that it gets, or else a new one."""
+    settings, recipe = job.settings, job.member.recipe
+    with claim_device(job.device, job.workers) as device:
+        if (trial := remembered(settings, recipe, device)) is None:
+            log.info("%s: trying it on %s first", recipe.name, device)
+            trial = try_recipe(settings, recipe, labels_with_folds(settings), job.weights, device, TUNING_SECONDS)
+            remember(settings, recipe, trial)
+    log_trial(recipe.name, trial)
+    return trial
 
 
 def train(
@@ -84,4 +129,14 @@ def train(
         device, workers = plan_workers(device, workers, on_cpu=1)
         log.info("training %d members on %s, %d at a time", len(waiting), device, workers)
     placed = [replace(job, device=device, workers=workers or 1) for job in waiting]
+    if device != "cpu" and not scheduler:
+        untrained = {trial_key(job.member.recipe): job for job in reversed(placed) if not job.trained}
+        tried = run_jobs(_trial_on_gpu, list(reversed(untrained.values())), workers=workers or 1)
+        trials, runnable = {trial_key(job.member.recipe): result for job, result in tried}, []
+        for job in placed:
+            if isinstance(trial := trials.get(trial_key(job.member.recipe)), BihemiError):
+                yield job, trial
+            else:
+                runnable.append(replace(job, trial=trial))
+        placed = runnable
     yield from run_jobs(run_job, placed, workers=workers or 1, scheduler=scheduler)

@@ -19,7 +19,7 @@ from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.models.network import WindowNetwork
 from bihemi.training.loop import Batch
 
-_CURVE_EEGS = 256  # the learning curve is drawn from a sample; the final scores use every row
+CURVE_EEGS = 256  # the learning curve is drawn from a sample; the final scores use every row
 
 
 class Step(NamedTuple):
@@ -47,7 +47,7 @@ class VoteTask:
         counts = np.stack([votes(labels), votes(labels.select(pl.col(VOTE_COLUMNS).mean().over("eeg_id")))], axis=1)
         self.targets = shares(counts).astype(np.float32)
         self.weights = (counts.sum(axis=-1) / MOST_VOTES).astype(np.float32)
-        sample = np.random.default_rng(0).permutation(np.flatnonzero(held_out & seeded_rows(labels, 1)))[:_CURVE_EEGS]
+        sample = np.random.default_rng(0).permutation(np.flatnonzero(held_out & seeded_rows(labels, 1)))[:CURVE_EEGS]
         self.curve_labels, self.curve_clips = labels[sample], [clips[row] for row in sample]
 
     def plan(self, epoch: int, rng: np.random.Generator) -> list[Step]:

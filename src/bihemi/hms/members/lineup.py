@@ -15,6 +15,7 @@ from bihemi.errors import BihemiError, listing
 from bihemi.hms.data.labels import CLASSES
 from bihemi.hms.members.member import Member, find_members
 from bihemi.storage.atomic import write_json
+from bihemi.storage.packs import unpacked
 from bihemi.storage.text import check_format_version, read_json, read_toml
 
 log = logging.getLogger(__name__)
@@ -106,8 +107,9 @@ def group_members(members: Sequence[Member]) -> dict[str, list[Member]]:
     return groups
 
 
-def _recipe_name(recipe: str) -> str:
-    path = Path(recipe)
+def recipe_name(recipe: str, beside: Path = Path()) -> str:
+    """The name that members carry, for a recipe that is given by its name or by its file's path from `beside`."""
+    path = beside / recipe.replace("\\", "/")
     if path.suffix != ".toml":
         return recipe
     return str(read_toml(path).get("name", path.stem)) if path.is_file() else path.stem
@@ -128,7 +130,7 @@ def select_groups(model_dir: Path, members: list[Member], recipes: Sequence[str]
         return groups
     chosen = {}
     for recipe in recipes:
-        found = [recipe] if recipe in groups else versions.get(_recipe_name(recipe), [])
+        found = [recipe] if recipe in groups else versions.get(recipe_name(recipe), [])
         if len(found) != 1:
             problem = f"{recipe} has several versions" if found else f"no members of {recipe}"
             raise BihemiError(f"{model_dir}: {problem}; give --recipe one of {listing(found or groups)}")
@@ -138,6 +140,7 @@ def select_groups(model_dir: Path, members: list[Member], recipes: Sequence[str]
 
 def load_lineup(model_dir: Path, recipes: Sequence[str] = ()) -> Lineup:
     """The saved blend; or, without one or with `recipes`, equal weights for every recipe."""
+    model_dir = unpacked(model_dir)  # a large bundle holds its members in packs
     members, path = find_members(model_dir), model_dir / BLEND_FILE
     if recipes or not members or not path.exists():
         groups = select_groups(model_dir, members, recipes)

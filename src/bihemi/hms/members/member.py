@@ -27,6 +27,7 @@ class Member:
     scores: dict[str, float | None] = field(default_factory=dict)
     prior: tuple[float, ...] | None = None  # the vote shares of its training rows
     simulated: bool = False  # known to have learnt from simulated EEG alone
+    notes: tuple[str, ...] = ()  # on anything unusual in its training
 
     @property
     def name(self) -> str:

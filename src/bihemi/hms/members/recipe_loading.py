@@ -9,6 +9,7 @@ from pathlib import Path
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.inputs import foreign_augmentations
 from bihemi.hms.members.expectations import Expectations
+from bihemi.hms.members.member import Member
 from bihemi.hms.members.recipe_schema import BUILTIN, DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE, WEIGHT_WORDS, Recipe
 from bihemi.storage.fingerprint import fingerprint
 from bihemi.storage.settings import Settings
@@ -21,6 +22,10 @@ log = logging.getLogger(__name__)
 # Keys that change how a member is trained, or which ones are, but not what it learns.
 _INCIDENTAL = ("name", "seeds", "compile", "loader_workers", "pretrain", "weights", "expected")
 _INCIDENTAL_TO_MODEL = ("gradient_checkpointing", "memory_layout")
+# Keys that do name the folder, but change nothing in the weights: they act in prediction, or only on a plateau.
+_WITHOUT_EFFECT_ON_WEIGHTS = (
+    *("test_shifts_seconds", "test_precision", "average", "authors_score", "stop_after", "halve_after"),
+)
 
 
 def _read(name: str, overrides: Sequence[str], check_model: bool) -> Recipe:
@@ -107,3 +112,9 @@ def group_name(recipe: Recipe, *inputs: str) -> str:
     """`eeg1d-3fa2c1`: another recipe, or other `inputs` (labels, folds, starting weights), gets another folder."""
     values = {key: value for key, value in changed_values(recipe).items() if key not in _INCIDENTAL}
     return f"{recipe.name}-{fingerprint([values | {'model': model_changes(recipe)}, inputs], 6)}"
+
+
+def trains_same_weights(recipe: Recipe, inputs: Sequence[str], other: Member) -> bool:
+    """Whether `recipe`, on these `inputs`, learns what the recipe of the `other` member did on its own."""
+    theirs = {key: getattr(other.recipe, key) for key in ("name", *_WITHOUT_EFFECT_ON_WEIGHTS)}
+    return group_name(replace(recipe, **theirs), *inputs) == other.group

@@ -65,6 +65,7 @@ class Loss:
 @dataclass(frozen=True)
 class Recipe(Schedule):
     name: str = ""
+    compile: bool | Literal["auto"] = "auto"
     model: dict[str, Any] = field(default_factory=dict)  # `name`, and the keys of that model's Config
     weights: str = "hub"
     seeds: tuple[int, ...] = (0,)
@@ -103,6 +104,9 @@ class Recipe(Schedule):
             require(isinstance(start, int | float) and 0 <= start < 1, f"stages.{name}.start must lie in [0, 1)")
         starts = [stage["start"] for stage in self.stages.values()]
         require(len(set(starts)) == len(starts), "two stages have the same start")
+
+    def __str__(self) -> str:
+        return self.name
 
     def _epoch_at(self, share: float) -> int:
         return math.ceil(share * self.epochs - 1e-9)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from bihemi.delivery.laptop.bundle import bundle_id_in
 from bihemi.delivery.laptop.command import Arguments, kaggle
-from bihemi.delivery.laptop.transfer import kernel_status
+from bihemi.delivery.laptop.watching import is_active, state_in, status_command
 from bihemi.errors import BihemiError
 
 QUOTA_COMMAND = ["quota", "--format", "json"]
@@ -52,9 +52,9 @@ def latest_run(kernel: str) -> str | None:
     raise NoAnswer(str(reply.error(f"so it is not known what {kernel} is running")))
 
 
-def is_active(status_command: Arguments) -> bool | None:
-    """None if the poll failed."""
-    reply = kaggle(status_command, timeout=120)
-    if status := kernel_status(reply):
-        return status in ("QUEUED", "RUNNING")
+def is_running(kernel: str) -> bool | None:
+    """Whether its latest version is queued or running; None if the poll failed."""
+    reply = kaggle(status_command(kernel), timeout=120)
+    if state := state_in(reply):
+        return is_active(state)
     return False if reply.refused or reply.http("403|404") else None

@@ -1,44 +1,64 @@
-"""How far the jobs are, and what the rest will take at the pace that was measured on Kaggle."""
+"""How far the jobs are, and what the rest will take on Kaggle."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Literal
 
-from bihemi.delivery.laptop.training.bundle import epochs_in
+import polars as pl
+
+from bihemi.delivery.laptop.training.records import RunRecords
+from bihemi.delivery.names import N_GPUS
 from bihemi.hms.learning.job import Job
+from bihemi.hms.learning.trial.results import Pace
+from bihemi.hms.learning.workload import workload
+
+Basis = Literal["rough guess", "trial", "measured"]
+
+# Training windows a second on a T4, for a recipe that has had no trial: the middle of the ranges in docs/costs.md.
+_GUESSED_PACE = {"vipeegnet": 105.0, "eeg1d": 150.0, "squeezeformer": 140.0, "spec2d": 150.0, "mixnet": 6.0}
+_OTHER_MODELS_PACE = 60.0
+_PREDICTING_IS_FASTER = 3  # it has no backward pass
 
 
 @dataclass(frozen=True)
-class Standing:
-    group: str
-    finished: int
-    epochs_left: list[int]  # of each unfinished job
-    epoch_seconds: float | None  # None until a run has trained an epoch of this group
-
-    @property
-    def job_hours(self) -> list[float]:
-        """Of each unfinished job, on one GPU; nothing if the pace is unknown."""
-        return [epochs * self.epoch_seconds / 3600 for epochs in self.epochs_left] if self.epoch_seconds else []
+class Forecast:
+    job: Job
+    epochs: int  # that are left
+    hours: float  # on one GPU, with validation and the out-of-fold pass
+    basis: Basis
 
 
-def _epochs_left(job: Job) -> int:
-    return 0 if job.member.path.exists() else job.member.recipe.epochs - epochs_in(job.checkpoint)
+def _seconds_of_pieces(job: Job, labels: pl.DataFrame, records: RunRecords) -> tuple[list[float], Basis]:
+    """Of each epoch of a member of this job's group, and last of its out-of-fold pass; and what they rest on."""
+    recipe = job.member.recipe
+    guess, trial = _GUESSED_PACE.get(recipe.model["name"], _OTHER_MODELS_PACE), records.trial_of(recipe)
+    pace = trial.pace if trial else Pace(guess, _PREDICTING_IS_FASTER * guess)
+    seconds, taken, expected = pace.seconds(workload(recipe, labels)), 0.0, 0.0
+    for run in records.history.values():
+        for name, report in run.get("jobs", {}).items():
+            if name.startswith(f"{job.member.group}/") and report["epochs"]:
+                first = report.get("first_epoch", 0)
+                end = first + report["epochs"]
+                taken += report["seconds"]
+                expected += sum(seconds[first : end + (end == recipe.epochs)])  # the last epoch brings the pass with it
+    if expected:
+        return [each * taken / expected for each in seconds], "measured"
+    return seconds, "trial" if trial else "rough guess"
 
 
-def standings(jobs: Sequence[Job], history: dict[str, dict[str, Any]]) -> list[Standing]:
-    reports = [report for run in history.values() for report in run.get("jobs", {}).items()]
+def forecast(jobs: Sequence[Job], labels: pl.DataFrame, records: RunRecords) -> list[Forecast]:
+    """One for each unfinished job, in their order."""
+    waiting = [job for job in jobs if not job.finished]
+    by_group = {job.member.group: job for job in waiting}
+    pieces = {group: _seconds_of_pieces(job, labels, records) for group, job in by_group.items()}
     found = []
-    for group in dict.fromkeys(job.member.group for job in jobs):
-        own = [job for job in jobs if job.member.group == group]
-        left = [_epochs_left(job) for job in own if not job.finished]
-        timed = [report for name, report in reports if name.startswith(f"{group}/") and report["epochs"]]
-        pace = sum(each["seconds"] for each in timed) / sum(each["epochs"] for each in timed) if timed else None
-        found.append(Standing(group, len(own) - len(left), left, pace))
+    for job in waiting:
+        (seconds, basis), done = pieces[job.member.group], job.epochs_done
+        found.append(Forecast(job, job.member.recipe.epochs - done, sum(seconds[done:]) / 3600, basis))
     return found
 
 
-def hours_left(found: Sequence[Standing], history: dict[str, dict[str, Any]]) -> float:
-    """Of the quota, which counts a run's GPUs once; for the groups that are timed. A job cannot use two GPUs."""
-    gpus = [1, *(len(run["devices"]) for run in history.values() if run.get("devices"))][-1]
-    hours = [each for standing in found for each in standing.job_hours]
-    return max([sum(hours) / gpus, *hours])
+def quota_hours(job_hours: Sequence[float], records: RunRecords) -> float:
+    """The quota counts a run's GPUs once. A job cannot use two of them."""
+    n_gpus = [N_GPUS, *(len(run["devices"]) for run in records.history.values() if run.get("devices"))][-1]
+    return max([sum(job_hours) / n_gpus, *job_hours])

@@ -9,10 +9,16 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from bihemi.delivery.job_spec import FORMAT_VERSION
+from bihemi.delivery.names import TRAINING_LIMITS
 from bihemi.errors import BihemiError
+from bihemi.hms.learning.trial.results import Trial, trial_key
+from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.storage.atomic import write_json
 from bihemi.storage.settings import Settings
 from bihemi.storage.text import check_format_version, read_json
+from bihemi.training.config import restore
+
+TRIAL_SUFFIX = "-trial"  # of the id of a run that only tries its recipes
 
 
 @dataclass(frozen=True)
@@ -26,10 +32,11 @@ class OpenRun:
     pushed_at: float
     started: bool = False  # known to have reached Kaggle
     version: int | None = None
+    hours: float = TRAINING_LIMITS.most
 
     @property
-    def reference(self) -> str:
-        return f"{self.kernel}/{self.version}" if self.version else self.kernel
+    def is_trial(self) -> bool:
+        return self.id.endswith(TRIAL_SUFFIX)
 
 
 def _read(path: Path, key: str, default: Any) -> Any:
@@ -65,8 +72,15 @@ class RunRecords:
 
     @property
     def history(self) -> dict[str, dict[str, Any]]:
-        """Every run that started, by id and in order. A `closed` one may have its `seconds`, `devices` and `jobs`."""
+        """Every run that started, by id and in order. One that is `closed` may have `seconds`, `jobs` and more."""
         return _read(self.history_file, "runs", {})
+
+    def trial_of(self, recipe: Recipe) -> Trial | None:
+        """The last trial on Kaggle of this recipe, or of one that costs the same, unless it failed."""
+        key = trial_key(recipe)
+        every = (each for run in self.history.values() for each in run.get("trials", {}).values())
+        reports = [each for each in every if each["key"] == key]
+        return restore(Trial, reports[-1]["trial"]) if reports and reports[-1]["trial"] else None
 
     def _note(self, run_id: str, facts: dict[str, Any]) -> None:
         history = self.history
@@ -82,8 +96,10 @@ class RunRecords:
     def close(self, run: OpenRun, summary: dict[str, Any] | None, *, went_well: bool) -> None:
         costs: dict[str, Any] = {}
         if summary:
-            jobs = {name: {key: job[key] for key in ("epochs", "seconds")} for name, job in summary["jobs"].items()}
+            kept = ("first_epoch", "epochs", "seconds")
+            jobs = {name: {key: job.get(key, 0) for key in kept} for name, job in summary["jobs"].items()}
             costs = {"seconds": summary["seconds"], "devices": summary["devices"], "jobs": jobs}
+            costs["trials"] = summary["trials"]
         series = [run.number, run.allowed] if went_well and run.number < run.allowed else None
         self._note(run.id, costs | {"closed": True, "series": series})
         self.drop()

@@ -10,10 +10,10 @@ import polars as pl
 
 from bihemi.delivery.job_spec import project_in
 from bihemi.delivery.laptop.rehearsal import run_offline
-from bihemi.delivery.laptop.training.bundle import make_training_bundle
+from bihemi.delivery.laptop.training.bundle import Request, make_training_bundle
 from bihemi.delivery.laptop.training.results import store_results
 from bihemi.delivery.laptop.training.waiting import failures_in
-from bihemi.delivery.names import TRAINING_HOURS
+from bihemi.delivery.names import TRAINING_LIMITS
 from bihemi.errors import BihemiError
 from bihemi.hms.data.labels import VOTE_COLUMNS, read_train
 from bihemi.hms.learning.job_files import job_files
@@ -51,9 +51,9 @@ def rehearse_training(
         try:
             _simulate(mock.raw_data_dir)
             jobs = plan_jobs(replace(mock, model_dir=settings.model_dir), recipes, [0], [0])  # encoders are there
-            bundle = make_training_bundle(mock, root, jobs, "your-name", TRAINING_HOURS)
+            bundle = make_training_bundle(Request(mock, jobs, "your-name", TRAINING_LIMITS.most), root)
             summary, _ = run_offline(root, bundle, layout, packages, mount_competition)
-            if failures := failures_in(summary):
+            if failures := failures_in(summary | {"warnings": []}):  # its log has shown them
                 raise BihemiError("\n".join(failures))
             store_results(mock, root / "working", summary)
             for job in jobs:

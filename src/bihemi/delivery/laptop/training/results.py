@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from bihemi.delivery.job_spec import FORMAT_VERSION
-from bihemi.delivery.laptop.training.bundle import epochs_in
 from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.errors import BihemiError, listing, one_line
+from bihemi.hms.learning.job import epochs_in
 from bihemi.hms.learning.job_files import job_files
 from bihemi.storage.atomic import atomic, locked
 from bihemi.storage.fingerprint import checksum
@@ -53,7 +53,7 @@ def read_summary(folder: Path, run_id: str) -> dict[str, Any] | None:
     if summary.get("bundle") != run_id:
         return None
     check_format_version(folder / SUMMARY_FILE, summary.get("format_version"), FORMAT_VERSION)
-    return summary
+    return {"trials": {}} | summary  # a run that an earlier release started has none
 
 
 def is_finished(roles: Collection[str]) -> bool:

@@ -1,20 +1,23 @@
-"""Start a run, unless one is there to be taken up."""
+"""Start a run on Kaggle, and never a second one by mistake.
+
+A run costs hours of quota from the moment that its kernel is pushed. So `start` takes three precautions:
+
+1. It asks Kaggle whether the kernel already holds a run that this computer has no record of, and takes that up instead.
+2. It records the run before the push, so that no run can exist without a record, wherever the command is killed.
+3. If the push gets no clear answer, `confirm` reads the kernel's script back to see whether it arrived.
+"""
 
 import logging
 import time
-from collections.abc import Sequence
 from dataclasses import replace
 
 from bihemi.delivery.laptop.bundle import Bundle
 from bihemi.delivery.laptop.command import RULES, Arguments, LoginError, kaggle, pauses, reassuring
-from bihemi.delivery.laptop.training.account import NoAnswer, Quota, gpu_quota, is_active, latest_run
-from bihemi.delivery.laptop.training.bundle import make_training_bundle, work_of
+from bihemi.delivery.laptop.training.account import NoAnswer, gpu_quota, is_running, latest_run
+from bihemi.delivery.laptop.training.bundle import Request, make_training_bundle, work_of
 from bihemi.delivery.laptop.training.records import OpenRun, RunRecords
-from bihemi.delivery.laptop.transfer import Pushed, kernel_commands, upload, upload_commands
-from bihemi.delivery.names import RESERVE_HOURS, TRAINING
+from bihemi.delivery.laptop.transfer import RENAME, Pushed, upload, upload_commands
 from bihemi.errors import BihemiError
-from bihemi.hms.learning.job import Job
-from bihemi.storage.settings import Settings
 
 log = logging.getLogger(__name__)
 
@@ -23,19 +26,25 @@ _PUSH_MINUTES = 3  # a push that has not arrived by then is taken to be lost
 _FEWEST_HOURS = 0.25  # in less, a run would do little but prepare
 
 
-def start_commands(bundle: Bundle, owner: str) -> dict[str, Arguments]:
-    commands = upload_commands(bundle, owner)
+def start_commands(bundle: Bundle, request: Request) -> dict[str, Arguments]:
+    """The `kaggle` commands that upload the bundle and push its kernel."""
+    commands = upload_commands(bundle, request.owner)
     # Should the kernel itself hang, Kaggle ends it here and not after 12 hours.
-    limit = round(3600 * (bundle.manifest["hours"] + RESERVE_HOURS))
+    limit = round(3600 * (request.hours + request.limits.reserve))
     return commands | {"push": [*commands["push"], "--timeout", str(limit)]}
 
 
 def confirm(records: RunRecords, run: OpenRun) -> OpenRun | None:
-    """Settle whether a push that was never answered reached Kaggle. While that is unknown, the record stays."""
-    age, doubt = (time.time() - run.pushed_at) / 60, None
+    """Find out whether a push that was never answered reached Kaggle.
+
+    Returns the run if it did. If it did not, its record is dropped. If Kaggle does not say, the record stays and this
+    raises, so that the next call asks again.
+    """
     log.info("asking Kaggle whether run %s started", run.id)
+    minutes_ago, doubt = (time.time() - run.pushed_at) / 60, None
+    minutes = min(_PUSH_MINUTES, max(0.25, _PUSH_MINUTES - minutes_ago))  # a recent push may still be on its way
     with reassuring("If the run started it is safe: the same command asks again, and starts no second one"):
-        for _ in pauses(min(_PUSH_MINUTES, max(0.25, _PUSH_MINUTES - age))):  # the push may still be on its way
+        for _ in pauses(minutes):
             try:
                 if latest_run(run.kernel) == run.id:
                     return records.open(replace(run, started=True))
@@ -48,23 +57,27 @@ def confirm(records: RunRecords, run: OpenRun) -> OpenRun | None:
     return None
 
 
-def _unrecorded(records: RunRecords, run: OpenRun) -> OpenRun | None:
-    """A run that this folder has no open record of: one that may be going, or one that has done this very work."""
-    active = is_active(kernel_commands(run.kernel, records.folder)["kernel status"])
+def _find_unrecorded(records: RunRecords, run: OpenRun) -> OpenRun | None:
+    """Look for a run that must be taken up instead of `run`, because its record was lost or it was pushed by hand."""
+    running = is_running(run.kernel)  # None if Kaggle does not say
     try:
         latest = latest_run(run.kernel)
     except NoAnswer as error:
-        if active is None:
+        if running is None:
             raise BihemiError(f"{error}; no run was started, so try again later") from error
         log.warning("%s", error)
         latest = None
-    perhaps = active is None and not records.history.get(latest or "", {}).get("closed")
-    if latest and (active or perhaps or (latest not in records.history and work_of(latest) == work_of(run.id))):
-        log.warning("%s holds run %s, which was not fetched here; taking it up instead", run.kernel, latest)
-        return records.open(replace(run, id=latest, started=True))
-    if active:
-        raise BihemiError(f"{run.kernel} is running already; wait for it, or cancel it on its page at Kaggle")
-    return None
+    if latest is None:
+        if running:
+            raise BihemiError(f"{run.kernel} is running already; wait for it, or cancel it on its page at Kaggle")
+        return None
+    if records.history.get(latest, {}).get("closed"):
+        return None  # its results are here, even if Kaggle still shows it as running
+    has_done_this_work = latest not in records.history and work_of(latest) == work_of(run.id)
+    if running is False and not has_done_this_work:
+        return None
+    log.warning("%s holds run %s, which was not fetched here; taking it up instead", run.kernel, latest)
+    return records.open(replace(run, id=latest, started=True))
 
 
 def _push(records: RunRecords, run: OpenRun, command: Arguments) -> OpenRun:
@@ -76,36 +89,32 @@ def _push(records: RunRecords, run: OpenRun, command: Arguments) -> OpenRun:
         raise
     pushed = Pushed.of(reply)
     if pushed.started:
-        run = records.open(replace(run, started=True, version=pushed.version))
         if pushed.lacks_sources:
-            remedy = RULES if reply.says("not valid competition") else "try again"
+            remedy = RULES if reply.says("not valid competition") else f"try again; {RENAME}"
             log.warning("%s", reply.error(f"the run will end at once, so {remedy}"))
-        return run
-    if reply.says("push error") or reply.http("4[0-9][0-9]"):
+        return records.open(replace(run, started=True, version=pushed.version))
+    if reply.says("push error") or reply.http("4[0-9][0-9]"):  # a clear refusal
         records.drop()
     elif confirmed := confirm(records, run):  # a timeout or a 500 may hide a push that arrived
         return confirmed
-    raise reply.error("no run was started and nothing is lost, so run this again when that is cured")
+    remedy = "no run was started and nothing is lost, so run this again when that is cured"
+    raise reply.error(f"{remedy}; {RENAME}" if reply.http("500") else remedy)
 
 
-def _affordable(hours: float, quota: Quota | None) -> float:
-    """A run that the quota cuts off may keep no output."""
-    return hours if quota is None else min(hours, quota.hours_left - RESERVE_HOURS)
-
-
-def start(
-    settings: Settings, records: RunRecords, jobs: Sequence[Job], owner: str, hours: float, allowed: int, number: int
-) -> OpenRun:
-    quota = gpu_quota()
-    paid = _affordable(hours, quota)
-    bundle = make_training_bundle(settings, records.folder, jobs, owner, max(paid, 0), len(records.history) + 1)
-    run = OpenRun(bundle.manifest["id"], f"{owner}/{TRAINING.kernel}", allowed, number, 0)
-    if found := _unrecorded(records, run):
+def start(records: RunRecords, request: Request, allowed: int, number: int) -> OpenRun:
+    """Upload and push run `number` of the `allowed` ones, or return a run that Kaggle holds already."""
+    quota, wanted = gpu_quota(), request.hours
+    if quota:  # a run that the quota cuts off may keep no output
+        request = replace(request, hours=max(0, min(wanted, quota.hours_left - request.limits.reserve)))
+    bundle = make_training_bundle(request, records.folder, len(records.history) + 1)
+    run = OpenRun(bundle.manifest["id"], request.kernel, allowed, number, 0, hours=request.hours)
+    if found := _find_unrecorded(records, run):
         return found
-    if paid < min(hours, _FEWEST_HOURS):
+    if request.hours < min(wanted, _FEWEST_HOURS):
         raise BihemiError(f"Kaggle's quota is used up: {quota}; no run was started and nothing is lost")
-    if paid < hours:
-        log.info("%s, so this run is held to %.1f", quota, paid)
-    commands = start_commands(bundle, owner)
+    if request.hours < wanted:
+        log.info("%s, so this run is held to %.1f", quota, request.hours)
+    commands = start_commands(bundle, request)
     log.info("dataset version %d is ready", upload(commands, _UPLOAD_MINUTES))
-    return _unrecorded(records, run) or _push(records, run, commands["push"])  # the upload may have taken long
+    # The upload may have taken long enough for another run to have been pushed.
+    return _find_unrecorded(records, run) or _push(records, run, commands["push"])

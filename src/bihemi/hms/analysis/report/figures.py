@@ -1,5 +1,6 @@
 """The report's pictures."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,26 +9,33 @@ from matplotlib.ticker import MaxNLocator
 
 from bihemi.hms.data.traces import CLASS_COLOURS, CLASS_NAMES, draw_traces
 from bihemi.hms.inputs.clips import Clip
+from bihemi.hms.members.expectations import MARGIN, Expectations
 
 
-def learning_curves(histories: dict[str, list[list[dict[str, Any]]]]) -> Figure:
-    """One line per member and one colour per recipe."""
+def learning_curves(histories: dict[str, list[list[dict[str, Any]]]], expected: dict[str, Expectations]) -> Figure:
+    """One line per member and one colour per recipe, with a band where published runs of it had their loss."""
     panels = {
         "loss": "Training loss",
         "vote_weighted_kl": "Validation: vote-weighted KL",
         "high_vote_kl": "Validation: high-vote KL",
     }
     figure = Figure((11, 3.6), layout="constrained")
-    for axes, (key, title) in zip(figure.subplots(1, 3, sharey=True), panels.items(), strict=True):
+    for axes, (key, title) in zip(figure.subplots(1, 3), panels.items(), strict=True):
         for colour, (group, members) in enumerate(histories.items()):
             for index, epochs in enumerate(members):
                 values = np.array([epoch.get(key) for epoch in epochs], float)
                 label = group.replace("$", r"\$") if index == 0 and key == "loss" else None
                 axes.plot(np.arange(len(values)) + 1, values, f"C{colour}.-", lw=1, ms=3, label=label)
+            if key == "loss" and (band := expected[group]).lowest_loss:
+                label = f"expected of {group} ({band.source or 'by its recipe'})".replace("$", r"\$")
+                fill = partial(axes.fill_between, np.arange(len(band.lowest_loss)) + 1, color=f"C{colour}", lw=0)
+                fill(band.lowest_loss, band.highest_loss, alpha=0.45, label=label)
+                margin = (1 - MARGIN) * np.array(band.lowest_loss), (1 + MARGIN) * np.array(band.highest_loss)
+                fill(*margin, alpha=0.15)
         axes.set(title=title, xlabel="epoch")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.grid(alpha=0.25)
-    figure.axes[0].set_ylim(0, min(figure.axes[0].get_ylim()[1], 2.5))
+        axes.set_ylim(0, min(axes.get_ylim()[1], 2.5))  # an early spike must not flatten the rest
     figure.legend(loc="outside lower center", ncols=4, frameon=False)
     return figure
 

@@ -85,7 +85,9 @@ def write_report(settings: Settings, path: Path) -> None:
     models, blend = out_of_fold(settings)
     rows, probabilities = models["ensemble"]
     histories: dict[str, list[Any]] = {}
-    for member in find_members(settings.model_dir):
+    members = find_members(settings.model_dir)
+    expected = {member.group: member.recipe.expected for member in members}
+    for member in members:
         if (file := log_path(settings, member)).exists():
             histories.setdefault(member.group, []).append(read_json(file)["epochs"])
     tables: dict[str, dict[str, Any]] = {}
@@ -104,7 +106,9 @@ def write_report(settings: Settings, path: Path) -> None:
             for title, lines in tables.items()
         },
         blend=blend,
-        curves=_embed(figures.learning_curves(histories)) if histories else None,
+        has_bands=any(expected[group].lowest_loss for group in histories),
+        notes=[(member.name, note) for member in members for note in member.notes],
+        curves=_embed(figures.learning_curves(histories, expected)) if histories else None,
         confusion=_embed(figures.confusion_and_calibration(shares(votes(rows)), probabilities)),
         worst=_worst(settings, rows, probabilities),
     )

@@ -1,0 +1,33 @@
+"""Which recipes an ensemble leaves out, and which it takes without all their folds."""
+
+import logging
+from collections.abc import Sequence
+
+from bihemi.errors import listing
+from bihemi.hms.data.folds import N_FOLDS
+from bihemi.hms.members.lineup import group_members, recipe_name
+from bihemi.hms.members.member import Member, find_members
+from bihemi.storage.settings import Settings
+
+log = logging.getLogger(__name__)
+
+
+def warn_of_gaps(settings: Settings, who: str, taken: Sequence[Member], reason: str) -> None:
+    """Warn of each recipe that `who` (the blend, the bundle) leaves out or takes with folds missing.
+
+    A recipe is expected if it has members, if its training has begun, or if the settings list it. `reason` says why
+    one that has members is not among those `taken`.
+    """
+    groups, trained = group_members(taken), group_members(find_members(settings.model_dir))
+    for group, members in groups.items():
+        if missing := sorted(set(range(N_FOLDS)) - {member.fold for member in members}):
+            count = f"{N_FOLDS - len(missing)} of {N_FOLDS} folds"
+            log.warning("%s takes %s with folds missing: it has %s, and lacks %s", who, group, count, listing(missing))
+    for group in sorted(trained.keys() - groups.keys()):
+        log.warning("%s leaves out %s, %s", who, group, reason)
+    begun = [path.parent.name.rpartition("-")[0] for path in sorted(settings.checkpoint_dir.glob("*/fold*.checkpoint"))]
+    listed = [recipe_name(name, settings.file.parent) for name in settings.recipes or ()]
+    have_members = {members[0].recipe.name for members in trained.values()}
+    for name in dict.fromkeys([*listed, *begun]):
+        if name not in have_members:
+            log.warning("%s leaves out %s, which has no finished member yet", who, name)
