@@ -1,4 +1,9 @@
-"""From raw electrodes to the filtered signal and quality that the networks read."""
+"""From raw electrodes to the filtered signal and quality that the networks read.
+
+The steps and their constants are bilzard's (https://github.com/bilzard/kaggle-hms-public): five samples are averaged
+into a frame, the recording's median is removed, each electrode's quality is rated, and a high-pass removes drift. The
+wide stream and the treatment of missing samples are ours.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,25 +13,27 @@ import numpy as np
 from bihemi.dsp.gaps import fill_gaps
 from bihemi.errors import require
 
-SFREQ = 200
+SFREQ = 200  # the competition's sampling rate, in hertz
 SAMPLES_PER_FRAME = 5
 FRAME_RATE = SFREQ // SAMPLES_PER_FRAME
 WINDOW_SECONDS = 50
 WINDOW_FRAMES = WINDOW_SECONDS * FRAME_RATE
-PADDED_FRAMES = 2048
-HIGHPASS_Q = 0.707
-_BROKEN_MICROVOLTS = 5000
+PADDED_FRAMES = 2048  # the next power of two, so that a spectrogram's hop divides it
+HIGHPASS_Q = 0.707  # about the square root of a half, which makes the biquad a Butterworth filter
+_BROKEN_MICROVOLTS = 5000  # from this size on, bilzard's ablation study treats a sample as missing
 LARGEST_MICROVOLTS = 1e7  # in millivolts this fits float16, even after filtering, and its square fits float32
 
 
 @dataclass(frozen=True)
 class Preprocessing:
+    """A recipe's [preprocessing] table: which stream is cached for its model, and how that is computed."""
+
     # narrow: the fourth-place method's 40 Hz frames. wide: 200 Hz, band-passed to 45 Hz, with a 60 Hz notch.
     # unfiltered: those frames before their high-pass. repaired: the same, bridged over every gap and extreme value.
     # bipolar: sixteen derivations at 200 Hz, as they were recorded and with no quality.
     stream: Literal["narrow", "wide", "unfiltered", "repaired", "bipolar"] = "narrow"
-    quality: Literal["gof", "lof"] = "gof"
-    halflife_frames: float = 13.0
+    quality: Literal["gof", "lof"] = "gof"  # the global or the local outlier factor; see quality.py
+    halflife_frames: float = 13.0  # how soon the quality forgets: a third of a second
     highpass_hz: float = 0.5
 
     def __post_init__(self) -> None:
@@ -35,22 +42,23 @@ class Preprocessing:
 
     @property
     def steps_per_frame(self) -> int:
+        """How many values of the signal each 40 Hz frame has: 5 in the 200 Hz streams, and otherwise 1."""
         return SAMPLES_PER_FRAME if self.stream in ("wide", "bipolar") else 1
 
     @property
     def limit_millivolts(self) -> float:
-        """Where derivations are clamped."""
+        """The size at which derivations are clamped: bilzard's 1 mV at 40 Hz, and the other teams' 1,024 microvolts."""
         return 1.0 if self.steps_per_frame == 1 else 1.024
 
     @property
     def is_filtered(self) -> bool:
-        """Otherwise each window is filtered when it is cut."""
+        """Whether the cache holds the filtered signal. Otherwise each window is filtered when it is cut."""
         return self.stream in ("narrow", "wide")
 
 
 @dataclass(frozen=True)
 class Bandpass:
-    """The Butterworth filter of the bipolar stream's windows."""
+    """A recipe's [bandpass] table: the Butterworth filter of the bipolar stream's windows."""
 
     hz: tuple[float, float] = (0.5, 20.0)
     order: int = 2
@@ -68,14 +76,18 @@ def _by_frame(x: np.ndarray) -> list[np.ndarray]:
 
 
 def _median(values: np.ndarray) -> np.float32:
-    """np.median selects two ranks at once, which misses NumPy's vectorised selection of one."""
+    """Return the median. np.median selects two ranks at once, which misses NumPy's vectorised selection of one."""
     middle = values.size // 2
     ordered = np.partition(values, middle, axis=None)
     return ordered[middle] if values.size % 2 else (ordered[:middle].max() + ordered[middle]) / 2
 
 
 def to_frames(microvolts: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means of five samples, less the recording's median, in millivolts; and which frames are whole."""
+    """Average each five samples, remove the recording's median, and convert to millivolts.
+
+    Both arguments are (n_chans, n_times), and `present` says which samples are known. Returns the frames and which of
+    them have all five samples, both (n_chans, n_times // 5). Only those count towards the median.
+    """
     first, *others = _by_frame(microvolts)
     frames = sum(others, first) / np.float32(SAMPLES_PER_FRAME)
     if present.all():
@@ -85,7 +97,7 @@ def to_frames(microvolts: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _bridged(x: np.ndarray) -> np.ndarray:
-    """In place: straight lines across gaps of any length, and reflections where an end is missing."""
+    """Draw straight lines across gaps of any length, in place, and reflect the signal where an end is missing."""
     for row in x:
         known = np.flatnonzero(np.isfinite(row))
         if 0 < len(known) < len(row):
@@ -95,18 +107,18 @@ def _bridged(x: np.ndarray) -> np.ndarray:
 
 
 def mirror_to_window(microvolts: np.ndarray) -> np.ndarray:
-    """A short recording in the middle of 50 s, where labels apply, with its reflections around it."""
+    """Pad a short recording, (n_chans, n_times), to 50 s with its reflections. It ends up where labels apply."""
     frames = microvolts.shape[1] // SAMPLES_PER_FRAME
     before = (WINDOW_FRAMES - frames + 1) // 2 * SAMPLES_PER_FRAME
-    return np.pad(
-        microvolts, ((0, 0), (before, max(0, WINDOW_SECONDS * SFREQ - before - microvolts.shape[1]))), "reflect"
-    )
+    after = max(0, WINDOW_SECONDS * SFREQ - before - microvolts.shape[1])
+    return np.pad(microvolts, ((0, 0), (before, after)), "reflect")
 
 
 def condition(microvolts: np.ndarray, preprocessing: Preprocessing) -> tuple[np.ndarray, np.ndarray]:
-    """(n_chans, n_times) at 200 Hz to an electrode stream's signal in millivolts and the quality of each 40 Hz frame.
+    """Turn a recording, (n_chans, n_times) at 200 Hz, into an electrode stream.
 
-    Gaps of up to 1 s are interpolated. Wherever else samples are missing, signal and quality are 0.
+    Returns the signal, (n_chans, steps) in millivolts, and the quality of each 40 Hz frame, (n_chans, frames) from 0 to
+    1. Gaps of up to 1 s are interpolated. Wherever else samples are missing, signal and quality are 0.
     """
     # Numba and SciPy are slow to import, which a command that only reads a recipe should not pay.
     from bihemi.dsp.biquad import highpass
@@ -127,6 +139,7 @@ def condition(microvolts: np.ndarray, preprocessing: Preprocessing) -> tuple[np.
     else:
         from bihemi.dsp import filters
 
+        # The band ends at 45 Hz, as VIPEEGNet's does. The notch takes out what is left of American mains hum.
         sections = np.vstack([filters.butterworth(preprocessing.highpass_hz, 45, SFREQ, 4), filters.notch(60, SFREQ)])
         signal = filters.zero_phase(sections, microvolts[:, : frames.shape[1] * SAMPLES_PER_FRAME], SFREQ) / 1000
     signal = signal.astype(np.float32, copy=False)

@@ -1,4 +1,9 @@
-"""The Channel Quality Factor: how far each electrode strays from its nearest neighbours, frame by frame."""
+"""The Channel Quality Factor (CQF): how far each electrode strays from its nearest neighbours, frame by frame.
+
+It is bilzard's idea, and the constants are his (https://github.com/bilzard/kaggle-hms-public). Scalp electrodes see
+much the same sources, so one that resembles no other is probably faulty. "Nearest" means most alike in signal, wherever
+on the head that electrode lies.
+"""
 
 from typing import Literal
 
@@ -6,8 +11,8 @@ import numba
 import numpy as np
 
 Single = np.float32  # one float64 constant in the loop would halve its vector width
-_EPS = np.float32(1e-4)
-_FAR = np.float32(1e30)
+_EPS = np.float32(1e-4)  # in squared millivolts, so differences under 10 microvolts hardly count
+_FAR = np.float32(1e30)  # stands for infinity, which fast arithmetic may not meet
 _LANES = 24  # the most electrodes; a constant lets the compiler unroll
 _ZERO, _ONE = np.float32(0), np.float32(1)
 
@@ -24,7 +29,10 @@ def _mean_of_found(a: Single, b: Single, c: Single) -> Single:
 
 @numba.njit(nogil=True, cache=True, error_model="numpy", fastmath={"nnan", "ninf", "nsz"})
 def _outlier_factors(x: np.ndarray, present: np.ndarray, decay: np.float32, local: bool) -> np.ndarray:
-    """The inner loops run over electrodes without a branch, so that they compile to vector instructions."""
+    """Return each electrode's outlier factor in each frame, or _FAR where it has none.
+
+    The inner loops run over electrodes without a branch, so that they compile to vector instructions.
+    """
     n_chans, n_frames = x.shape
     factors = np.full((n_chans, n_frames), _FAR, np.float32)
     mean_square, weight = np.zeros((n_chans, _LANES), np.float32), np.zeros((n_chans, _LANES), np.float32)
@@ -71,11 +79,15 @@ def _outlier_factors(x: np.ndarray, present: np.ndarray, decay: np.float32, loca
 def quality_factor(
     millivolts: np.ndarray, present: np.ndarray, form: Literal["gof", "lof"] = "gof", halflife_frames: float = 13.0
 ) -> np.ndarray:
-    """CQF in [0, 1] for (n_chans, n_frames): 0 where an electrode is absent, or has no other to be compared with.
+    """Rate each electrode in each frame of `millivolts`, (n_chans, n_frames), from 0 to 1.
 
-    D(p) is the mean squared difference between p and its three nearest electrodes, exponentially weighted over
-    the past. The global outlier factor divides D(p) by the best D of the head, the local one by its neighbours' D,
-    which is why a cluster that fails together fools the local form.
+    D(p) is the mean squared difference between electrode p and its three nearest ones, exponentially weighted over the
+    past with a half-life of `halflife_frames`. The global outlier factor (`gof`) divides D(p) by the mean of the head's
+    three smallest. The local one (`lof`) divides it by its neighbours' D, which is why a cluster of electrodes that
+    fail together fools it.
+
+    The quality is 1 / (factor / 10 + 1): about 0.9 for an ordinary electrode, and 0.5 for one that is ten times as far
+    out. It is 0 where `present` is false, and where an electrode has no other to be compared with.
     """
     if len(millivolts) > _LANES:
         raise ValueError(f"{len(millivolts)} electrodes are more than {_LANES}")

@@ -1,4 +1,10 @@
-"""SeqCLR's projector and loss, and a projector that reads only statistics over time."""
+"""The projectors and the loss of contrastive pretraining.
+
+SeqCLR (Mohsenvand, Izadi and Maes, 2020, https://proceedings.mlr.press/v136/mohsenvand20a.html) augments a channel
+twice and encodes both views. A projector reduces each to a short vector, and the loss asks that the two agree. The
+projector is thrown away afterwards. `Projector` is the paper's, with its dense layers of 128 and 32. `PooledProjector`
+is ours, and has the same dense layers.
+"""
 
 from collections.abc import Sequence
 
@@ -11,7 +17,10 @@ from bihemi.models.sequence_encoders import at_three_rates
 
 
 class Projector(nn.Module):
-    """(batch, features, time) to (batch, 32), from the end states of bidirectional LSTMs at three rates."""
+    """Map (batch, features, time) to (batch, 32), from the end states of bidirectional LSTMs.
+
+    `widths` are those of the three LSTMs, which read the input at full, half and quarter rate.
+    """
 
     def __init__(self, n_features: int, widths: Sequence[int]) -> None:
         super().__init__()
@@ -20,18 +29,22 @@ class Projector(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         ends = [end for lstm, rate in zip(self.lstms, at_three_rates(x), strict=True) for end in lstm(rate)[1][0]]
-        return self.dense(torch.cat(ends, dim=1))
+        return self.dense(torch.cat(ends, dim=1))  # from (batch, 2 directions x the sum of the widths)
 
 
 def time_statistics(x: Tensor) -> Tensor:
-    """(batch, features, time) to each feature's mean, then the logarithm of each one's standard deviation."""
+    """Summarise (batch, features, time) as each feature's mean, then the logarithm of each one's standard deviation."""
     x = x.float()  # a variance can leave the range of float16
     mean = x.mean(dim=-1, keepdim=True)
+    # The 1e-6 keeps the logarithm and its gradient finite for a flat feature.
     return torch.cat([mean[..., 0], ((x - mean).square().mean(dim=-1) + 1e-6).log() / 2], dim=1)
 
 
 class PooledProjector(nn.Sequential):
-    """(batch, features, time) to (batch, 32). It cannot read a waveform, so that work falls to the encoder."""
+    """Map (batch, features, time) to (batch, 32), from statistics over time.
+
+    It cannot read a waveform, so that work falls to the encoder.
+    """
 
     def __init__(self, n_features: int) -> None:
         super().__init__(nn.BatchNorm1d(2 * n_features), nn.Linear(2 * n_features, 128), nn.ReLU(), nn.Linear(128, 32))
@@ -41,7 +54,11 @@ class PooledProjector(nn.Sequential):
 
 
 def nt_xent(views: Tensor, temperature: float) -> Tensor:
-    """The loss of telling, for each of (2 N, features) views, that its partner is the one N rows away."""
+    """Return SimCLR's loss (https://arxiv.org/abs/2002.05709) for `views`, (2 N, features).
+
+    Rows i and i + N are two views of one signal. The loss is the cross-entropy of picking each row's partner from all
+    other rows, by their cosine similarity divided by `temperature`.
+    """
     with full_precision(views):
         unit = functional.normalize(views.float(), dim=1)
         index = torch.arange(len(views), device=views.device)

@@ -1,4 +1,14 @@
-"""Networks that read a stretch of the past: (batch, steps, features), oldest first, to one logit per event."""
+"""Networks that detect events from a stretch of the past.
+
+They follow the small networks of Barachant and Cycon's winning solution to Kaggle's Grasp-and-Lift competition (2015),
+https://github.com/alexandrebarachant/Grasp-and-lift-EEG-challenge. Ours are one class with four bodies, and the
+kernels, numbers of filters and dropout rates are our own choice, small enough for a CPU.
+
+    input, the oldest step first   (batch, steps, features)
+    dropout, body, flatten         (batch, a size that depends on the body)
+    linear, ReLU, dropout          (batch, width)
+    linear                         (batch, events), one logit each
+"""
 
 from torch import Tensor, nn
 
@@ -6,17 +16,17 @@ from bihemi.models.quick_layers import QuickDropout, QuickElu
 
 
 class EventNet(nn.Module):
-    """Dropout on the input, a body, a hidden dense layer, and an output that starts at zero.
+    """One of the four networks. Its output layer starts at zero.
 
-    Bodies: `mlp` has none; `cnn-time` is one convolution over time that all features share; `cnn` is one over time
-    and all features; `gru` is a GRU's last state.
+    `kind` chooses the body. `mlp` has none, `cnn-time` is one convolution over time that all features share, `cnn` is
+    one over time and all features, and `gru` is a GRU's last state.
     """
 
     def __init__(self, kind: str, n_steps: int, n_features: int, n_events: int, width: int) -> None:
         super().__init__()
         self.kind, self.dropout = kind, QuickDropout(0.3)
         kernel = min(5, n_steps)
-        stride = (kernel + 1) // 2
+        stride = (kernel + 1) // 2  # neighbouring positions overlap by about half
         self.skipped, positions = (n_steps - kernel) % stride, (n_steps - kernel) // stride + 1
         self.body: nn.Module = nn.Identity()
         size = n_steps * n_features
@@ -26,10 +36,8 @@ class EventNet(nn.Module):
             self.body, size = nn.Sequential(nn.Conv1d(n_features, 16, kernel, stride), QuickElu()), 16 * positions
         elif kind == "cnn-time":
             shared = nn.Conv2d(1, 4, (1, kernel), (1, stride))
-            self.body, size = (
-                nn.Sequential(nn.Unflatten(1, (1, n_features)), shared, QuickElu()),
-                4 * n_features * positions,
-            )
+            self.body = nn.Sequential(nn.Unflatten(1, (1, n_features)), shared, QuickElu())
+            size = 4 * n_features * positions
         self.hidden = nn.Sequential(nn.Flatten(), nn.Linear(size, width), nn.ReLU(), QuickDropout(0.3))
         self.out = nn.Linear(width, n_events)
         nn.init.zeros_(self.out.weight)
@@ -38,7 +46,7 @@ class EventNet(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         x = self.dropout(x)
         if self.kind == "gru":
-            x = self.body(x)[0][:, -1]
+            x = self.body(x)[0][:, -1]  # (batch, width)
         elif self.kind != "mlp":
             x = self.body(x[:, self.skipped :].transpose(1, 2))  # the stride drops the oldest steps, never the newest
         return self.out(self.hidden(x))

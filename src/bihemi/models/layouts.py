@@ -1,6 +1,7 @@
-"""Ways to lay a hemisphere's ten tiles out as one image.
+"""Ways to lay a hemisphere's ten tiles out as one image, after bilzard's ablation study.
 
 Each takes `tiles` and `weights`, both (..., 10 derivations, height, width), and gives (..., planes, height, width).
+The weights are the derivations' quality, and only the layouts that average a chain read them.
 """
 
 from collections.abc import Callable
@@ -14,12 +15,12 @@ Layout = Callable[[Tensor, Tensor], Tensor]
 
 
 def column(tiles: Tensor, weights: Tensor) -> Tensor:
-    """The tiles one above another."""
+    """Put the tiles one above another, in one plane."""
     return tiles.flatten(-3, -2).unsqueeze(-3)
 
 
 def mean_stacking(tiles: Tensor, weights: Tensor) -> Tensor:
-    """Each chain's weighted mean, as a plane."""
+    """Make each chain's weighted mean a plane: lateral, parasagittal, midline."""
     weights = weights + 1e-6  # a chain without any quality gets its plain mean
     means = [
         (tiles[..., chain, :, :] * weights[..., chain, :, :]).sum(-3) / weights[..., chain, :, :].sum(-3)
@@ -29,18 +30,18 @@ def mean_stacking(tiles: Tensor, weights: Tensor) -> Tensor:
 
 
 def mean_tiling(tiles: Tensor, weights: Tensor) -> Tensor:
-    """Each chain's weighted mean, one above another."""
+    """Put the three chains' weighted means one above another, in one plane."""
     return column(mean_stacking(tiles, weights), weights)
 
 
 def tiling_stacking(tiles: Tensor, weights: Tensor) -> Tensor:
-    """A plane per chain, its derivations one above another; zeros fill the short midline."""
+    """Make each chain a plane, with its derivations one above another. Zeros fill the short midline."""
     padded = torch.cat([tiles, torch.zeros_like(tiles[..., CENTRAL, :, :])], dim=-3)
     return padded.unflatten(-3, (3, 4)).flatten(-3, -2)
 
 
 def canvas(tiles: Tensor, weights: Tensor) -> Tensor:
-    """Lateral chain on the left, parasagittal on the right, then every further pair of tiles as a row."""
+    """Put the lateral chain on the left and the parasagittal on the right, then every further pair of tiles below."""
     pairs = [(row, row + 4) for row in range(4)] + [(tile, tile + 1) for tile in range(8, tiles.shape[-3], 2)]
     rows = [torch.cat([tiles[..., left, :, :], tiles[..., right, :, :]], dim=-1) for left, right in pairs]
     return torch.cat(rows, dim=-2).unsqueeze(-3)

@@ -1,28 +1,39 @@
-"""What every competition model has in common, and how one is found by its name."""
+"""What every competition model has in common, and how one is found by its name.
 
+A window is 50 s of EEG: 10,000 samples at 200 Hz, or 2,000 frames at 40 Hz. A derivation is the difference of two
+neighbouring electrodes, and a chain is a row of derivations from the front of the head to the back.
+"""
+
+import copy
 import importlib
 import pkgutil
 from contextlib import AbstractContextManager
+from functools import cached_property
 from types import ModuleType
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES
+from bihemi.dsp.conditioning import FRAME_RATE, SAMPLES_PER_FRAME, WINDOW_FRAMES
 from bihemi.models import hemispheric
 
-TYPICAL_MILLIVOLTS = 0.032  # dividing by this brings a derivation to about unit scale
+TYPICAL_MILLIVOLTS = 0.032  # the third place divides by 32 microvolts, which gives EEG about unit scale
 
 
 class Windows(NamedTuple):
-    """A batch, cropped to the network's span. Axis 1 is the hemisphere: left, then right."""
+    """A batch of an electrode stream, cropped to the network's span. Axis 1 is the hemisphere: left, then right.
+
+    A hemisphere's ten derivations are four of the lateral chain, four of the parasagittal chain and two of the midline.
+    The signal has one step for each frame, or five in the wide stream.
+    """
 
     signal: Tensor  # (batch, 2, 10 derivations, steps), millivolts
     quality: Tensor  # (batch, 2, 10 derivations, frames), 0 to 1
     context: Tensor  # (batch, 2, 2 chains, 100 bins, 300 rows), standardised, NaN where unknown; or empty
 
     def to(self, device: torch.device) -> "Windows":
+        """Start copying the batch to `device`, without waiting for it."""
         return Windows(*(tensor.to(device, non_blocking=True) for tensor in self))
 
 
@@ -34,45 +45,87 @@ class BipolarWindows(NamedTuple):
     centre: Tensor  # (batch,): the sample of the whole window at which the label is centred
 
     def to(self, device: torch.device) -> "BipolarWindows":
+        """Start copying the batch to `device`, without waiting for it."""
         return BipolarWindows(*(tensor.to(device, non_blocking=True) for tensor in self))
 
 
 def full_precision(tensor: Tensor) -> AbstractContextManager[object]:
-    """Switch mixed precision off: squares, cubes and Fourier transforms leave the range of float16."""
+    """Return a context that switches mixed precision off on this tensor's device.
+
+    Squares, cubes and Fourier transforms leave the range of float16.
+    """
     return torch.autocast("cuda" if tensor.is_cuda else "cpu", enabled=False)
 
 
 def central_span(seconds: float) -> tuple[int, int]:
+    """Return the first frame of a window's middle `seconds`, and the frame after the last."""
     frames = round(seconds * FRAME_RATE)
     return (WINDOW_FRAMES - frames) // 2, (WINDOW_FRAMES + frames) // 2
 
 
+def _size(output: object) -> int:
+    """Of a layer's largest output. A recurrent layer returns a tuple, and a feature trunk a list."""
+    if isinstance(output, tuple | list):
+        return max(map(_size, output), default=0)
+    return output.numel() if isinstance(output, Tensor) else 0
+
+
 class WindowNetwork(nn.Module):
-    """Features per hemisphere, then the symmetric head. A model with another head replaces `forward`."""
+    """The base of every competition model: it turns a batch of windows into logits.
+
+    A model sets `stream` and `span`. It then either gives `features` and a `head` that compares the two hemispheres, or
+    replaces `forward`. Everything else is optional.
+    """
 
     stream: str  # the cache stream that it reads; bipolar gives it `BipolarWindows`, the others `Windows`
     span: tuple[int, int]  # the frames of a window that it reads
-    uses_context = False
-    largest_activation: int  # values per window; sets the batch that fits the CPU's cache
+    uses_context = False  # whether it reads the competition's 10-minute spectrograms too
     head: nn.Module
     # From its authors' tensor names to ours: substitutions, each made on the result of the last. "" drops a tensor.
     renames: tuple[tuple[str, str], ...] = ()
 
     def features(self, windows: Windows) -> Tensor:
-        """(batch, 2 hemispheres, features, rows, columns)."""
+        """Encode each hemisphere, as (batch, 2 hemispheres, features, rows, columns)."""
         raise NotImplementedError
 
     def forward(self, windows: Any) -> Tensor:
-        """Logits, (batch, heads, classes)."""
+        """Return the logits, (batch, heads, 6 classes). A prediction is the mean over the heads."""
         features = self.features(windows)
         with full_precision(features):
             return self.head(*features.float().unbind(1))
 
+    def blank_windows(self, count: int) -> Windows | BipolarWindows:
+        """Return a batch of silent windows in the shapes that this network reads, on the CPU."""
+        frames = self.span[1] - self.span[0]
+        steps = frames * (SAMPLES_PER_FRAME if self.stream in ("wide", "bipolar") else 1)
+        if self.stream == "bipolar":
+            centre = torch.full((count,), WINDOW_FRAMES * SAMPLES_PER_FRAME // 2)
+            return BipolarWindows(torch.zeros(count, 2, 8, steps), torch.ones(count, 2, 8, 1), centre)
+        context = torch.zeros((count, 2, 2, 100, 300) if self.uses_context else (count, 0))
+        return Windows(torch.zeros(count, 2, 10, steps), torch.ones(count, 2, 10, frames), context)
+
+    @cached_property
+    def largest_activation(self) -> int:
+        """The most values that a layer puts out for one window, from which prediction chooses its batch size.
+
+        Measuring it costs as much as predicting a window. A model can save that time by assigning an estimate, which
+        need only be right within a factor of about two.
+        """
+        probe, sizes = copy.deepcopy(self).cpu().eval(), []
+        for module in probe.modules():
+            module.register_forward_hook(lambda _, __, output: sizes.append(_size(output)))
+        with torch.no_grad():
+            probe(self.blank_windows(1))
+        return max(sizes)
+
     def fold_batch_norm(self) -> None:
-        """Merge batch norms into the convolutions before them, where that is known to be safe. Ends training."""
+        """Speed up prediction by merging batch norms into the convolutions before them, where that is known to be safe.
+
+        The network cannot be trained or stored afterwards.
+        """
 
     def after_update(self) -> None:
-        """Called without gradients after each optimiser step, for weights that must stay within bounds."""
+        """Bring weights back within their bounds. It is called without gradients after each optimiser step."""
 
     def alternatives(self) -> list[dict[str, Any]]:
         """Changes to the recipe's [model] table that leave the result alone, and are worth timing on a device."""
@@ -90,16 +143,17 @@ class ChannelNetwork(WindowNetwork):
     encoder_width: int
 
     def encode_channels(self, signal: Tensor, quality: Tensor) -> Tensor:
-        """(batch, steps) in millivolts and (batch, frames) to (batch, encoder_width, time)."""
+        """Encode single channels, (batch, steps) in millivolts, and their quality as (batch, encoder_width, time)."""
         raise NotImplementedError
 
 
 def network_names() -> list[str]:
+    """List the values that a recipe's `model.name` may have: the modules in `hemispheric/`."""
     return [module.name for module in pkgutil.iter_modules(hemispheric.__path__)]
 
 
 def network_module(name: str) -> ModuleType:
-    """The module in `hemispheric/` that defines this model's `Config` and `Network`."""
+    """Import the module that defines this model's `Config` and `Network`. An unknown name raises ValueError."""
     if name not in network_names():
         raise ValueError(f"unknown model {name!r}")
     return importlib.import_module(f"{hemispheric.__name__}.{name}")

@@ -19,20 +19,20 @@ class _Elu(torch.autograd.Function):
 
 
 class QuickElu(nn.Module):
-    """`nn.ELU` calls expm1, which is several times slower than exp, for digits that a network has no use for."""
+    """ELU by way of exp. `nn.ELU` calls expm1, which is several times slower, for digits that a network cannot use."""
 
     def forward(self, x: Tensor) -> Tensor:
         return _Elu.apply(x)
 
 
 class QuickDropout(nn.Dropout):
-    """One random byte per value, drawn eight at a time, so `p` is rounded to 256ths."""
+    """Dropout from one random byte for each value, drawn eight at a time. `p` is therefore rounded to 256ths."""
 
     def forward(self, x: Tensor) -> Tensor:
         if not self.training:
             return x
-        dropped = round(256 * self.p)
+        dropped = round(256 * self.p)  # a value is dropped if its byte is under this
         words = torch.empty(-(-x.numel() // 8), dtype=torch.int64, device=x.device).random_(-(2**63), None)
-        kept = words.view(torch.uint8)[: x.numel()].to(x.dtype).sub_(dropped - 1).clamp_(0, 1)
+        kept = words.view(torch.uint8)[: x.numel()].to(x.dtype).sub_(dropped - 1).clamp_(0, 1)  # 0 or 1
         # Laid out in memory as `x` is, which keeps the product vectorised.
         return x * kept.mul_(256 / (256 - dropped)).as_strided(x.shape, torch.empty_like(x).stride())

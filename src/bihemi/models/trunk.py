@@ -1,4 +1,7 @@
-"""Networks around a timm trunk: building it, starting it from ImageNet weights, and making it quick to run."""
+"""Networks around a trunk: an image model from timm without its pooling and classifier.
+
+This module builds the trunk, starts it from ImageNet weights, and makes it quick to run.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -17,6 +20,7 @@ from bihemi.models.network import WindowNetwork
 
 
 def check_trunk(name: str) -> None:
+    """Raise ValueError unless timm has a convolutional model of this name that takes images of any size."""
     require(timm.is_model(name), f"model.trunk: timm has no model {name!r}")
     try:
         about = timm.get_pretrained_cfg(name)
@@ -29,6 +33,8 @@ def check_trunk(name: str) -> None:
 
 @dataclass(frozen=True)
 class TrunkConfig:
+    """The [model] keys of a network with a timm trunk."""
+
     trunk: str = "efficientnet_b0"
     gradient_checkpointing: bool = False
 
@@ -37,15 +43,18 @@ class TrunkConfig:
 
 
 def _flat(name: str) -> str:
-    """A trunk built with `features_only` may have `stages_0` for `stages.0`."""
+    """Spell a tensor's name without dots, since a trunk built with `features_only` has `stages_0` for `stages.0`."""
     return name.removeprefix("module.").replace(".", "_")
 
 
 class TrunkNetwork(WindowNetwork):
+    """A network that draws its input as an image for a timm trunk. Its constructor calls `build_trunk`."""
+
     trunk: Any
     fresh_stem = False  # the first convolution starts from PyTorch's random weights, whatever the others start from
 
     def build_trunk(self, name: str, in_chans: int, checkpointing: bool, **options: Any) -> None:
+        """Create `self.trunk` with random weights, for images of `in_chans` planes. `options` go to timm."""
         try:
             self.trunk_name, self.trunk = name, timm.create_model(name, in_chans=in_chans, num_classes=0, **options)
         except TypeError:
@@ -62,20 +71,25 @@ class TrunkNetwork(WindowNetwork):
         self.trunk.to(memory_format=torch.channels_last)
 
     def trunk_features(self, image: Tensor) -> Tensor:
+        """Turn (batch, planes, height, width) into the trunk's last map, (batch, features, rows, columns)."""
         return self.trunk.forward_features(image.contiguous(memory_format=torch.channels_last))
 
     def trunk_maps(self, image: Tensor) -> list[Tensor]:
-        """Of a trunk that was built with `features_only`."""
+        """Return the maps of a trunk that was built with `features_only`, the finest first."""
         return self.trunk(image.contiguous(memory_format=torch.channels_last))
 
     def named_as_trunk(self, weights: dict[str, Tensor]) -> dict[str, Tensor] | None:
-        """Those of `weights` that the trunk has, under its names; None unless they are all there."""
+        """Return those of `weights` that the trunk has, under its names, or None unless they are all there."""
         given = {_flat(name): tensor for name, tensor in weights.items()}
         own = [name for name in self.trunk.state_dict() if "num_batches" not in name]
         return {name: given[_flat(name)] for name in own} if all(_flat(name) in given for name in own) else None
 
     def load_trunk(self, weights: dict[str, Tensor]) -> None:
-        """Take RGB weights whose tensors have timm's names or, under other names, the trunk's order and shapes."""
+        """Start the trunk from weights that were trained on colour images.
+
+        Their tensors must have timm's names or, under other names, the trunk's order and shapes. Otherwise this raises
+        ValueError. The first convolution is adapted to the number of planes in the way that timm does it.
+        """
         own = {name: tensor for name, tensor in self.trunk.state_dict().items() if "num_batches" not in name}
         if (given := self.named_as_trunk(weights)) is None:
             tensors = [tensor for name, tensor in weights.items() if "num_batches" not in name]

@@ -1,4 +1,17 @@
-"""The model of bilzard's ablation study: spectrograms, a feature pyramid, and classes as a pattern plus a side."""
+"""The model of bilzard's ablation study: spectrograms, a feature pyramid, and classes as a pattern plus a side.
+
+Source: his part of the fourth-place solution, https://github.com/bilzard/kaggle-hms-public. The defaults are the
+study's best cell. Where his write-up and his code differ, we follow the code, and the network is the same as there.
+
+    derivations, weighted by their quality           (batch, 2 hemispheres, 10 derivations, 2048 frames)
+    a mel spectrogram of each                        (batch, 2, 10, 128 bands, 128 columns)
+    on a canvas, with a quality plane, twice as wide (batch, 2, 2 planes, 640, 512)
+    EfficientNet-B0's maps at strides 4 to 32        (batch x 2, 24, 160, 128) to (batch x 2, 320, 20, 16)
+    feature pyramid                                  (batch, 2, 256, 20, 16)
+    minimum, maximum and similarity of the sides     (batch, 576, 20, 16)
+    1x1 convolution, generalised mean                (batch, 32)
+    four patterns and one laterality                 (batch, 1 head, 6 classes)
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -19,12 +32,14 @@ from bihemi.models.tiles import DEPTH_DECIBELS, TileConfig, quality_mask, standa
 from bihemi.models.trunk import TrunkNetwork
 
 _CHAINS = (LATERAL, PARASAGITTAL, CENTRAL)
-_MASK_FRAMES = 256
+_MASK_FRAMES = 256  # the original averages the quality over the FFT's length here, and not over the taper's
 _LEVELS = (-4, -3, -2, -1)  # the trunk's maps at strides 4 to 32
 
 
 @dataclass(frozen=True)
 class Config(TileConfig):
+    """The [model] keys. `layout`, `cqm`, `similarity` and `mapping` are the ones that the study varies."""
+
     layout: Literal["mean-stacking", "mean-tiling", "canvas"] = "canvas"
     cqm: Literal["planes", "none"] = "planes"  # without its planes, quality still weighs the signals and the means
     stretch: int = 2  # of the image's width
@@ -40,7 +55,11 @@ def _unit(n_in: int, n_out: int, kernel: int) -> nn.Sequential:
 
 
 class Pyramid(nn.Module):
-    """In each round, every map that is not yet the coarsest size is halved and joined by the next one."""
+    """Merge a trunk's maps, which have `n_features` each, into one of the coarsest size.
+
+    Each map is first brought to `width` features. In each round, every map that is not yet the coarsest size is halved
+    and added to the next one.
+    """
 
     def __init__(self, n_features: list[int], width: int) -> None:
         super().__init__()
@@ -50,6 +69,7 @@ class Pyramid(nn.Module):
         )
 
     def forward(self, maps: list[Tensor]) -> Tensor:
+        """Turn the maps, the finest first, into (batch, maps x width, rows, columns)."""
         maps = [mapper(each) for mapper, each in zip(self.mappers, maps, strict=True)]
         for units in self.rounds:
             for level, (unit, (fine, coarse)) in enumerate(zip(units.children(), pairwise(maps[:]), strict=False)):
@@ -58,6 +78,11 @@ class Pyramid(nn.Module):
 
 
 class PatternHead(nn.Module):
+    """Score four patterns and one laterality, and make the six classes from those.
+
+    LPD and GPD are the periodic pattern's score plus and minus the laterality, and LRDA and GRDA the rhythmic one's.
+    """
+
     def __init__(self, n_features: int, config: Config) -> None:
         super().__init__()
         self.mapping, self.similarity = config.mapping, Similarity() if config.similarity else None
@@ -66,8 +91,9 @@ class PatternHead(nn.Module):
         self.pool, self.pattern, self.laterality = GeneralisedMean(), nn.Conv2d(32, 4, 1), nn.Conv2d(32, 1, 1)
 
     def forward(self, left: Tensor, right: Tensor) -> Tensor:
+        """Turn two (batch, features, rows, columns) into logits, (batch, 1 head, classes)."""
         parts = [*MAPPINGS[self.mapping](left, right), *([self.similarity.of(left, right)] if self.similarity else [])]
-        pooled = self.pool(self.feat(torch.cat(parts, dim=1)))[..., None, None]
+        pooled = self.pool(self.feat(torch.cat(parts, dim=1)))[..., None, None]  # (batch, 32, 1, 1)
         seizure, periodic, rhythmic, other = self.pattern(pooled).flatten(1).unbind(1)
         side = self.laterality(pooled).flatten()
         classes = (seizure, periodic + side, periodic - side, rhythmic + side, rhythmic - side, other)
@@ -95,20 +121,23 @@ class Network(TrunkNetwork):
         self.pyramid = Pyramid(self.trunk.feature_info.channels(), config.width)
         self.head = PatternHead(len(_LEVELS) * config.width, config)
         tiles = {"mean-stacking": 1, "mean-tiling": 3, "canvas": 10}[config.layout]
+        # Two hemispheres. A usual trunk starts with 32 features at half the height and width: 8 values a pixel.
         self.largest_activation = 2 * tiles * (config.n_fft // 2) * (PADDED_FRAMES // config.hop) * config.stretch * 8
 
     def _planes(self, tiles: Tensor, quality: Tensor) -> list[Tensor]:
+        """Lay out the tiles and their quality, each as (batch, 2, planes, height, width)."""
         if self.config.layout == "canvas":
             return [canvas(tiles, quality), canvas(quality, quality)]
         weighted = quality * tiles
+        # The original's 1e-4 makes a chain without any quality 0.
         means = [weighted[:, :, chain].sum(dim=2) / (quality[:, :, chain].sum(dim=2) + 1e-4) for chain in _CHAINS]
         stacks = [torch.stack(means, dim=2), torch.stack([quality[:, :, chain].mean(dim=2) for chain in _CHAINS], 2)]
         return stacks if self.config.layout == "mean-stacking" else [column(stack, stack) for stack in stacks]
 
     def images(self, windows: Windows) -> Tensor:
-        """(batch, 2 hemispheres, the spectrogram's planes and then the quality's, height, width)."""
+        """Return (batch, 2 hemispheres, the spectrogram's planes and then the quality's, height, width)."""
         with full_precision(windows.signal):
-            decibels = self.decibels(windows.signal)
+            decibels = self.decibels(windows.signal)  # (batch, 2, 10, bands, columns)
             chains = [floored(decibels[:, :, chain], DEPTH_DECIBELS, (2, 3, 4)) for chain in _CHAINS]
             tiles = standardised(torch.cat(chains, dim=2))
             planes = self._planes(tiles, quality_mask(windows.quality, _MASK_FRAMES, self.config.hop).expand_as(tiles))

@@ -1,4 +1,15 @@
-"""The fourth-place 1D model: convolutions along time, mixed across neighbouring derivations."""
+"""The fourth-place 1D model: convolutions along time, mixed across neighbouring derivations.
+
+Source: bilzard's part of that solution, https://github.com/bilzard/kaggle-hms-public. At the defaults this is his
+network, and his checkpoints load into it. `stem_stride` and `gain` are our additions, for small models on a CPU.
+
+Both hemispheres pass through one encoder, in the manner of EfficientNet, as an image whose rows are derivations.
+
+    signal and quality of the middle 12.8 s   (batch x 2 hemispheres, 2 planes, 10 derivations, 512 frames)
+    stem                                      (batch x 2, 64, 10, 512)
+    five stages, each halving the frames      (batch x 2, 64, 10, 16)
+    symmetric head                            (batch, 2 heads, 6 classes)
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -8,15 +19,17 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from bihemi.errors import require
-from bihemi.models.convolution import QuickConv2d, fold_into
+from bihemi.models.convolution import QuickConv2d, fold_sequences
 from bihemi.models.head import HeadConfig, SymmetricHead
 from bihemi.models.network import ChannelNetwork, Windows
 
 
 @dataclass(frozen=True)
 class Config(HeadConfig):
+    """The [model] keys. The defaults are the original's."""
+
     width: int = 64
-    expansion: int = 4
+    expansion: int = 4  # how many times wider a bottleneck is inside
     blocks: int = 3  # per stage
     kernels: tuple[int, ...] = (3, 3, 5, 5, 3)  # one stage each
     stem_stride: int = 1  # the first stages cost the most, so a small model skips their resolution
@@ -33,18 +46,19 @@ class Config(HeadConfig):
 
 
 class Conv(nn.Sequential):
+    """Convolution, batch norm and ELU. `kernel` is (derivations, frames), and `stride` applies to the frames."""
+
     def __init__(
         self, n_in: int, n_out: int, kernel: tuple[int, int] = (1, 1), groups: int = 1, stride: int = 1
     ) -> None:
         padding = (kernel[0] // 2, kernel[1] // 2)
-        super().__init__(
-            QuickConv2d(n_in, n_out, kernel, (1, stride), padding, groups=groups, bias=False),
-            nn.BatchNorm2d(n_out),
-            nn.ELU(inplace=True),
-        )
+        conv = QuickConv2d(n_in, n_out, kernel, (1, stride), padding, groups=groups, bias=False)
+        super().__init__(conv, nn.BatchNorm2d(n_out), nn.ELU(inplace=True))
 
 
 class SqueezeExcite(nn.Sequential):
+    """Scale each feature by a gate that is computed from all features' means (https://arxiv.org/abs/1709.01507)."""
+
     def __init__(self, width: int) -> None:
         super().__init__(nn.Conv2d(width, width // 4, 1), nn.ELU(), nn.Conv2d(width // 4, width, 1), nn.Sigmoid())
 
@@ -54,32 +68,33 @@ class SqueezeExcite(nn.Sequential):
         return x * gate if torch.is_grad_enabled() else x.mul_(gate)
 
 
+def _bottleneck(width: int, hidden: int, kernel: int) -> nn.Sequential:
+    """Mix the features, widen them by filtering each along time, gate them, and narrow them again."""
+    mix, widen = Conv(width, width), Conv(width, hidden, (1, kernel), groups=width)
+    return nn.Sequential(mix, widen, SqueezeExcite(hidden), Conv(hidden, width))
+
+
 class Stage(nn.Module):
+    """Inverted bottlenecks that filter along time, and then a mixer across neighbouring derivations.
+
+    As in the original, the bottlenecks have no skip connections of their own. One skips the whole stage.
+    """
+
     def __init__(self, config: Config, kernel: int) -> None:
         super().__init__()
         width, hidden = config.width, config.width * config.expansion
-        self.blocks = nn.Sequential(
-            *(
-                nn.Sequential(
-                    Conv(width, width),
-                    Conv(width, hidden, (1, kernel), width),
-                    SqueezeExcite(hidden),
-                    Conv(hidden, width),
-                )
-                for _ in range(config.blocks)
-            )
-        )
+        self.blocks = nn.Sequential(*(_bottleneck(width, hidden, kernel) for _ in range(config.blocks)))
         self.mixer = nn.Sequential(Conv(width, width, (3, 1), width), SqueezeExcite(width), Conv(width, width))
 
     def forward(self, x: Tensor) -> Tensor:
-        body = self.blocks(x)
+        body = self.blocks(x)  # (batch, width, derivations, frames), as x is
         body = body + self.mixer(body)
-        return functional.max_pool2d(x, (1, 2)) + functional.max_pool2d(body, (1, 2))
+        return functional.max_pool2d(x, (1, 2)) + functional.max_pool2d(body, (1, 2))  # half the frames
 
 
 class Network(ChannelNetwork):
     stream = "narrow"
-    span = (744, 1256)
+    span = (744, 1256)  # the middle 512 frames, which hold the labelled 10 s
     renames = (
         (r"^eeg_encoder\.stem_conv\.conv", "encoder.0"),
         (r"\.layer\.0\.(\d+)\.inv_res\.(\d)\.(conv|se)", r".blocks.\1.\2.\3"),
@@ -99,10 +114,11 @@ class Network(ChannelNetwork):
         self.encoder = nn.Sequential(stem, *(Stage(config, k) for k in config.kernels))
         self.encoder_width = config.width
         self.head = SymmetricHead(config.width, config)
+        # Inside the first bottleneck, for 2 hemispheres, 10 derivations and 512 frames.
         self.largest_activation = 2 * 10 * 512 * config.width * config.expansion // config.stem_stride
 
     def _encode(self, signal: Tensor, quality: Tensor) -> Tensor:
-        """Two (batch, derivations, frames) to (batch, width, derivations, time)."""
+        """Turn two (batch, derivations, frames) into (batch, width, derivations, time)."""
         planes = [signal * self.gain, quality]
         if self.memory_layout == "contiguous" or (self.memory_layout == "auto" and not signal.is_cpu):
             return self.encoder(torch.stack(planes, dim=1))
@@ -115,7 +131,4 @@ class Network(ChannelNetwork):
         return self._encode(signal.unsqueeze(1), quality.unsqueeze(1)).squeeze(2)
 
     def fold_batch_norm(self) -> None:
-        for module in list(self.modules()):
-            if isinstance(module, Conv):
-                fold_into([module[0]], module[1])
-                module[1] = nn.Identity()
+        fold_sequences(self.encoder)

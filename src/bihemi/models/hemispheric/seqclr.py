@@ -1,4 +1,15 @@
-"""A SeqCLR encoder on every derivation, then a small convolutional classifier."""
+"""A SeqCLR encoder on every derivation, then a small convolutional classifier.
+
+Source: Mohsenvand, Izadi and Maes (2020), https://proceedings.mlr.press/v136/mohsenvand20a.html. The encoder is the
+paper's, and `bihemi pretrain` trains it on single channels without labels. The classifier is ours: it reads the
+channel quality too, and ends in the symmetric head. There is no published score on this competition.
+
+    the middle 20 s of the wide stream          (batch, 2 hemispheres, 10 derivations, 4000 samples)
+    encoder, on each derivation alone           (batch x 2, 4 features, 10, 4000)
+    down to 40 Hz, with the quality as a plane  (batch x 2, 65, 10, 800 frames)
+    three strided convolutions                  (batch x 2, 64, 10, 45)
+    symmetric head                              (batch, 2 heads, 6 classes)
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -16,12 +27,14 @@ from bihemi.models.sequence_encoders import N_FEATURES, ConvolutionalEncoder, Re
 
 @dataclass(frozen=True)
 class Config(HeadConfig):
+    """The [model] keys. `sequence_encoders.py` explains those of the encoder."""
+
     encoder: Literal["recurrent", "convolutional"] = "recurrent"
     branches: tuple[int, int, int] = (256, 128, 64)
     units: int = 2
     unit_width: int = 128  # recurrent only
     kernels: tuple[int, int, int] = (128, 64, 16)  # convolutional only
-    frozen: bool = False
+    frozen: bool = False  # true trains the classifier alone
     seconds: int = 20  # how much of the window's middle is read
     classifier_width: int = 64
 
@@ -54,9 +67,10 @@ class Network(ChannelNetwork):
         self.to_frames = _block(N_FEATURES, width, (1, 2 * SAMPLES_PER_FRAME + 1), SAMPLES_PER_FRAME)
         self.classifier = nn.Sequential(
             *(_block(n_in, n_out, (1, 7), 3) for n_in, n_out in pairwise([width + 1, width, width])),
-            _block(width, width, (3, 5), 2),
+            _block(width, width, (3, 5), 2),  # only this one mixes neighbouring derivations
         )
         self.head = SymmetricHead(width, config)
+        # The encoder's joined branches, for 20 derivations.
         self.largest_activation = 20 * config.seconds * SFREQ * sum(config.branches)
 
     def train(self, mode: bool = True) -> Self:
@@ -69,6 +83,6 @@ class Network(ChannelNetwork):
 
     def features(self, windows: Windows) -> Tensor:
         encoded = self.encode_channels(windows.signal.flatten(0, 2), windows.quality.flatten(0, 2))
-        frames = self.to_frames(encoded.unflatten(0, (-1, 10)).transpose(1, 2))
-        quality = windows.quality.flatten(0, 1).unsqueeze(1)
+        frames = self.to_frames(encoded.unflatten(0, (-1, 10)).transpose(1, 2))  # (batch x 2, width, 10, frames)
+        quality = windows.quality.flatten(0, 1).unsqueeze(1)  # (batch x 2, 1, 10, frames)
         return self.classifier(torch.cat([frames, quality.to(frames.dtype)], dim=1)).unflatten(0, (-1, 2))

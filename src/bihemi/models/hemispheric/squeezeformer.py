@@ -1,26 +1,43 @@
-"""The third place's best 1D model: a convolutional stem, then Squeezeformer blocks with rotary attention."""
+"""The third place's best 1D model: a convolutional stem, then Squeezeformer blocks with rotary attention.
+
+Source: configuration cfg_2a of the team that came third in the competition,
+https://www.kaggle.com/competitions/hms-harmful-brain-activity-classification. It builds on Squeezeformer (Kim and
+others, 2022, https://arxiv.org/abs/2206.00888) and on rotary position embedding (https://arxiv.org/abs/2104.09864).
+
+The sizes in this file are that team's, and their checkpoints load into it. We keep their quirks, because those earned
+the score: the rotary tables are trained, both poolings clamp negative features away, attention has no dropout, and
+four tensors are never used.
+
+    bipolar derivations, left and right in turn   (batch, 1, 16 derivations, 10000 samples)
+    stem                                          (batch, 128, 14, 312 frames)
+    generalised mean over the derivations         (batch, 312, 128)
+    three blocks                                  (batch, 312, 128)
+    generalised mean over time, linear            (batch, 1 head, 6 classes)
+"""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from bihemi.dsp.conditioning import SFREQ
 from bihemi.errors import require
-from bihemi.models.convolution import QuickConv2d, fold_into
+from bihemi.models.convolution import QuickConv2d, fold_sequences
 from bihemi.models.head import N_CLASSES, GeneralisedMean
 from bihemi.models.network import TYPICAL_MILLIVOLTS, BipolarWindows, WindowNetwork, central_span, full_precision
 
-_HEADS, _GROUPS = 4, 4
-_POSITIONS = 625
+_HEADS, _GROUPS = 4, 4  # of the attention, and of the stem's grouped pointwise layers
+_POSITIONS = 625  # the length of the original's rotary tables, of which 50 s use the first 312
 
 
 @dataclass(frozen=True)
 class Config:
+    """The [model] keys. The defaults are the original's."""
+
     width: int = 128
     blocks: int = 3
-    kernel: int = 51
+    kernel: int = 51  # of the blocks' convolutions, in frames of 0.16 s
     dropout: float = 0.2
     seconds: int = 50  # how much of the window's middle is read
 
@@ -42,7 +59,7 @@ def _bottleneck(first: nn.Conv2d, depthwise: nn.Conv2d, last: nn.Conv2d) -> nn.S
 
 
 class StemAttention(nn.Module):
-    """A gate on each feature, then one on each position."""
+    """A gate on each feature, then one on each position, as in CBAM (https://arxiv.org/abs/1807.06521)."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -55,39 +72,44 @@ class StemAttention(nn.Module):
 
 
 class Stem(nn.Sequential):
-    """(batch, 1, 16 derivations, samples) to (batch, width, 14, samples / 32).
+    """Turn (batch, 1, 16 derivations, samples) into (batch, width, 14, samples / 32).
 
-    The original pads before block 2's pointwise layer. That has no bias and SiLU keeps 0, so padding the depthwise
-    layer is the same, without a copy.
+    Kernels are (derivations, time). The original pads before block 2's pointwise layer. That has no bias and SiLU keeps
+    0, so padding the depthwise layer is the same, without a copy.
     """
 
     def __init__(self, width: int) -> None:
         super().__init__()
         half, wide = width // 2, 2 * width
+        # The comments give each part's output for 50 s at a width of 128.
         self.block_1 = nn.Sequential(
             _conv(1, half, (1, 16), padding=7), nn.BatchNorm2d(half), nn.ReLU(True), nn.AvgPool2d((1, 8))
-        )
+        )  # (64, 16, 1249)
         self.block_2 = _bottleneck(_conv(half, width), _conv(width, width, (1, 16), width, 2, 7), _conv(width, width))
-        self.attention = StemAttention(width)
+        self.attention = StemAttention(width)  # (128, 16, 624), as block 2 gives it
         self.block_3 = _bottleneck(
             _conv(width, wide, groups=_GROUPS), _conv(wide, wide, (3, 1), wide), _conv(wide, width, groups=_GROUPS)
-        )
-        self.pad = nn.ZeroPad2d((4, 3, 0, 0))
+        )  # (128, 14, 624)
+        self.pad = nn.ZeroPad2d((4, 3, 0, 0))  # so that block 4's kernel of 8 keeps the length
         self.block_4 = _bottleneck(
             _conv(width, wide), _conv(wide, wide, (1, 8), wide), _conv(wide, width, groups=_GROUPS)
         )
-        self.halve = nn.AvgPool2d((1, 2))
+        self.halve = nn.AvgPool2d((1, 2))  # (128, 14, 312)
         self.to(memory_format=torch.channels_last)
 
 
 class RotaryAttention(nn.Module):
+    """Self-attention with four heads. Queries and keys are rotated by angles that grow with their position."""
+
     def __init__(self, width: int) -> None:
         super().__init__()
         self.q_proj, self.k_proj, self.v_proj, self.o_proj = (nn.Linear(width, width, bias=False) for _ in range(4))
 
     def forward(self, x: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+        """Attend over `x`, (batch, frames, width). `cos` and `sin` are (1, 1, frames, width / heads)."""
+
         def by_head(layer: nn.Linear) -> Tensor:
-            return layer(x).unflatten(-1, (_HEADS, -1)).transpose(1, 2)
+            return layer(x).unflatten(-1, (_HEADS, -1)).transpose(1, 2)  # (batch, heads, frames, width / heads)
 
         def rotated(y: Tensor) -> Tensor:
             first, second = y.chunk(2, dim=-1)
@@ -98,6 +120,8 @@ class RotaryAttention(nn.Module):
 
 
 class Convolution(nn.Sequential):
+    """A block's convolution over time: a gated pointwise layer, a long depthwise one, and a pointwise one again."""
+
     def __init__(self, config: Config) -> None:
         width = config.width
         depthwise = nn.Conv1d(width, width, config.kernel, padding=config.kernel // 2, groups=width, bias=False)
@@ -114,6 +138,8 @@ def _feed_forward(config: Config) -> nn.Sequential:
 
 
 class Residual(nn.Module):
+    """Scale and shift the input by learned amounts, apply `layer`, add the input, and normalise the sum."""
+
     def __init__(self, layer: nn.Module, width: int) -> None:
         super().__init__()
         self.layer, self.ln = layer, nn.LayerNorm(width)
@@ -124,6 +150,8 @@ class Residual(nn.Module):
 
 
 class Block(nn.Module):
+    """Attention, feed-forward, convolution and feed-forward again, all on (batch, frames, width)."""
+
     def __init__(self, config: Config) -> None:
         super().__init__()
         layers = RotaryAttention(config.width), _feed_forward(config), Convolution(config), _feed_forward(config)
@@ -157,9 +185,10 @@ class Network(WindowNetwork):
     def __init__(self, config: Config) -> None:
         super().__init__()
         self.span, half = central_span(config.seconds), config.width // _HEADS // 2
-        self.stem, self.pool = Stem(config.width), GeneralisedMean(1e-6)
+        self.stem, self.pool = Stem(config.width), GeneralisedMean(floor=1e-6)
         self.blocks = nn.ModuleList(Block(config) for _ in range(config.blocks))
         self.head = nn.Linear(config.width, N_CLASSES)
+        # The usual rotary angles: from 1 radian a frame for a head's first features, down towards 1 / 10,000.
         angles = torch.outer(torch.arange(_POSITIONS), 10_000 ** (-torch.arange(half) / half)).repeat(1, 1, 1, 2)
         self.cos, self.sin = nn.Parameter(angles.cos()), nn.Parameter(angles.sin())  # trained, as in the original
         # The original builds a time reduction that it never runs. With it, a checkpoint is imported whole.
@@ -167,10 +196,10 @@ class Network(WindowNetwork):
         shapes["proj_weight"] = (config.width, config.width // 2 - 1)
         self.unused = nn.ParameterDict({name: torch.zeros(shape) for name, shape in shapes.items()})
         self.unused.requires_grad_(False)
-        self.largest_activation = 16 * config.seconds * 200 * config.width // 2
+        self.largest_activation = 16 * config.seconds * SFREQ * config.width // 2  # the stem's first convolution
 
     def stem_features(self, windows: BipolarWindows) -> Tensor:
-        """The derivations alternate between left and right."""
+        """Return the stem's map, (batch, width, 14, frames). Its input's rows alternate between left and right."""
         signal = (windows.signal * (windows.kept / TYPICAL_MILLIVOLTS)).transpose(1, 2).flatten(1, 2)
         return self.stem(signal.unsqueeze(-1).permute(0, 3, 1, 2))
 
@@ -179,19 +208,15 @@ class Network(WindowNetwork):
             return self.pool(x.float(), (axis,))
 
     def sequence(self, windows: BipolarWindows) -> Tensor:
-        """(batch, frames, width)."""
+        """Return what the blocks read, (batch, frames, width): the stem's map, pooled over its rows."""
         return self._pooled(self.stem_features(windows).permute(0, 2, 3, 1), 1)
 
     def forward(self, windows: BipolarWindows) -> Tensor:
-        x = self.sequence(windows)
+        x = self.sequence(windows)  # (batch, frames, width), through all blocks
         for block in self.blocks:
             x = block(x, self.cos[:, :, : x.shape[1]], self.sin[:, :, : x.shape[1]])
         with full_precision(x):
-            return self.head(self._pooled(x, 1)).unsqueeze(1)
+            return self.head(self._pooled(x, 1)).unsqueeze(1)  # from (batch, width)
 
     def fold_batch_norm(self) -> None:
-        for layers in [module for module in self.modules() if isinstance(module, nn.Sequential)]:
-            for index, (conv, norm) in enumerate(pairwise(list(layers)), 1):
-                if isinstance(norm, nn.BatchNorm1d | nn.BatchNorm2d):
-                    fold_into([conv], norm)
-                    layers[index] = nn.Identity()
+        fold_sequences(self)
