@@ -15,7 +15,7 @@ from bihemi.hms.members.member import Member, member_path
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
-from bihemi.recordings.source import Segment
+from bihemi.recordings.recording import Segment
 
 WINDOWS_AN_HOUR = 360
 

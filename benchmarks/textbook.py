@@ -13,7 +13,7 @@ from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.ensemble.blend import kl_divergence
 from bihemi.hms.data.labels import CLASSES, shares, votes
-from bihemi.recordings.source import Segment
+from bihemi.recordings.recording import Segment
 
 
 def main() -> None:

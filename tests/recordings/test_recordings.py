@@ -1,5 +1,7 @@
 import gzip
 import importlib.util
+import subprocess
+import sys
 
 import edfio
 import mne
@@ -10,8 +12,8 @@ import pytest
 import bihemi
 from bihemi import BihemiError
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.recordings import table_sources
-from bihemi.recordings.opening import find_recordings
+from bihemi.recordings import from_table
+from bihemi.recordings.folders import find_recordings
 from bihemi.tables import reading as tables
 from tests.helpers import brain, pause_edf, write_edf
 from tests.recordings.writers import (
@@ -28,7 +30,7 @@ from tests.recordings.writers import (
 
 @pytest.mark.parametrize("suffix", ["parquet", "csv"])
 def test_spooled_tables_give_any_span(tmp_path, monkeypatch, suffix):
-    monkeypatch.setattr(table_sources, "_IN_MEMORY_BYTES", 1000)
+    monkeypatch.setattr(from_table, "_IN_MEMORY_BYTES", 1000)
     monkeypatch.setattr(tables, "_CHUNK_CHARACTERS", 20_000)
     x = brain(5).astype(np.float32)
     getattr(pl.DataFrame(dict(zip(ELECTRODES, x, strict=True))), f"write_{suffix}")(tmp_path / "eeg")
@@ -98,8 +100,8 @@ def overwrite(path, at, text):
 @pytest.mark.parametrize("form", FORMATS)
 def test_every_format_gives_the_same_and_obeys_an_explicit_unit(tmp_path, caplog, capsys, form):
     path = FORMATS[form](tmp_path, X, 100)
-    source, x = read(path, (123, 777))
-    assert (source.sfreq, source.segments, caplog.text, capsys.readouterr().out) == (100, [(0, 0, 1000)], "", "")
+    recording, x = read(path, (123, 777))
+    assert (recording.sfreq, recording.segments, caplog.text, capsys.readouterr().out) == (100, [(0, 0, 1000)], "", "")
     np.testing.assert_allclose(x, X[:, 123:777], atol=1e-3)
     np.testing.assert_allclose(read(path, unit="mV")[1], X * (1e-3 if form == "fif" else 1e3), atol=1e-6, rtol=1e-5)
     assert len(find_recordings(tmp_path)) == 1
@@ -118,8 +120,8 @@ def test_a_table_may_state_its_unit(tmp_path, name):
 
 def test_a_row_of_units_is_understood(tmp_path):
     path = write_table(tmp_path / "eeg.csv", X[:2] / 1000, {"time": np.arange(1000)})
-    source, x = read(edit(path, (b"F3\n", b"F3\nms,mV,mV\n")))
-    assert source.sfreq == 1000
+    recording, x = read(edit(path, (b"F3\n", b"F3\nms,mV,mV\n")))
+    assert recording.sfreq == 1000
     np.testing.assert_allclose(x, X[:2], atol=1e-3)
 
 
@@ -135,10 +137,10 @@ def test_a_channel_in_ohms_or_at_a_trends_rate_is_no_electrode(tmp_path, suffix)
 def test_mixed_rates_stay_aligned_however_they_are_cut(tmp_path, suffix):
     rows = [100 * brain(12, rate)[index] + 9000 for index, rate in enumerate([256, 128, 200, 50, 256])]
     path = write_records(tmp_path / f"eeg.{suffix}", np.array([row.round() for row in rows], object), 12)
-    source, whole = read(path)
+    recording, whole = read(path)
     np.testing.assert_allclose(whole[:, 150:-150], 100 * brain(12, 256)[:5, 150:-150] + 9000, atol=3)
     for span in [(0, 1), (1, 700), (777, 1301), (3071, 3072)]:
-        np.testing.assert_allclose(source.read(*span), whole[:, slice(*span)], rtol=1e-6)
+        np.testing.assert_allclose(recording.read(*span), whole[:, slice(*span)], rtol=1e-6)
 
 
 def test_a_slow_channel_does_not_reach_across_a_pause(tmp_path):
@@ -174,9 +176,9 @@ PAUSED = {
 
 @pytest.mark.parametrize("form", PAUSED)
 def test_a_timed_pause_moves_what_follows(tmp_path, caplog, form):
-    source, x = read(PAUSED[form](tmp_path))
-    assert (source.segments, caplog.text) == ([(0, 0, 400), (64, 400, 1000)], "")
-    assert [onset for onset, text in source.annotations if text.endswith("2")] == [1, 65]
+    recording, x = read(PAUSED[form](tmp_path))
+    assert (recording.segments, caplog.text) == ([(0, 0, 400), (64, 400, 1000)], "")
+    assert [onset for onset, text in recording.annotations if text.endswith("2")] == [1, 65]
     np.testing.assert_allclose(x, X, atol=1e-3)
 
 
@@ -200,9 +202,9 @@ UNTIMED = {
 
 @pytest.mark.parametrize("form", UNTIMED)
 def test_a_pause_of_unknown_length_still_divides(tmp_path, caplog, form):
-    source = read(UNTIMED[form](tmp_path))[0]
-    assert source.segments == [(0, 0, 400), (4, 400, 1000)] and "how long 1 of its pauses" in caplog.text
-    assert [onset for onset, text in source.annotations if text.endswith("2")] == [5]
+    recording = read(UNTIMED[form](tmp_path))[0]
+    assert recording.segments == [(0, 0, 400), (4, 400, 1000)] and "how long 1 of its pauses" in caplog.text
+    assert [onset for onset, text in recording.annotations if text.endswith("2")] == [5]
 
 
 def test_skipped_acquisition_is_a_pause(tmp_path):
@@ -251,9 +253,9 @@ def test_odd_edf_fields_do_not_matter(tmp_path, caplog, suffix, at, text):
 )
 def test_odd_text_headers_do_not_matter(tmp_path, caplog, capsys, form, changes):
     FORMATS[form.replace("head", "data")](tmp_path, X, 100)
-    source, x = read(edit(tmp_path / f"eeg.{form}", *changes))
+    recording, x = read(edit(tmp_path / f"eeg.{form}", *changes))
     np.testing.assert_allclose(x, X, atol=1e-3)
-    assert (source.sfreq, source.names, caplog.text, capsys.readouterr().out) == (100, list(ELECTRODES), "", "")
+    assert (recording.sfreq, recording.names, caplog.text, capsys.readouterr().out) == (100, list(ELECTRODES), "", "")
 
 
 @pytest.mark.parametrize(("at", "text"), [(252, b"x"), (0, b"\1\2"), (244, b"?"), (100, b"\n")])
@@ -333,6 +335,21 @@ def test_content_counts_for_more_than_the_extension(tmp_path):
         np.testing.assert_array_equal(read(path)[1], X)
 
 
+def test_an_unknown_format_is_told_the_known_ones(tmp_path):
+    (tmp_path / "eeg.xyz").write_bytes(bytes(range(256)))
+    with pytest.raises(BihemiError, match="eeg.xyz: its format is unknown; .*EDF.*BrainVision.*Curry"):
+        read(tmp_path / "eeg.xyz")
+
+
+def test_the_competitions_files_are_read_without_the_slow_imports(tmp_path):
+    code = (
+        "import sys, pathlib; from bihemi.hms.data import cache, prepare; cache.read_eeg(pathlib.Path(sys.argv[1]))\n"
+        "print({'scipy.signal', 'scipy.ndimage', 'mne'} & set(sys.modules))"
+    )
+    path = write_table(tmp_path / "eeg.parquet", X, {})
+    assert subprocess.check_output([sys.executable, "-c", code, path], text=True) == "set()\n"
+
+
 def test_a_split_fif_is_one_recording(tmp_path):
     x = np.tile(X, 40)
     raw = mne.io.read_raw(write_fif(tmp_path, x, 100), verbose="error")
@@ -349,9 +366,9 @@ def test_a_split_fif_is_one_recording(tmp_path):
 def test_an_unsteady_clock_makes_no_pause_and_moves_no_note(tmp_path, clock):
     stamps = [round(clock(t) + 50 * (t >= 200), 4) for t in range(300)]
     notes = [(round(stamps[t] + 0.5, 4), "mark") for t in (199, 299)]
-    source = read(write_records(tmp_path / "eeg.edf", brain(300, 100)[:2], 300, stamps=stamps, notes=notes))[0]
-    np.testing.assert_allclose(source.segments, [(0, 0, 20_000), (250, 20_000, 30_000)], atol=0.01, rtol=0)
-    since = [onset - segment[0] for (onset, _), segment in zip(source.annotations, source.segments, strict=True)]
+    recording = read(write_records(tmp_path / "eeg.edf", brain(300, 100)[:2], 300, stamps=stamps, notes=notes))[0]
+    np.testing.assert_allclose(recording.segments, [(0, 0, 20_000), (250, 20_000, 30_000)], atol=0.01, rtol=0)
+    since = [onset - segment[0] for (onset, _), segment in zip(recording.annotations, recording.segments, strict=True)]
     assert since == pytest.approx([199.5, 99.5])
 
 

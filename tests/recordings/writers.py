@@ -8,15 +8,16 @@ import polars as pl
 from scipy.io import savemat
 
 from bihemi.dsp.montage import ELECTRODES
-from bihemi.recordings.opening import open_source
+from bihemi.recordings.channels import Request
+from bihemi.recordings.opening import open_recording
 
 
 def read(path, span=None, **options):
     def choose(names):
         return [index for index, name in enumerate(names) if name in ELECTRODES]
 
-    with open_source(path, choose, ELECTRODES.__contains__, default_sfreq=200, **options) as source:
-        return source, source.read(*span or (0, source.n_times))
+    with open_recording(path, Request(choose, ELECTRODES.__contains__, default_sfreq=200, **options)) as recording:
+        return recording, recording.read(*span or (0, recording.n_times))
 
 
 def write_records(path, rows, seconds, names=ELECTRODES, units="uV", stamps=None, notes=()):

@@ -34,7 +34,7 @@ def classify(
     """
     from bihemi.hms.clinical.timeline import Classifier
     from bihemi.hms.data.labels import CLASSES
-    from bihemi.hms.data.recordings import open_recording
+    from bihemi.hms.data.standard_form import open_in_standard_form
     from bihemi.hms.members.lineup import load_lineup
     from bihemi.tables.reading import csv_text
     from bihemi.training.devices import usable_devices
@@ -48,8 +48,8 @@ def classify(
     timelines, failures = [], []
     for file in files:
         try:
-            with open_recording(file, sfreq, unit) as source, progress_bar(listing([file.name])) as show:
-                timelines.append(classifier(source, step, show))
+            with open_in_standard_form(file, sfreq, unit) as recording, progress_bar(listing([file.name])) as show:
+                timelines.append(classifier(recording, step, show))
         except BihemiError as error:
             failures.append(str(error))
     rows = [

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bihemi.recordings.source import Segment, Source, by_segment
+from bihemi.recordings.recording import OpenRecording, Segment, by_segment
 
 _DEAD_SECONDS = 0.1  # living EEG never holds still for so long in every electrode, however coarsely it is stored
-_SAMPLES_AT_ONCE = 100_000
+_SAMPLES_AT_ONCE = 100_000  # this bounds the memory, and changes no result
 
 
 def fill_gaps(x: np.ndarray, longest: int) -> tuple[np.ndarray, np.ndarray]:
@@ -44,24 +44,24 @@ def _dead(x: np.ndarray, shortest: int) -> np.ndarray:
     return dead
 
 
-def without_dead_stretches(source: Source) -> Source:
+def without_dead_stretches(recording: OpenRecording) -> OpenRecording:
     """An amplifier that is unplugged or saturated gives zeros, or holds a value; those samples become missing."""
-    shortest = max(8, round(_DEAD_SECONDS * source.sfreq))
+    shortest = max(8, round(_DEAD_SECONDS * recording.sfreq))  # at a low rate, fewer may be equal by chance
 
     def piece(segment: Segment, start: int, stop: int) -> np.ndarray:
         low, high = max(segment.start, start - shortest), min(segment.stop, stop + shortest)
-        x = source.read(low, high)
+        x = recording.read(low, high)
         return np.where(_dead(x, shortest), np.nan, x)[:, start - low : stop - low]
 
-    return replace(source, read=by_segment(source.segments, len(source.names), piece))
+    return replace(recording, read=by_segment(recording.segments, len(recording.names), piece))
 
 
-def flat_channels(source: Source) -> list[int]:
+def flat_channels(recording: OpenRecording) -> list[int]:
     """Those with one value throughout. Reading stops once all have changed, which is usually at once."""
-    low, high = np.full((2, len(source.names)), np.nan)
+    low, high = np.full((2, len(recording.names)), np.nan)
     start, step = 0, 1000
-    while start < source.n_times and not (low < high).all():
-        x = source.read(start, min(source.n_times, start + step))
+    while start < recording.n_times and not (low < high).all():
+        x = recording.read(start, min(recording.n_times, start + step))
         low, high = np.fmin(low, np.fmin.reduce(x, axis=1)), np.fmax(high, np.fmax.reduce(x, axis=1))
         start, step = start + step, _SAMPLES_AT_ONCE
     return np.flatnonzero(low == high).tolist()

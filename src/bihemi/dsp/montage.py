@@ -75,6 +75,7 @@ def ear_terms(name: str) -> tuple[float, float | str] | None:
 
 
 def derivation_name(hemisphere: int, derivation: int) -> str:
+    """The name of a row of `DERIVATIONS`, such as `Fp1-F7`."""
     return "-".join(ELECTRODES[electrode] for electrode in DERIVATIONS[hemisphere, derivation])
 
 

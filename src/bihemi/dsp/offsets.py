@@ -9,7 +9,7 @@ from bihemi.dsp.gaps import fill_gaps
 from bihemi.dsp.montage import DERIVATIONS
 
 _USUAL_MICROVOLTS = 200  # the most that a typical derivation sits off zero behind a clinical amplifier
-_CUTOFF_HZ = 0.1
+_CUTOFF_HZ = 0.1  # a fifth of the networks' own high-pass, so their bands are untouched
 
 
 def without_offsets(microvolts: np.ndarray) -> np.ndarray:

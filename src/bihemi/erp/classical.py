@@ -10,9 +10,9 @@ from sklearn.linear_model import LogisticRegression
 
 from bihemi.training.arrays import Arrays
 
-_WINDOWS = 16
-_SWFP_COMPONENTS = 6
-_XDAWN_FILTERS = 4
+_WINDOWS = 16  # of 62.5 ms, about the width of a peak
+_SWFP_COMPONENTS = 6  # for each electrode; a few hold most of a smooth ERP
+_XDAWN_FILTERS = 4  # for each class; pyRiemann's default
 
 
 def _fisher(x: np.ndarray, y: np.ndarray) -> LinearDiscriminantAnalysis:
@@ -78,6 +78,7 @@ def fit_xdawn(x: np.ndarray, y: np.ndarray) -> tuple[Arrays, int]:
 
 
 def classical_logits(arrays: Arrays, x: np.ndarray) -> np.ndarray:
+    """A logit for each trial, from the arrays that any of the `fit_` functions returned."""
     if "reference" in arrays:
         x = TangentSpace().fit(arrays["reference"][None]).transform(_xdawn_covariances(arrays, x))
     return x.reshape(len(x), -1) @ arrays["weights"].ravel() + arrays["bias"]

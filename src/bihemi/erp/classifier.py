@@ -52,6 +52,8 @@ def _standardise(microvolts: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Classifier:
+    """A fitted model of any kind, held as plain arrays so that it is stored without pickling."""
+
     name: str
     channels: list[str]
     n_parameters: int
@@ -59,12 +61,15 @@ class Classifier:
     arrays: Arrays
 
     def standardise(self, microvolts: np.ndarray) -> np.ndarray:
+        """Trials as the model reads them: in typical amplitudes, and clipped."""
         return _standardise(microvolts, self.scale)
 
     def network(self) -> nn.Module:
+        """The torch module, for a model that is a network."""
         return load_arrays(ERP_NETS[self.name](len(self.channels)), self.arrays)
 
     def logits(self, microvolts: np.ndarray) -> np.ndarray:
+        """The log-odds of a target for each of (n_trials, n_chans, n_times)."""
         if self.name == ENSEMBLE:
             return self.arrays["bias"] + sum(
                 weight * replace(self, name=name, arrays=part(name, self.arrays)).logits(microvolts)
@@ -93,6 +98,7 @@ def fit_classifier(
     name: str, channels: list[str], training: Labelled, validation: Labelled, recipe: ErpRecipe, device: str
 ) -> Classifier:
     """The validation trials steer the networks' learning rate and stopping; every model learns from the same."""
+    # The median size times 1.4826 is the standard deviation of normal noise, and ignores artefacts.
     scale = np.maximum(1.4826 * np.median(np.abs(training[0]), axis=(0, 2)), 1e-12)
     training, validation = ((_standardise(x, scale), y) for x, y in (training, validation))
     if name in CLASSICAL:

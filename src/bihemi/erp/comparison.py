@@ -28,6 +28,7 @@ class Split:
 
 
 def splits(sessions: list[Trials], protocol: Protocol) -> list[Split]:
+    """One split for each session, and a last one that tests nothing and so learns from every session."""
     session = np.repeat(np.arange(len(sessions)), [len(each.is_target) for each in sessions])
     is_target = np.concatenate([each.is_target for each in sessions])
     # Trials overlap their neighbours, so validation takes the end of each session, not a random part.
@@ -46,7 +47,7 @@ def splits(sessions: list[Trials], protocol: Protocol) -> list[Split]:
 
 
 def detection_scores(is_target: np.ndarray, probabilities: np.ndarray) -> dict[str, float]:
-    """At a threshold of one half."""
+    """The true and false positive rates and F1, at a threshold of one half; and the AUC."""
     flagged = probabilities > 0.5
     hits = (flagged & is_target).sum()
     return {
@@ -59,9 +60,7 @@ def detection_scores(is_target: np.ndarray, probabilities: np.ndarray) -> dict[s
 
 def _fit(trials: Trials, every: list[Split], recipe: ErpRecipe, device: str, job: tuple[str, int]) -> Classifier:
     split = every[job[1]]
-    training, validation = (
-        (trials.microvolts[rows], trials.is_target[rows]) for rows in (split.training, split.validation)
-    )
+    training, validation = trials.labelled(split.training), trials.labelled(split.validation)
     return fit_classifier(job[0], trials.channels, training, validation, recipe, device)
 
 
@@ -77,8 +76,8 @@ def compare(
     names = recipe.members
     if len(names) > 1:
         for fold, split in enumerate(every):
-            validation = trials.microvolts[split.validation], trials.is_target[split.validation]
-            fitted[ENSEMBLE, fold] = fit_ensemble([fitted[name, fold] for name in names], validation)
+            members = [fitted[name, fold] for name in names]
+            fitted[ENSEMBLE, fold] = fit_ensemble(members, trials.labelled(split.validation))
         names = [*names, ENSEMBLE]
     finals = {name: fitted[name, len(every) - 1] for name in names}
     scores = {}

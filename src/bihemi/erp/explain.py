@@ -14,7 +14,7 @@ from bihemi.models.erp_nets import PLNet
 
 MILLISECONDS = 1000 * np.arange(N_TIMES) / N_TIMES
 PERIOD_STARTS = PLNet.STRIDE * np.arange(PLNet.N_PERIODS)
-_MOST_TRIALS = 1000
+_MOST_TRIALS = 1000  # enough for a mean, and one batch of them fits in memory
 
 
 def scalp_positions(channels: list[str]) -> np.ndarray | None:
@@ -42,6 +42,7 @@ def saliency(plnet: Classifier, trials: Trials) -> np.ndarray:
 
 
 def erp_figure(trials: Trials) -> Figure:
+    """The mean of each class, at the eight electrodes where they differ most."""
     target, other = trials.microvolts[trials.is_target].mean(axis=0), trials.microvolts[~trials.is_target].mean(axis=0)
     shown = np.sort(np.argsort(-np.abs(target - other).max(axis=1))[:8])
     figure = Figure((11, 1 + 2.4 * ((len(shown) + 3) // 4)), layout="constrained")
@@ -101,6 +102,7 @@ def map_figure(plnet: Classifier) -> Figure:
 
 
 def saliency_figure(plnet: Classifier, trials: Trials) -> Figure:
+    """The `saliency` over time, as a mean and for each electrode."""
     gradient = saliency(plnet, trials)
     figure = Figure((10, 4.5 + min(4, len(plnet.channels) / 12)), layout="constrained")
     curve, detail = figure.subplots(2, sharex=True, height_ratios=[2, 2 + min(4, len(plnet.channels) / 12)])

@@ -16,19 +16,22 @@ from bihemi.dsp.gaps import fill_gaps, without_dead_stretches
 from bihemi.errors import BihemiError, listing
 from bihemi.recordings.bids import is_bids, sidecar
 from bihemi.recordings.channels import Request
-from bihemi.recordings.opening import find_recordings, is_table, open_source
+from bihemi.recordings.folders import find_recordings
+from bihemi.recordings.formats.registry import identify
+from bihemi.recordings.from_table import from_chunks
+from bihemi.recordings.opening import open_recording
 from bihemi.recordings.pauses import is_boundary, on_the_clock
-from bihemi.recordings.source import Events, Source
-from bihemi.recordings.stamps import is_written_time, mentions_time
-from bihemi.recordings.table_sources import chunks_source
+from bihemi.recordings.recording import Events, OpenRecording
+from bihemi.recordings.time_column.names import mentions_time
+from bihemi.recordings.time_column.parsing import is_written_time
 from bihemi.tables.cells import column_key
 from bihemi.tables.reading import read_table
 
 log = logging.getLogger(__name__)
 
 N_TIMES = 128  # over the second after the stimulus
-_BAND_HZ = (0.3, 28.0)
-_BASELINE_SECONDS = 0.2
+_BAND_HZ = (0.3, 28.0)  # without drift and hum, and with all of an ERP
+_BASELINE_SECONDS = 0.2  # before the stimulus; their mean is taken from the trial
 _MARKER = re.compile(r"markers?\d?|triggers?|stim(ulus)?|events?")
 _TRIGGER_LINE = re.compile(r"status|trg|trig|trigger_?(\d+|channel|event)|stim?_?\d*|mark|din_?\d+")
 _NOT_EEG = re.compile(
@@ -44,6 +47,8 @@ class _NoMarkers(BihemiError):
 
 @dataclass(frozen=True)
 class Reading:
+    """The user's options for reading: the two marker codes, and what the files do not say themselves."""
+
     target: str = "2"
     non_target: str = "1"
     sfreq: float | None = None  # for tables; otherwise from their time column
@@ -54,10 +59,16 @@ class Reading:
 
 @dataclass(frozen=True)
 class Trials:
+    """The second after each stimulus, filtered and less its baseline."""
+
     microvolts: np.ndarray  # (n_trials, n_chans, 128)
     is_target: np.ndarray
     channels: list[str]
     origins: list[tuple[Path, float]]  # each trial's file, and its onset there in seconds
+
+    def labelled(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These trials, and whether each is a target."""
+        return self.microvolts[rows], self.is_target[rows]
 
 
 def _is_electrode(name: str) -> bool:
@@ -100,7 +111,7 @@ def _is_marker(name: str, reading: Reading) -> bool:
     return bool(_MARKER.fullmatch(key) or _TRIGGER_LINE.fullmatch(key))
 
 
-def _table_source(path: Path, reading: Reading, wanted: list[str] | None, stack: ExitStack) -> Source:
+def _open_table(path: Path, reading: Reading, wanted: list[str] | None, stack: ExitStack) -> OpenRecording:
     table = read_table(path, [], is_column=lambda name: _is_marker(name, reading), keep_empty=True)
     markers = [index for index, name in enumerate(table.names) if _is_marker(name, reading)]
     markers = [index for index in markers if _MARKER.fullmatch(column_key(table.names[index]))] or markers
@@ -118,81 +129,76 @@ def _table_source(path: Path, reading: Reading, wanted: list[str] | None, stack:
     def choose(names: list[str]) -> list[int]:
         return _choose(path, ["" if name in others else name for name in names], reading, wanted)
 
-    return chunks_source([table], Request(choose, bool, reading.sfreq, reading.unit), stack, markers[0])
+    return from_chunks([table], Request(choose, bool, reading.sfreq, reading.unit), stack, markers[0])
 
 
-def _include_the_pauses(onsets: np.ndarray, source: Source) -> bool:
+def _include_the_pauses(onsets: np.ndarray, recording: OpenRecording) -> bool:
     """BIDS's onsets count stored samples, except beside an EDF+D, whose own notes follow the clock."""
-    if len(source.segments) == 1:
+    if len(recording.segments) == 1:
         return False
-    if source.path.suffix.lower() in (".edf", ".bdf") and not any(is_boundary(text) for _, text in source.annotations):
+    was_cut = any(is_boundary(text) for _, text in recording.annotations)
+    if recording.path.suffix.lower() in (".edf", ".bdf") and not was_cut:
         return True
-    spans = [(first, first + (stop - start) / source.sfreq) for first, start, stop in source.segments]
-    all_recorded = np.any([(onsets >= first) & (onsets <= last) for first, last in spans], axis=0).all()
-    if all_recorded and (onsets > source.n_times / source.sfreq).sum() > 1:
-        log.warning(
-            "%s: its events run past the stored samples, so their onsets are taken to count pauses", source.path
-        )
+    all_recorded = np.any([(onsets >= first) & (onsets <= last) for first, last in recording.spans], axis=0).all()
+    if all_recorded and (onsets > recording.n_times / recording.sfreq).sum() > 1:
+        log.warning("%s: its events run past the stored samples, so they are taken to count pauses", recording.path)
         return True
     return False
 
 
-def _marker_lists(source: Source, reading: Reading) -> Iterator[Events]:
+def _marker_lists(recording: OpenRecording, reading: Reading) -> Iterator[Events]:
     """Wherever a recording may keep its markers, from the most deliberate place to the least."""
-    if table := sidecar(source.path, "events", ["onset"]):
+    if table := sidecar(recording.path, "events", ["onset"]):
         onsets = table.numbers("onset")
-        by_clock = _include_the_pauses(onsets[np.isfinite(onsets)], source)
+        by_clock = _include_the_pauses(onsets[np.isfinite(onsets)], recording)
         for column in filter(table.has, [reading.marker_column] if reading.marker_column else ["value", "trial_type"]):
             events = [(t, text) for t, text in zip(onsets.tolist(), table.texts(column), strict=True) if np.isfinite(t)]
-            yield events if by_clock else on_the_clock(events, source.segments, source.sfreq)
-    channels = [read for name, read in source.triggers.items() if _is_marker(name, reading)]
+            yield events if by_clock else on_the_clock(events, recording.segments, recording.sfreq)
+    channels = [read for name, read in recording.triggers.items() if _is_marker(name, reading)]
     if not (reading.marker_column and channels):
-        yield source.annotations
+        yield recording.annotations
     yield from (read() for read in channels)
 
 
-def _stimuli(source: Source, reading: Reading) -> list[tuple[float, bool]]:
+def _stimuli(recording: OpenRecording, reading: Reading) -> list[tuple[float, bool]]:
     codes, found = {_code(reading.target): True, _code(reading.non_target): False}, set()
-    for markers in _marker_lists(source, reading):
+    for markers in _marker_lists(recording, reading):
         if events := [(onset, codes[_code(text)]) for onset, text in markers if _code(text) in codes]:
             return events
         found |= {text for _, text in markers}
     raise _NoMarkers(
-        f"{source.path}: no marker {reading.target} or {reading.non_target} (found {listing(sorted(found))}); "
+        f"{recording.path}: no marker {reading.target} or {reading.non_target} (found {listing(sorted(found))}); "
         "give --target and --non-target"
     )
 
 
-def _cut(source: Source, reading: Reading) -> Trials:
-    events, source = _stimuli(source, reading), without_dead_stretches(source)
-    if source.sfreq <= 2 * _BAND_HZ[1]:
-        raise BihemiError(f"{source.path}: {source.sfreq:g} Hz is too slow for a band up to {_BAND_HZ[1]:g} Hz")
+def _cut(recording: OpenRecording, reading: Reading) -> Trials:
+    events, recording = _stimuli(recording, reading), without_dead_stretches(recording)
+    if recording.sfreq <= 2 * _BAND_HZ[1]:
+        raise BihemiError(f"{recording.path}: {recording.sfreq:g} Hz is too slow for a band up to {_BAND_HZ[1]:g} Hz")
     trials, kept = [], []
-    before = round(_BASELINE_SECONDS * source.sfreq)
-    for start_seconds, start, stop in source.segments:
-        x, present = fill_gaps(source.read(start, stop), round(0.05 * source.sfreq))
-        x = filters.zero_phase(filters.butterworth(*_BAND_HZ, source.sfreq, 4), x, source.sfreq)
+    before = round(_BASELINE_SECONDS * recording.sfreq)
+    for start_seconds, start, stop in recording.segments:
+        x, present = fill_gaps(recording.read(start, stop), round(0.05 * recording.sfreq))  # less than a peak lasts
+        x = filters.zero_phase(filters.butterworth(*_BAND_HZ, recording.sfreq, 4), x, recording.sfreq)
         for onset, is_target in events:
-            first = round((onset - start_seconds) * source.sfreq)
+            first = round((onset - start_seconds) * recording.sfreq)
             # The band-pass leaves nothing that could alias, so interpolation is resampling enough.
-            points = first + np.arange(N_TIMES) * source.sfreq / N_TIMES
+            points = first + np.arange(N_TIMES) * recording.sfreq / N_TIMES
             left, share = points.astype(int), points % 1
             if first >= before and left[-1] + 2 <= x.shape[1] and present[:, first - before : left[-1] + 2].all():
-                trials.append(
-                    x[:, left] * (1 - share) + x[:, left + 1] * share - x[:, first - before : first].mean(1)[:, None]
-                )
+                baseline = x[:, first - before : first].mean(axis=1, keepdims=True)
+                trials.append(x[:, left] * (1 - share) + x[:, left + 1] * share - baseline)
                 kept.append((onset, is_target))
-    if len(kept) < 0.95 * len(events):
-        log.warning(
-            "%s: %d of %d trials touch a gap or an end; left out", source.path, len(events) - len(kept), len(events)
-        )
-    microvolts = np.array(trials, np.float32).reshape(-1, len(source.names), N_TIMES)
-    return Trials(
-        microvolts, np.array([each for _, each in kept], bool), source.names, [(source.path, t) for t, _ in kept]
-    )
+    if (lost := len(events) - len(kept)) > 0.05 * len(events):  # a few at the ends are lost in any recording
+        log.warning("%s: %d of %d trials touch a gap or an end; left out", recording.path, lost, len(events))
+    microvolts = np.array(trials, np.float32).reshape(-1, len(recording.names), N_TIMES)
+    origins = [(recording.path, onset) for onset, _ in kept]
+    return Trials(microvolts, np.array([is_target for _, is_target in kept], bool), recording.names, origins)
 
 
 def join(parts: list[Trials]) -> Trials:
+    """The trials of several recordings, which have the same channels, one after another."""
     return Trials(
         np.concatenate([each.microvolts for each in parts]),
         np.concatenate([each.is_target for each in parts]),
@@ -208,11 +214,11 @@ def read_trials(path: Path, reading: Reading, channels: list[str] | None = None)
     if path.is_dir() and (files := find_recordings(path)) != [path]:  # some formats are folders themselves
         return join(list(_read_files(files, reading, channels).values()))
     with ExitStack() as stack:
-        if is_table(path):
-            return _cut(_table_source(path, reading, channels, stack), reading)
+        if identify(path)[0].read is None:
+            return _cut(_open_table(path, reading, channels, stack), reading)
         choose = partial(_choose, path, reading=reading, wanted=channels)
-        opened = open_source(path, choose, _is_electrode, sfreq=reading.sfreq, unit=reading.unit)
-        return _cut(stack.enter_context(opened), reading)
+        request = Request(choose, _is_electrode, reading.sfreq, reading.unit)
+        return _cut(stack.enter_context(open_recording(path, request)), reading)
 
 
 def _read_files(files: list[Path], reading: Reading, channels: list[str] | None) -> dict[Path, Trials]:
@@ -257,12 +263,8 @@ def read_sessions(folder: Path, reading: Reading) -> list[Trials]:
     sessions = []
     for name, files in _sessions(folder, list(parts)).items():
         sessions.append(join([parts[file] for file in files]))
-        if (fewest := np.bincount(sessions[-1].is_target, minlength=2).min()) < 5:
+        if (fewest := np.bincount(sessions[-1].is_target, minlength=2).min()) < 5:  # a fifth is kept to validate
             raise BihemiError(f"{name}: one class has only {fewest} trials; check --target and --non-target")
-    log.info(
-        "%d sessions, %d trials, electrodes %s",
-        len(sessions),
-        sum(len(s.is_target) for s in sessions),
-        listing(sessions[0].channels),
-    )
+    n_trials = sum(len(session.is_target) for session in sessions)
+    log.info("%d sessions, %d trials, electrodes %s", len(sessions), n_trials, listing(sessions[0].channels))
     return sessions

@@ -22,7 +22,7 @@ _STIMULUS_SECONDS, _TARGET_SHARE = 0.25, 0.15
 
 
 def _fields(radius_metres: float) -> np.ndarray:
-    """Column c is the field of a source under electrode c."""
+    """Column c is the field of a recording under electrode c."""
     positions = scalp_positions(CHANNELS)
     assert positions is not None
     return np.exp(-0.5 * (np.linalg.norm(positions - positions[:, None], axis=-1) / radius_metres) ** 2)

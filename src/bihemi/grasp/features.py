@@ -10,16 +10,21 @@ from bihemi.dsp import filters
 from bihemi.grasp.history import Tape, lags_for
 from bihemi.training.arrays import Arrays
 
+# The cutoffs and the order of the winning solution's low-pass filters.
 BANK_HZ = (0.5, 1, 2, 3, 4, 5, 7, 9, 15, 30)
 _ORDER = 5
-_ROWS_PER_MEAN = 200
-_CHUNK = 256
-_SHRINKAGE = 0.01
+_ROWS_PER_MEAN = 200  # each costs a matrix logarithm, and neighbouring rows are near copies
+_CHUNK = 256  # windows at once; this bounds the memory, and changes no result
+_SHRINKAGE = 0.01  # of the mean variance
+# A movement's state starts before its first event and outlasts its last. Events further apart are two movements.
 _LEAD_SECONDS, _TRAIL_SECONDS, _LONGEST_PHASE_SECONDS = 0.3, 0.5, 4.0
+# Movement potentials are slow, so they need a low edge and only a few rows of each frame.
 _ERP_HIGHPASS_HZ, _ERP_ROW_SECONDS = 0.1, 0.025
 
 
 def lowpassed(signals: list[np.ndarray], cutoffs: tuple[float, ...], sfreq: float, dtype: type = np.float32) -> Tape:
+    """Series of (n_chans, n_times) behind each low-pass, with a column for each cutoff and channel."""
+
     def one(x: np.ndarray) -> np.ndarray:
         parts: list[np.ndarray] = [
             filters.causal(filters.butterworth(None, hz, sfreq, _ORDER), x).T.astype(dtype) for hz in cutoffs
@@ -37,11 +42,13 @@ def filter_bank(signals: list[np.ndarray], positions: list[np.ndarray], sfreq: f
 
 
 def band_of(name: str) -> tuple[float, float]:
+    """The band in Hz of a covariance feature set, such as `event-7-30`."""
     low, high = ("1", "15") if name == "erp" else name.split("-")[1:]
     return float(low), float(high)
 
 
 def fits_rate(name: str, sfreq: float) -> bool:
+    """Whether a feature set's band starts well below half the sampling rate."""
     return not name.startswith(("state", "event")) or band_of(name)[0] < 0.45 * sfreq
 
 
@@ -54,6 +61,7 @@ def _bandpassed(signals: list[np.ndarray], name: str, sfreq: float, fitted: Arra
 
 
 def event_onsets(marks: np.ndarray) -> np.ndarray:
+    """The samples at which a column of booleans turns true."""
     return np.flatnonzero(np.diff(marks, prepend=False) & marks)
 
 

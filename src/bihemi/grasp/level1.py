@@ -16,8 +16,8 @@ from bihemi.grasp.recipe import BANDS, LEVEL1_NETWORKS, GraspRecipe
 from bihemi.training.arrays import Arrays, nested, part
 
 _DENSEST_SECONDS = 0.04  # training rows closer than this add little
-_CLIP = 8
-_BASELINE_SECONDS = 3.0
+_CLIP = 8  # standard deviations; anything larger is an artefact
+_BASELINE_SECONDS = 3.0  # longer than a movement potential, so that only the offset is taken away
 _FEATURES_PER_EVENT = 50  # with this many, LDA's covariance is shrunk by half
 
 
@@ -102,6 +102,11 @@ def fit_level1(
     recipe: GraspRecipe,
     device: str,
 ) -> Arrays:
+    """Fit the models `names` to one subject's series.
+
+    Each of `signals` is (n_chans, n_times), and each of `events` (n_times, n_events).
+    An output will be held for `step` samples.
+    """
     stride = max(round(_DENSEST_SECONDS * sfreq), -(-sum(map(len, events)) // recipe.level1_rows))
     positions = [np.arange(0, len(each), stride) for each in events]
     shares = np.concatenate([held_shares(each, at, step) for each, at in zip(events, positions, strict=True)])

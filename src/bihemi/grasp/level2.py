@@ -17,10 +17,12 @@ from bihemi.grasp.networks import fit_network, network_logits
 from bihemi.grasp.recipe import GraspRecipe, Level2Model
 from bihemi.training.arrays import Arrays, nested, part
 
-_BAG_FRACTION = 0.6
-_BLEND_PENALTY = 16.0
-_CLIP = 6
+_BAG_FRACTION = 0.6  # of the models or subjects: the bags differ, and each still has most
+_BLEND_PENALTY = 16.0  # heavy, since level 1's models are much alike and events are few
+_CLIP = 6  # standard deviations; anything larger is an artefact
+# At the start of a series, the training mean and spread count as this much data.
 _PRIOR_MEAN_SECONDS, _PRIOR_SPREAD_SECONDS = 0.5, 2.0
+# Shallow, slow and strongly regularised, since the trees only correct the blend.
 _BOOSTING = {"objective": "binary:logistic", "max_depth": 3, "eta": 0.05, "subsample": 0.7, "colsample_bytree": 0.3}
 _BOOSTING |= {"min_child_weight": 3, "lambda": 20, "max_bin": 32, "nthread": 1}
 

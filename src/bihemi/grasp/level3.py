@@ -6,7 +6,7 @@ from bihemi.ensemble.auc import weights_for_auc
 from bihemi.ensemble.means import arithmetic_mean, geometric_mean, power_mean
 
 MEANS = {"arithmetic": arithmetic_mean, "geometric": geometric_mean, "power": power_mean}
-_MOST_ROWS = 40_000
+_MOST_ROWS = 40_000  # the search sorts them at every step, and neighbouring rows are near copies
 
 
 def fit_level3(probabilities: np.ndarray, shares: np.ndarray) -> dict[str, list[float]]:

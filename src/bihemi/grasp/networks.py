@@ -68,4 +68,5 @@ def fit_network(
 
 
 def network_logits(kind: str, arrays: Arrays, inputs: Inputs, n_rows: int, recipe: GraspRecipe) -> np.ndarray:
+    """What a network from `fit_network` adds to the margins, (n_rows, n_events)."""
     return network_outputs(load_arrays(_build(kind, inputs, len(arrays["out.bias"]), recipe), arrays), inputs, n_rows)

@@ -18,6 +18,8 @@ _INDEX_COLUMN = re.compile(r"id|index|unnamed:_\d+|")
 
 @dataclass(frozen=True, order=True)
 class Series:
+    """One recording of one subject."""
+
     subject: int
     number: int
     data: Path

@@ -48,13 +48,10 @@ def write_series(
     stem = f"subj{subject}_series{number}"
     ids = {"id": stem + "_" + pl.int_range(signal.shape[1], eager=True).cast(pl.String)}
     folder = folder / ("train" if number <= 8 else "test")
-    write_text(
-        folder / f"{stem}_events.csv", pl.DataFrame(ids | {k: v.astype(int) for k, v in events.items()}).write_csv()
-    )
-    write_text(
-        folder / f"{stem}_data.csv",
-        pl.DataFrame(ids | dict(zip(channels, signal.round().astype(int), strict=True))).write_csv(),
-    )
+    # The data comes last, since `simulate` takes it to mean that the series is complete.
+    for kind, columns in (("events", events), ("data", dict(zip(channels, signal.round(), strict=True)))):
+        table = pl.DataFrame(ids | {name: column.astype(int) for name, column in columns.items()})
+        write_text(folder / f"{stem}_{kind}.csv", table.write_csv())
 
 
 def simulate(

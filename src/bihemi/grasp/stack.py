@@ -37,11 +37,14 @@ def stored(path: Path, compute: Callable[[], Arrays]) -> Arrays:
 
 
 def read_part(path: Path) -> Arrays:
+    """The arrays that `stored` wrote."""
     return read_arrays(path, _KIND, FORMAT_VERSION)[0]
 
 
 @dataclass(frozen=True)
 class Stack:
+    """What a stack was fitted to, and where its models lie."""
+
     folder: Path
     recipe: GraspRecipe
     sfreq: float

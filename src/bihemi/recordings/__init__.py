@@ -1,1 +1,9 @@
-"""From the file of any recorder to one object, with its channels, units and pauses."""
+"""From the file of any recorder to one object, an `OpenRecording`, with its channels, units and pauses.
+
+`opening.open_recording` is the way in. It looks the file up in `formats/registry.py`, and then takes one of two paths:
+
+    a recorder's format -> its reader in formats/ -> FileContents -> from_contents.py -> OpenRecording
+    parquet or text     -> time_column/ finds the rate and pauses -> from_table.py    -> OpenRecording
+
+Both paths choose channels in `channels.py` and divide at pauses in `pauses.py`. `folders.py` searches a folder.
+"""

@@ -15,10 +15,12 @@ _OTHER_TYPE = re.compile(r"[HV]?EOG|E[CKM]G|MEG.*|AUDIO|EYEGAZE|GSR|MISC|OTHER|P
 
 
 def is_bids(path: Path) -> bool:
+    """Whether a recording is named as BIDS asks, such as `sub-01_task-rest_eeg.edf`."""
     return bool(_RECORDING.fullmatch(path.name))
 
 
 def is_sidecar(path: Path) -> bool:
+    """Whether a table is one of those that describe a study, and so no recording."""
     return bool(_SIDECAR.fullmatch(path.name))
 
 
@@ -35,7 +37,7 @@ def sidecar(path: Path, kind: str, required: list[str]) -> Table | None:
     if not (match := _RECORDING.fullmatch(path.name)):
         return None
     entities = set(match[1].split("_"))
-    for folder in path.absolute().parents[:4]:
+    for folder in path.absolute().parents[:4]:  # eeg/, the session, the subject and the study
         fitting = [file for file in folder.glob(f"*{kind}.tsv") if set(file.stem.split("_")) - entities == {kind}]
         if fitting:
             nearest = max(fitting, key=lambda file: len(file.name))

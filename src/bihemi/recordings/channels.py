@@ -27,6 +27,8 @@ _ABOUT_AN_ELECTRODE = re.compile(
 
 
 class Channel(NamedTuple):
+    """A channel as its file describes it."""
+
     name: str
     unit: str | None = None  # as the file spells it; None where the format has no place for one
     # A channel is "unsure" if its format does not call it EEG but its name may; "dead" if it has no range.

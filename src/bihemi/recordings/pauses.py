@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from bihemi.recordings.source import Events, Segment
+from bihemi.recordings.recording import Events, Segment
 
 log = logging.getLogger(__name__)
 
@@ -18,12 +18,16 @@ _SKIP = re.compile(r"(.*/)?bad_acq_skip", re.IGNORECASE)
 
 
 class Pause(NamedTuple):
+    """A place where the recording stopped, and later went on."""
+
     sample: int  # the first one after it
     seconds: float = 0.0  # 0 or less if its length is unknown
     filler: int = 0  # samples from `sample` on that only stand in for it
 
 
 class Note(NamedTuple):
+    """An annotation or a marker in a file."""
+
     onset: float  # in seconds of stored samples
     duration: float
     text: str
@@ -32,7 +36,14 @@ class Note(NamedTuple):
 def pauses_between(
     stamps: Iterable[tuple[int, float | None]], sfreq: float, tolerance: float, drift: float = 0.0
 ) -> list[Pause]:
-    """From (sample, the clock's seconds there or None). It may be off by `tolerance`, and by `drift` a second."""
+    """The pauses that a file's time stamps show.
+
+    Args:
+        stamps: Samples in order, each with the clock's seconds there. None means a pause of unknown length.
+        sfreq: The rate at which samples count.
+        tolerance: The seconds by which the clock may be off without there being a pause.
+        drift: The further seconds by which it may be off for each second since the last stamp.
+    """
     pauses, anchor, origin = [], 0, None
     for sample, seconds in stamps:
         elapsed = (sample - anchor) / sfreq
@@ -47,17 +58,20 @@ def pauses_between(
 
 
 def is_boundary(text: str) -> bool:
+    """Whether an annotation marks a place where two stretches were joined."""
     return bool(_BOUNDARY.fullmatch(text))
 
 
 def pauses_in(notes: list[Note], sfreq: float) -> list[Pause]:
+    """The pauses that annotations mark."""
     pauses = []
     for onset, duration, text in notes:
         duration = duration if math.isfinite(duration) else 0.0
         if _SKIP.fullmatch(text):
             pauses.append(Pause(round(onset * sfreq), 0.0, round(duration * sfreq)))
         elif is_boundary(text):
-            # EEGLAB's lie between two samples, and last as long as what was cut out.
+            # EEGLAB's lie between two samples, and last as long as what was cut out; one sample means unknown.
+            # Adding 0.75 takes both such an onset and one on a sample to the first sample after the pause.
             known = text == "boundary" and duration * sfreq > 1.5
             pauses.append(Pause(math.floor(onset * sfreq + 0.75), duration if known else 0.0))
     return pauses

@@ -6,6 +6,7 @@ _LOW, _HIGH = 0x00FF, 0xFF00  # BioSemi reports on its amplifier in the bits abo
 
 
 def levels_of(block: np.ndarray) -> np.ndarray:
+    """The 16 trigger lines in the samples of a trigger channel, as integers."""
     return np.nan_to_num(block).round().astype(np.int64) & (_LOW | _HIGH)
 
 

@@ -11,13 +11,13 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, BinaryIO, TextIO
 
 from bihemi.errors import BihemiError, listing, one_line
 
 log = logging.getLogger(__name__)
 
-MAX_CONFIG_CHARACTERS = 50_000_000
+MAX_CONFIG_CHARACTERS = 50_000_000  # far above any real one; it stops a wrong path from filling the memory
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -42,19 +42,45 @@ def first_bytes(path: Path, count: int = 8) -> bytes:
     return head
 
 
-def _encoding(path: Path, head: bytes) -> str:
+def _unicode_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, by a byte-order mark or by the zeros beside Latin letters. None for anything else."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) // 3 and min(even, odd) < len(head) // 20 + 1:  # on one side, and hardly on the other
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def is_text(head: bytes) -> bool:
+    """Whether a file that starts with these bytes is text. One stray control character is allowed, but no NUL."""
+    return bool(_unicode_encoding(head)) or (b"\0" not in head and len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) < 2)
+
+
+def _encoding(path: Path, head: bytes) -> str:
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise BihemiError(f"{path}: this is a workbook or a zip archive; unpack it or save it as CSV")
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if not even + odd:
-        return "utf-8-sig"
-    if max(even, odd) > len(head) // 3 and min(even, odd) < len(head) // 20 + 1:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    raise BihemiError(f"{path}: this is neither text nor a format that bihemi reads; check the path, or convert it")
+    if b"\0" in head and not is_text(head):
+        raise BihemiError(f"{path}: this is neither text nor a format that bihemi reads; check the path, or convert it")
+    return _unicode_encoding(head) or "utf-8-sig"
+
+
+def is_gzip(path: Path) -> bool:
+    """By its content, whatever its name."""
+    return first_bytes(path).startswith(b"\x1f\x8b")
+
+
+@contextmanager
+def open_unpacked(path: Path) -> Iterator[BinaryIO]:
+    """Open the bytes of a file that may be gzipped. Damage that shows while they are read becomes a `BihemiError`."""
+    opener: Any = gzip.open if is_gzip(path) else open
+    try:
+        with opener(path, "rb") as binary:
+            yield binary
+    except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
+        raise BihemiError(f"{path}: the file is damaged or cut short ({one_line(error)}); copy it again") from error
 
 
 @contextmanager
@@ -63,17 +89,12 @@ def open_text(path: Path, *, padded: bool = False) -> Iterator[TextIO]:
 
     A recorder's header may be `padded` with NULs, which in any other file mean that it is not text.
     """
-    opener: Any = gzip.open if first_bytes(path).startswith(b"\x1f\x8b") else open
-    try:
-        with opener(path, "rb") as binary:
-            head = binary.read(512)
-            encoding = _encoding(path, head[:8] if padded else head)
-            binary.seek(0)
-            errors = "bihemi-windows-1252" if encoding == "utf-8-sig" else "strict"
-            with io.TextIOWrapper(binary, encoding, errors, newline=None) as text:
-                yield text
-    except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
-        raise BihemiError(f"{path}: the file is damaged or cut short ({one_line(error)}); copy it again") from error
+    with open_unpacked(path) as binary:
+        encoding = _encoding(path, binary.read(8 if padded else 512))
+        binary.seek(0)
+        errors = "bihemi-windows-1252" if encoding == "utf-8-sig" else "strict"
+        with io.TextIOWrapper(binary, encoding, errors, newline=None) as text:
+            yield text
 
 
 def read_text(path: Path) -> str:
@@ -88,6 +109,8 @@ def read_text(path: Path) -> str:
 
 
 def parse_json_object(path: Path, text: str) -> dict[str, Any]:
+    """The JSON object in `text`. Errors name `path`, and a key that is given twice with different values is one."""
+
     def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         merged = dict(pairs)
         if twice := [key for key, value in pairs if merged[key] is not value and merged[key] != value]:
@@ -104,10 +127,12 @@ def parse_json_object(path: Path, text: str) -> dict[str, Any]:
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """A file that holds one JSON object."""
     return parse_json_object(path, read_text(path))
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """A TOML file, such as a recipe."""
     # A Windows path in double quotes would be read as escapes, so its backslashes become slashes.
     text = re.sub(
         r'(?m)^(\s*(?:extends|weights|recipe)\s*=\s*)("[^"\n]*")',

@@ -31,14 +31,16 @@ class Table:
         return len(self.lines)
 
     def where(self, row: int) -> str:
+        """The file and the line of a row, to begin a message with."""
         return f"{self.path}, {'line' if self.separator else 'row'} {self.lines[row]}"
 
     def has(self, name: str) -> bool:
+        """Whether there is a column of that name."""
         return column_key(name) in map(column_key, self.names)
 
     def require(self, names: Sequence[str]) -> None:
-        found = set(map(column_key, self.names))
-        if missing := [name for name in names if column_key(name) not in found]:
+        """Raise unless there is a column of each name."""
+        if missing := [name for name in names if not self.has(name)]:
             raise BihemiError(
                 f"{self.path}: no column {listing(missing)} (found {listing(self.names, 24)}); add or rename it"
             )
@@ -69,6 +71,7 @@ class Table:
         return self.cells.select(anything.fill_null(False)).to_series().to_numpy()
 
     def texts(self, column: str | int) -> pl.Series:
+        """A column, by name or position, as text without padding."""
         return self._column(column)[1].cast(pl.String).str.strip_chars()
 
     def numbers(self, column: str | int) -> np.ndarray:
@@ -97,6 +100,7 @@ class Table:
         return text.str.replace(",", ".", literal=True)
 
     def finite_numbers(self, column: str) -> np.ndarray:
+        """As `numbers`, but an empty or infinite cell is an error."""
         values = self.numbers(column)
         self.refuse(~np.isfinite(values), f"{column} is empty or not finite; fill it in or delete the row")
         return values
@@ -107,6 +111,7 @@ class Table:
         if series.dtype.is_integer() and not series.has_nulls():
             return series.cast(pl.Int64).to_numpy()
         values = self.finite_numbers(column)
+        # Above these, a float of that width cannot hold every whole number.
         rounded = np.abs(values) > (2**24 if series.dtype == pl.Float32 else 2**53)
         if series.dtype == pl.String:
             decimals = series.str.extract(r"[.,](\d*)[eE]").str.len_chars().fill_null(0)

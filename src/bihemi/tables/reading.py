@@ -22,19 +22,21 @@ from bihemi.tables.cells import Table, column_key
 log = logging.getLogger(__name__)
 
 MAX_TABLE_ROWS = 20_000_000  # for tables held whole; recordings are streamed
-_MAX_LINE_CHARACTERS = 1_000_000
-_CHUNK_CHARACTERS = 8_000_000
-_LINES_ABOVE_HEADER = 100
+_MAX_LINE_CHARACTERS = 1_000_000  # a row of the most channels that are read takes a fiftieth of this
+_CHUNK_CHARACTERS = 8_000_000  # this bounds the memory, and changes no result
+_LINES_ABOVE_HEADER = 100  # recorders write some dozens of lines about the session there
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_JOINT = "\x1f"
+_JOINT = "\x1f"  # ASCII's unit separator, which divides cells once their quotes are gone
 
 
 def is_parquet(path: Path) -> bool:
+    """By its content, whatever its name."""
     return first_bytes(path).startswith(b"PAR1")
 
 
 @contextmanager
 def parquet_errors(path: Path) -> Iterator[None]:
+    """Turn what polars raises on a damaged file into a `BihemiError` about `path`."""
     try:
         yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
@@ -44,11 +46,19 @@ def parquet_errors(path: Path) -> Iterator[None]:
 
 
 def scan_parquet(path: Path) -> pl.LazyFrame:
+    """A lazy view of one parquet file. Collect it inside `parquet_errors`."""
     # Brackets in a folder's name are no pattern, and parallel work is done per file, not per column.
     return pl.scan_parquet(path, glob=False, hive_partitioning=False, parallel="none")
 
 
+def parquet_head(path: Path, scan: pl.LazyFrame, n_rows: int) -> Table:
+    """The first `n_rows` of a scan of `path`."""
+    cells = scan.head(n_rows).collect()
+    return Table(path, cells.columns, cells, np.arange(1, len(cells) + 1))
+
+
 def write_parquet(path: Path, frame: pl.DataFrame, metadata: dict[str, str] | None = None) -> None:
+    """Write a table whole, or not at all."""
     buffer = io.BytesIO()
     frame.write_parquet(buffer, metadata=metadata, compression="snappy", statistics=False)
     write_bytes(path, buffer.getvalue())
@@ -95,7 +105,7 @@ def _line_chunks(path: Path, file: TextIO, start: list[str]) -> Iterator[tuple[l
         if len(rest) == _MAX_LINE_CHARACTERS:
             raise BihemiError(f"{path}: a line is over {_MAX_LINE_CHARACTERS:,} characters; is this a table?")
         text += rest
-        for _ in range(20):
+        for _ in range(20):  # a cell of more lines than this is taken for a stray quote
             if text.count('"') % 2 == 0:
                 break
             text += file.readline(_MAX_LINE_CHARACTERS)
@@ -181,11 +191,9 @@ def read_table(
     path: Path, required: Sequence[str], *, is_column: Callable[[str], bool] | None = None, keep_empty: bool = False
 ) -> Table:
     """A whole table, with at least one row and the `required` columns, which (or `is_column`) mark its header."""
-    too_long = BihemiError(f"{path}: over {MAX_TABLE_ROWS:,} rows, the limit for a table; check the path")
     if is_parquet(path):
         with parquet_errors(path):
-            cells = scan_parquet(path).head(MAX_TABLE_ROWS + 1).collect()
-        table = Table(path, cells.columns, cells, np.arange(1, len(cells) + 1))
+            table = parquet_head(path, scan_parquet(path), MAX_TABLE_ROWS + 1)
     else:
         keys = set(map(column_key, required))
         chunks = []
@@ -193,12 +201,12 @@ def read_table(
             chunks.append(chunk)
             chunk.require(required)
             if sum(map(len, chunks)) > MAX_TABLE_ROWS:
-                raise too_long
+                break
         cells = pl.concat([chunk.cells for chunk in chunks])
         table = replace(chunks[0], cells=cells, lines=np.concatenate([chunk.lines for chunk in chunks]))
     table.require(required)
     if len(table) > MAX_TABLE_ROWS:
-        raise too_long
+        raise BihemiError(f"{path}: over {MAX_TABLE_ROWS:,} rows, the limit for a table; check the path")
     if not len(table):
         raise BihemiError(f"{path}: the table has a header but no rows; export it again")
     return table

@@ -10,7 +10,7 @@ from scipy.signal import resample
 import bihemi
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.hms.clinical import timeline
-from bihemi.hms.data import recordings
+from bihemi.hms.data import standard_form
 from bihemi.hms.members.member import find_members
 from bihemi.hms.prediction.submission import check_submission
 from tests.helpers import brain, errors, make_project, pause_edf, read_eeg, write_edf, write_parquet
@@ -81,7 +81,7 @@ def test_blocks_do_not_show(ensemble, tmp_path, monkeypatch):
     assert whole.index.tolist() == list(range(0, 151, 10))
     assert np.ptp(whole.to_numpy(), axis=0).max() > 0.02
     monkeypatch.setattr(timeline, "BLOCK_SECONDS", 30)
-    monkeypatch.setattr(recordings, "_MOST_SAMPLES_AT_ONCE", 7001)
+    monkeypatch.setattr(standard_form, "_MOST_SAMPLES_AT_ONCE", 7001)
     np.testing.assert_allclose(ensemble.predict(path), whole, atol=1e-3)
 
 

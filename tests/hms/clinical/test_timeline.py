@@ -14,8 +14,8 @@ from bihemi.cli import progress
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.hms.clinical import plot, timeline
 from bihemi.hms.data.cache import read_spectrogram
-from bihemi.hms.data.recordings import open_recording
 from bihemi.hms.data.spectrograms import competition_spectrogram
+from bihemi.hms.data.standard_form import open_in_standard_form
 from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.member import Member, find_members, member_path
 from bihemi.hms.members.networks import build_network
@@ -149,8 +149,8 @@ def test_long_work_shows_the_time_left_and_ends_at_its_total(trained, cli, tmp_p
     settings, x = trained(), brain(120)
     x[:, 8000:13_000] = np.nan  # two windows are skipped
     file, seen = save(tmp_path / "x.parquet", x), []
-    with open_recording(file) as source:
-        timeline.Classifier(load_lineup(settings.model_dir), [CPU])(source, 10, lambda *state: seen.append(state))
+    with open_in_standard_form(file) as recording:
+        timeline.Classifier(load_lineup(settings.model_dir), [CPU])(recording, 10, lambda *state: seen.append(state))
     assert seen == sorted(seen)
     assert seen[-1] == (6 * 8, 6 * 8)
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0)

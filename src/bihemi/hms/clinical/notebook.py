@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal
@@ -12,9 +12,9 @@ import numpy as np
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.hms.data.labels import CLASSES
-from bihemi.hms.data.recordings import open_recording
+from bihemi.hms.data.standard_form import open_in_standard_form
 from bihemi.hms.members.lineup import load_lineup
-from bihemi.recordings.source import Segment, Source
+from bihemi.recordings.recording import OpenRecording, Segment
 from bihemi.storage.settings import load_settings
 
 if TYPE_CHECKING:
@@ -36,8 +36,8 @@ class Recording:
 
 def read_recording(path: str | os.PathLike[str], *, sfreq: float | None = None, unit: str | None = None) -> Recording:
     """Read a recording into memory. `sfreq` is for tables without a time column; `unit` overrides the file's."""
-    with open_recording(Path(path), sfreq, unit) as source:
-        return Recording(source.path, source.read(0, source.n_times), source.segments)
+    with open_in_standard_form(Path(path), sfreq, unit) as recording:
+        return Recording(recording.path, recording.read(0, recording.n_times), recording.segments)
 
 
 def channel_quality(recording: Recording, *, form: Literal["gof", "lof"] = "gof") -> np.ndarray:
@@ -62,19 +62,16 @@ class Ensemble:
         """One row per 50 s window, indexed by `start_seconds`, with a column per class. A path is streamed."""
         import pandas as pd
 
-        with (
-            nullcontext(_as_source(recording))
-            if isinstance(recording, Recording)
-            else open_recording(Path(recording)) as source
-        ):
-            timeline = self._classifier(source, step_seconds)
+        with _opened(recording) as opened:
+            timeline = self._classifier(opened, step_seconds)
         return pd.DataFrame(timeline.probabilities, pd.Index(timeline.start_seconds, name="start_seconds"), CLASSES)
 
 
-def _as_source(recording: Recording) -> Source:
-    return Source(
-        recording.path, list(ELECTRODES), SFREQ, recording.segments, lambda a, b: recording.microvolts[:, a:b]
-    )
+def _opened(recording: Recording | str | os.PathLike[str]) -> AbstractContextManager[OpenRecording]:
+    if not isinstance(recording, Recording):
+        return open_in_standard_form(Path(recording))
+    path, x, segments = recording.path, recording.microvolts, recording.segments
+    return nullcontext(OpenRecording(path, list(ELECTRODES), SFREQ, segments, lambda start, stop: x[:, start:stop]))
 
 
 def load_ensemble(

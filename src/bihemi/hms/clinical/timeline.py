@@ -20,8 +20,8 @@ from bihemi.dsp.conditioning import (
 )
 from bihemi.dsp.offsets import without_offsets
 from bihemi.errors import BihemiError
-from bihemi.hms.data.recordings import BLOCK_SECONDS
 from bihemi.hms.data.spectrograms import MARGIN_ROWS, ROW_SAMPLES, chain_power
+from bihemi.hms.data.standard_form import BLOCK_SECONDS
 from bihemi.hms.inputs import encode
 from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
 from bihemi.hms.inputs.context import CONTEXT_BINS, CONTEXT_ROWS, standardise_context
@@ -29,14 +29,14 @@ from bihemi.hms.members.lineup import Lineup
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.predictor import OnProgress, Predictor, counting
 from bihemi.hms.prediction.budgeted_run import SHORTEST_SECONDS
-from bihemi.recordings.source import Segment, Source
+from bihemi.recordings.recording import OpenRecording, Segment
 
 log = logging.getLogger(__name__)
 
 _SETTLING_FRAMES = 20 * FRAME_RATE  # after this long, the filters and the quality have forgotten where a block began
 _ROW_FRAMES = ROW_SAMPLES // SAMPLES_PER_FRAME
 _CONTEXT_FRAMES = (CONTEXT_ROWS // 2 + MARGIN_ROWS + 1) * _ROW_FRAMES - WINDOW_FRAMES // 2  # on each side of a window
-_QUALITY_POINTS = 2000
+_QUALITY_POINTS = 2000  # about twice the width of the picture in pixels
 
 
 @dataclass(frozen=True)
@@ -69,10 +69,10 @@ class _Block:
     starts: np.ndarray  # the windows' first frames in `microvolts`
 
     @classmethod
-    def read(cls, source: Source, segment: Segment, starts: np.ndarray, margin_frames: int) -> "_Block":
+    def read(cls, recording: OpenRecording, segment: Segment, starts: np.ndarray, margin_frames: int) -> "_Block":
         first = max(0, starts[0] - margin_frames) // _ROW_FRAMES * _ROW_FRAMES
         end = segment.start + (starts[-1] + WINDOW_FRAMES + margin_frames) * SAMPLES_PER_FRAME
-        microvolts = source.read(segment.start + first * SAMPLES_PER_FRAME, min(segment.stop, end))
+        microvolts = recording.read(segment.start + first * SAMPLES_PER_FRAME, min(segment.stop, end))
         microvolts = without_offsets(microvolts)
         if (lacking := WINDOW_FRAMES - microvolts.shape[1] // SAMPLES_PER_FRAME) > 0:
             return cls(mirror_to_window(microvolts), -lacking // 2, starts)
@@ -120,17 +120,18 @@ def _caution(members: Sequence[Member]) -> str | None:
     return f"{whose} learnt from simulated EEG alone; do not trust them on real patients" if simulated else None
 
 
-def _check_lengths(source: Source, lengths: list[float]) -> None:
+def _check_lengths(recording: OpenRecording) -> None:
+    lengths = [(stop - start) / SFREQ for _, start, stop in recording.segments]
     if max(lengths) < SHORTEST_SECONDS:
         what = "it is" if len(lengths) == 1 else "its longest stretch without a pause is"
         raise BihemiError(
-            f"{source.path}: {what} only {max(lengths):g} s long; at least {SHORTEST_SECONDS} s are needed"
+            f"{recording.path}: {what} only {max(lengths):g} s long; at least {SHORTEST_SECONDS} s are needed"
         )
     if brief := sum(length < SHORTEST_SECONDS for length in lengths):
-        log.warning("%s: %d stretches between pauses are under %d s; skipped", source.path, brief, SHORTEST_SECONDS)
+        log.warning("%s: %d stretches between pauses are under %d s; skipped", recording.path, brief, SHORTEST_SECONDS)
     if short := sum(SHORTEST_SECONDS <= length < WINDOW_SECONDS for length in lengths):
         what = f"only {lengths[0]:g} s long" if len(lengths) == 1 else f"{short} stretches between pauses are short"
-        log.warning("%s: %s; mirrored out to %d s", source.path, what, WINDOW_SECONDS)
+        log.warning("%s: %s; mirrored out to %d s", recording.path, what, WINDOW_SECONDS)
 
 
 class Classifier:
@@ -152,24 +153,27 @@ class Classifier:
             {name: each(clips[each.view.preprocessing], on_rows=advance) for name, each in self.predictors.items()}
         )
 
-    def _blocks(self, source: Source, starts: list[np.ndarray], step_frames: int) -> Iterator[tuple[Segment, _Block]]:
+    def _blocks(
+        self, recording: OpenRecording, starts: list[np.ndarray], step_frames: int
+    ) -> Iterator[tuple[Segment, _Block]]:
         per_block = max(1, BLOCK_SECONDS * FRAME_RATE // step_frames)
         margin = _CONTEXT_FRAMES if self.uses_context else _SETTLING_FRAMES
-        for segment, its_starts in zip(source.segments, starts, strict=True):
+        for segment, its_starts in zip(recording.segments, starts, strict=True):
             for index in range(0, len(its_starts), per_block):
-                yield segment, _Block.read(source, segment, its_starts[index : index + per_block], margin)
+                yield segment, _Block.read(recording, segment, its_starts[index : index + per_block], margin)
 
-    def __call__(self, source: Source, step_seconds: float = 10.0, on_progress: OnProgress | None = None) -> Timeline:
-        """`source` comes from `open_recording`. No window crosses a pause in the recording."""
+    def __call__(
+        self, recording: OpenRecording, step_seconds: float = 10.0, on_progress: OnProgress | None = None
+    ) -> Timeline:
+        """`recording` comes from `open_in_standard_form`. No window crosses a pause in the recording."""
         if not 1 / FRAME_RATE <= step_seconds < 1e9:
             raise BihemiError(f"a step of {step_seconds:g} s is not possible; use {1 / FRAME_RATE} s or more")
-        lengths, step = [(each.stop - each.start) / SFREQ for each in source.segments], round(step_seconds * FRAME_RATE)
-        _check_lengths(source, lengths)
-        duration = max(segment.start_seconds + length for segment, length in zip(source.segments, lengths, strict=True))
-        starts = [_window_starts(segment, step) for segment in source.segments]
+        _check_lengths(recording)
+        step, duration = round(step_seconds * FRAME_RATE), recording.spans[-1][1]
+        starts = [_window_starts(segment, step) for segment in recording.segments]
         advance = counting(on_progress, len(self.predictors) * sum(map(len, starts)))
         trace, places, answers = _QualityTrace(duration), [], []
-        for segment, block in self._blocks(source, starts, step):
+        for segment, block in self._blocks(recording, starts, step):
             near, filled = block.narrowed(block.starts), block.filled_starts()
             quality = condition(near.microvolts, Preprocessing("unfiltered"))[1][:, max(0, -near.first_frame) :]
             recorded = (segment.stop - segment.start) // SAMPLES_PER_FRAME
@@ -179,14 +183,14 @@ class Classifier:
                 answers.append(self._probabilities(block, filled, advance))
                 places += [(segment, start) for start in (block.first_frame + filled).tolist()]
         if not places:
-            raise BihemiError(f"{source.path}: the samples to be classified are all missing; check the export")
+            raise BihemiError(f"{recording.path}: the samples to be classified are all missing; check the export")
         if empty := sum(map(len, starts)) - len(places):
-            log.warning("%s: %d windows have no samples in their middle 10 s; skipped", source.path, empty)
+            log.warning("%s: %d windows have no samples in their middle 10 s; skipped", recording.path, empty)
         probabilities = np.concatenate(answers)
         suspect = int(probabilities[:, -1].argmin())
-        shown = _Block.read(source, places[suspect][0], np.array([max(0, places[suspect][1])]), 0)
+        shown = _Block.read(recording, places[suspect][0], np.array([max(0, places[suspect][1])]), 0)
         return Timeline(
-            source.path,
+            recording.path,
             np.array([segment.start_seconds + max(0, start) / FRAME_RATE for segment, start in places]),
             np.array([segment.start_seconds + (start + WINDOW_FRAMES / 2) / FRAME_RATE for segment, start in places]),
             probabilities,

@@ -25,12 +25,13 @@ from bihemi.dsp.montage import (
     parse_channels,
 )
 from bihemi.errors import BihemiError, listing
-from bihemi.recordings.opening import open_source
-from bihemi.recordings.source import Source
+from bihemi.recordings.channels import Request
+from bihemi.recordings.opening import open_recording
+from bihemi.recordings.recording import OpenRecording
 
 log = logging.getLogger(__name__)
 
-FEWEST_ELECTRODES = 14
+FEWEST_ELECTRODES = 14  # with more than five missing, too little of the double banana is left to judge by
 _CHAIN_LINKS = [(int(first), int(second)) for first, second in DERIVATIONS.reshape(-1, 2)]
 _SIDES = [side.tolist() for side in (LEFT, MIDLINE, RIGHT)]
 
@@ -55,6 +56,8 @@ def _unmixing(pairs: tuple[tuple[int, int], ...]) -> tuple[list[int], np.ndarray
 
 @dataclass(frozen=True)
 class Wiring:
+    """How the 19 electrodes follow from a file's channels."""
+
     picks: list[int]  # the file's channels to read
     electrodes: list[int]  # those that they give; for referential channels, in the order of `picks`
     pairs: list[tuple[int, int]] | None = None  # for bipolar channels, what each is the difference of
@@ -163,6 +166,7 @@ def _best_wiring(names: tuple[str, ...]) -> tuple[Wiring, list[str]]:
 
 
 def find_wiring(path: Path, names: list[str]) -> Wiring:
+    """The wiring that gets the most electrodes from these channels. Too few, or a doubled one, is an error."""
     wiring, ambiguous = _best_wiring(tuple(names))
     if len(wiring.electrodes) < FEWEST_ELECTRODES:
         raise BihemiError(
@@ -180,7 +184,7 @@ def _is_electrode(name: str) -> bool:
 
 
 @contextmanager
-def open_electrodes(path: Path, sfreq: float | None, unit: str | None = None) -> Iterator[tuple[Source, Wiring]]:
+def open_electrodes(path: Path, sfreq: float | None, unit: str | None = None) -> Iterator[tuple[OpenRecording, Wiring]]:
     """The samples as they were recorded. A table is at the competition's rate unless it or `sfreq` says otherwise."""
     wirings = []
 
@@ -188,7 +192,7 @@ def open_electrodes(path: Path, sfreq: float | None, unit: str | None = None) ->
         wirings.append(find_wiring(path, names))
         return wirings[0].picks
 
-    with open_source(path, choose, _is_electrode, sfreq=sfreq, unit=unit, default_sfreq=SFREQ) as source:
+    with open_recording(path, Request(choose, _is_electrode, sfreq, unit, default_sfreq=SFREQ)) as recording:
         if wirings[0].missing:
             log.warning("%s: no electrode %s; masked", path, listing(wirings[0].missing))
-        yield source, wirings[0]
+        yield recording, wirings[0]

@@ -18,8 +18,8 @@ CHAINS = {"LL": (0, LATERAL), "RL": (1, LATERAL), "LP": (0, PARASAGITTAL), "RP":
 ROW_SAMPLES = 2 * SFREQ
 MARGIN_ROWS = 4  # a row depends on this many on either side, through its frame and the high-pass
 _PAIRS = np.concatenate([DERIVATIONS[where] for where in CHAINS.values()])
-_ROWS_AT_ONCE = 400
-_N_FFT = 1024
+_ROWS_AT_ONCE = 400  # this bounds the memory, and changes no result
+_N_FFT = 1024  # the competition's columns are 200 / 1024 Hz apart
 _BINS = slice(3, 103)  # 0.59 to 19.92 Hz
 _HZ = np.floor(100 * np.arange(_N_FFT)[_BINS] * SFREQ / _N_FFT + 0.5) / 100
 

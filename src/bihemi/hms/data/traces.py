@@ -26,6 +26,7 @@ def draw_traces(figure: Figure, axes: Axes, clip: Clip, start_seconds: float) ->
         1000 * windows.signal[0].numpy(),
         windows.quality[0].numpy().repeat(SAMPLES_PER_FRAME, axis=-1),
     )
+    # The traces lie so far apart that the peaks of three quarters of them stay clear of their neighbours' lines.
     typical = np.quantile(np.quantile(np.abs(microvolts), 0.99, axis=-1), 0.75)
     spacing = next((size for size in (50, 100, 200, 500) if size >= 1.3 * typical), 1000)
     time = start_seconds + np.arange(microvolts.shape[-1]) / SFREQ

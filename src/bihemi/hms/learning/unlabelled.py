@@ -12,9 +12,9 @@ from bihemi.errors import BihemiError, WriteError
 from bihemi.hms.data import cache
 from bihemi.hms.data.labels import has_table, read_train
 from bihemi.hms.data.prepare import prepare
-from bihemi.hms.data.recordings import BLOCK_SECONDS, open_recording
+from bihemi.hms.data.standard_form import BLOCK_SECONDS, open_in_standard_form
 from bihemi.hms.inputs.electrodes import pack
-from bihemi.recordings.opening import find_recordings
+from bihemi.recordings.folders import find_recordings
 from bihemi.storage.arrays import write_array
 from bihemi.storage.atomic import write_json
 from bihemi.storage.fingerprint import file_stamp, fingerprint
@@ -44,6 +44,7 @@ def _patients(settings: Settings) -> dict[str, int]:
 
 
 def competition_pieces(settings: Settings, stream: Preprocessing) -> list[Piece]:
+    """Each of the competition's training EEGs, which is cached first if need be."""
     prepare(settings, [stream], context=False, with_test=False)
     labels = read_train(settings.raw_data_dir)
     ids, patients = labels["eeg_id"], dict(labels["eeg_id", "patient_id"].iter_rows())
@@ -58,10 +59,10 @@ def _cache_recording(
     index = folder / f"{fingerprint([str(path.resolve()), file_stamp(path), sfreq, unit, _READER_VERSION], 16)}.json"
     if not index.exists():
         lengths: list[int] = []
-        with open_recording(path, sfreq, unit) as source:
-            for _, first, end in source.segments:
+        with open_in_standard_form(path, sfreq, unit) as recording:
+            for _, first, end in recording.segments:
                 for start in range(first, end - SAMPLES_PER_FRAME + 1, BLOCK_SECONDS * SFREQ):
-                    signal, quality = condition(source.read(start, min(end, start + BLOCK_SECONDS * SFREQ)), stream)
+                    signal, quality = condition(recording.read(start, min(end, start + BLOCK_SECONDS * SFREQ)), stream)
                     write_array(index.with_suffix(f".{len(lengths)}.npy"), pack(signal, quality))
                     lengths.append(quality.shape[1])
         write_json(index, {"frames": lengths})
@@ -71,11 +72,15 @@ def _cache_recording(
 def folder_pieces(
     settings: Settings, folder: Path, stream: Preprocessing, sfreq: float | None, unit: str | None
 ) -> list[Piece]:
-    """Files that are not usable recordings, such as a table of notes, are named in a warning and left out."""
+    """The recordings under `folder`, in pieces of up to ten minutes, which are cached first if need be.
+
+    A file that is no usable recording, such as a table of notes, is named in a warning and left out.
+    """
     files, patients, pieces = find_recordings(folder), _patients(settings), []
     build = partial(
         _cache_recording, cache.stream_folder(settings.clean_data_dir / "unlabelled", stream), stream, sfreq, unit
     )
+    # For a few files, workers would take longer to start than to work.
     results = dict(
         tqdm(run_jobs(build, files, workers=int(len(files) < 24)), desc="read", total=len(files), mininterval=1)
     )

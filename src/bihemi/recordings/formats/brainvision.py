@@ -7,11 +7,11 @@ from pathlib import Path
 
 from bihemi.errors import BihemiError
 from bihemi.recordings.channels import Channel
+from bihemi.recordings.formats.contents import FileContents
 from bihemi.recordings.formats.headers import Sections, clock_seconds, companion, find_companion, number
-from bihemi.recordings.formats.through_mne import linked, open_raw, stored_raw
+from bihemi.recordings.formats.through_mne import contents_of_raw, linked, open_raw
+from bihemi.recordings.limits import check_whole
 from bihemi.recordings.pauses import Note, Pause, pauses_between
-from bihemi.recordings.source import check_whole
-from bihemi.recordings.stored import Stored
 
 log = logging.getLogger(__name__)
 
@@ -54,7 +54,8 @@ def _channels(header: Sections, n_chans: int) -> tuple[list[Channel], list[float
     return channels, resolutions
 
 
-def read_brainvision(path: Path, scratch: Path) -> Stored:
+def read_brainvision(path: Path, scratch: Path) -> FileContents:
+    """Read a `.vhdr` or `.ahdr` header, and the samples and markers that it names."""
     header = Sections(path)
     interval = header.number(_COMMON, "SamplingInterval", least=1e-3)
     channels, resolutions = _channels(header, int(header.number(_COMMON, "NumberOfChannels", least=1)))
@@ -86,8 +87,8 @@ def read_brainvision(path: Path, scratch: Path) -> Stored:
         *(f"Ch{index}=c{index},,{resolution},V" for index, resolution in enumerate(resolutions, 1)),
     ]
     (plain := scratch / f"header{suffix}").write_text("\n".join(lines) + "\n", "utf-8")
-    stored = stored_raw(path, open_raw(path, plain), "V")
+    contents = contents_of_raw(path, open_raw(path, plain), "V")
     # An interval such as 3906.25 is often rounded.
     sfreq = round(1e6 / interval) if abs(1e6 / round(max(1, 1e6 / interval)) - interval) < 0.01 else 1e6 / interval
     pauses, notes = _markers(path, header.text(_COMMON, "MarkerFile"), sfreq)
-    return replace(stored, channels=channels, rates=[float(sfreq)] * len(channels), pauses=pauses, notes=notes)
+    return replace(contents, channels=channels, rates=[float(sfreq)] * len(channels), pauses=pauses, notes=notes)

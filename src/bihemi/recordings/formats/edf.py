@@ -12,19 +12,22 @@ import numpy as np
 
 from bihemi.errors import BihemiError
 from bihemi.recordings.channels import Channel
+from bihemi.recordings.formats.contents import FileContents
 from bihemi.recordings.formats.headers import field_text, number
-from bihemi.recordings.formats.records import INT24, Records, calibration
+from bihemi.recordings.formats.records import INT24, Records, calibration, unpacked
+from bihemi.recordings.limits import MAX_DAYS, check_whole, lacks_too_much
 from bihemi.recordings.pauses import Note, Pause, pauses_between
-from bihemi.recordings.source import MAX_DAYS, check_whole, lacks_too_much
-from bihemi.recordings.stored import Stored
 
 _JITTER_SECONDS = 0.025  # between two records of an EDF+D; more is a pause
 _ANNOTATION_LABELS = ("edf annotations", "bdf annotations")
 _TIMED_TEXTS = re.compile(rb"([+-]\d+(?:[.,]\d*)?)(?:\x15([\d.,]*))?\x14([^\0]*)")
 
 
-def is_edf(head: bytes, name: str = "") -> bool:
-    """By the first 256 bytes. The version may be anything, and a damaged header must not be quoted as a table's."""
+def is_edf(head: bytes, name: str) -> bool:
+    """Whether a file is EDF or BDF, by its first 256 bytes and its name.
+
+    The test is generous. A damaged header must not be taken for a table, whose errors would quote the patient's field.
+    """
     if head.startswith((b"0       ", b"\xffBIOSEMI")):
         return True
     if number(field_text(head[184:192])) == 256 * (number(field_text(head[252:256])) + 1):
@@ -62,8 +65,9 @@ def _pauses(path: Path, starts: np.ndarray, seconds: float, length: int, discont
         if np.isnan(starts).any():
             record = int(np.isnan(starts).argmax()) + 1
             raise BihemiError(f"{path}: it has pauses, but data record {record} has no time stamp; export it again")
-        return pauses_between(stamps, length / seconds, _JITTER_SECONDS, drift=1e-3)
+        return pauses_between(stamps, length / seconds, _JITTER_SECONDS, drift=1e-3)  # far more than a crystal drifts
     # Some writers call every file continuous, and others stamp carelessly: believe only a sound clock that leaps.
+    # It must run within 1% of the samples, and leap by half a second.
     steps = np.diff(starts[stamped]) / np.diff(stamped) / seconds
     if len(steps) and steps.min() > 0.99 and np.median(steps) < 1.01:
         return pauses_between(stamps, length / seconds, 0.5, drift=0.01)
@@ -100,8 +104,9 @@ def _without_torn_end(path: Path, starts: np.ndarray) -> np.ndarray:
     return starts[:whole]
 
 
-def read_edf(path: Path, content: Path) -> Stored:
-    """`content` is the file to read, which is not `path` if that is compressed."""
+def read_edf(path: Path, scratch: Path) -> FileContents:
+    """Read EDF, EDF+, BDF or BDF+. The offsets and widths of the fields are those of https://www.edfplus.info/specs/."""
+    content = unpacked(path, scratch)
     damaged = BihemiError(f"{path}: its EDF header is damaged or cut short; export the file again")
     with content.open("rb") as file:
         fixed = file.read(256)
@@ -134,16 +139,16 @@ def read_edf(path: Path, content: Path) -> Stored:
     n_records = records.count(int(np.nan_to_num(claimed)))
     signals = [index for index in range(len(labels)) if index not in annotated]
     length = max(lengths[index] for index in signals)
-    stored = Stored(
+    contents = FileContents(
         [channels[index] for index in signals],
         [lengths[index] / seconds for index in signals],
         n_records * length,
         lambda picks, start, stop: records.read([signals[pick] for pick in picks], start, stop),
     )
-    if not stored.n_times or n_records * seconds > MAX_DAYS * 86_400:  # refused, with no need to scan it
-        return stored
+    if not contents.n_times or n_records * seconds > MAX_DAYS * 86_400:  # refused, with no need to scan it
+        return contents
     starts, notes = _annotations(records, annotated, n_records)
     starts, discontinuous = _without_torn_end(path, starts), fixed[195:197] == b"+D"
     pauses = _pauses(path, starts, seconds, length, discontinuous)
     moved = _stored_notes(notes, starts, seconds, [pause.sample // length for pause in pauses], discontinuous)
-    return replace(stored, n_times=len(starts) * length, pauses=pauses, notes=moved)
+    return replace(contents, n_times=len(starts) * length, pauses=pauses, notes=moved)

@@ -7,11 +7,12 @@ import numpy as np
 
 from bihemi.errors import BihemiError
 from bihemi.recordings.channels import Channel
+from bihemi.recordings.formats.contents import FileContents
 from bihemi.recordings.formats.headers import field_text, number
-from bihemi.recordings.formats.records import INT24, Records, calibration
+from bihemi.recordings.formats.records import INT24, Records, calibration, unpacked
 from bihemi.recordings.pauses import Note
-from bihemi.recordings.stored import Stored
 
+# The codes of the specification, for the samples' types, their units, and the event that starts a new segment.
 _DTYPES = {
     1: "i1",
     2: "u1",
@@ -29,7 +30,8 @@ _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV", 4288: "Ohm", 4291: "kOh
 _NEW_SEGMENT = 0x7FFE
 
 
-def is_gdf(head: bytes) -> bool:
+def is_gdf(head: bytes, name: str) -> bool:
+    """Whether a file starts as GDF does, whatever its name."""
     return head.startswith(b"GDF ") and number(field_text(head[4:8])) > 0
 
 
@@ -44,11 +46,13 @@ def _events(table: bytes, version: float, sfreq: float) -> list[Note]:
     return sorted(Note(onset, 0.0, text) for onset, text in zip(onsets.tolist(), texts, strict=True))
 
 
-def read_gdf(path: Path, content: Path) -> Stored:
+def read_gdf(path: Path, scratch: Path) -> FileContents:
+    """Read GDF. The fields are those of Schlögl's specification, arXiv cs/0608052."""
+    content = unpacked(path, scratch)
     with content.open("rb") as file:
         fixed = file.read(256)
         version = number(field_text(fixed[4:8]))
-        old = version < 1.9
+        old = version < 1.9  # the drafts of version 2 already have its layout
 
         def column(dtype: str) -> list:
             return np.frombuffer(file.read(count * np.dtype(dtype).itemsize), dtype, count).tolist()
@@ -77,4 +81,4 @@ def read_gdf(path: Path, content: Path) -> Stored:
         Channel(field_text(label), _UNITS.get(code, field_text(unit)), "eeg" if ok else "dead")
         for label, unit, code, ok in zip(labels, spelt, codes, ranged, strict=True)
     ]
-    return Stored(channels, rates, n_records * max(lengths), records.read, notes=notes)
+    return FileContents(channels, rates, n_records * max(lengths), records.read, notes=notes)

@@ -11,7 +11,7 @@ from bihemi.storage.text import first_bytes, open_text
 
 log = logging.getLogger(__name__)
 
-_MOST_CHARACTERS = 200_000_000
+_MOST_CHARACTERS = 200_000_000  # room for millions of markers
 
 
 def field_text(field: bytes) -> str:
@@ -24,7 +24,7 @@ def field_text(field: bytes) -> str:
 
 
 def number(text: str) -> float:
-    """With a decimal point or comma; NaN if it is none."""
+    """The finite number in `text`, which may have a decimal comma. NaN if there is none."""
     try:
         value = float(text.replace(",", "."))
     except ValueError:
@@ -33,7 +33,7 @@ def number(text: str) -> float:
 
 
 def clock_seconds(date: str, form: str) -> float | None:
-    """None for a date that cannot be."""
+    """The seconds since 1970 of a date that is written as `form` says. None for a date that cannot be."""
     try:
         return datetime.strptime(date.strip(), form).replace(tzinfo=UTC).timestamp()
     except ValueError:
@@ -55,21 +55,26 @@ class Sections:
                     lines.append(line)
 
     def lines(self, section: str) -> list[str]:
+        """A section's lines, without comments. Those above the first title belong to the empty name."""
         return self._lines.get(section.lower(), [])
 
     def pairs(self, section: str) -> list[tuple[str, str]]:
+        """A section's keys and values, in the file's order."""
         parts = (line.partition("=") for line in self.lines(section))
         return [(key.strip(), value.strip()) for key, equals, value in parts if equals]
 
     def text(self, section: str, key: str, default: str = "") -> str:
+        """A key's first value, or `default` if it is absent or empty."""
         return next((value for name, value in self.pairs(section) if name.lower() == key.lower()), "") or default
 
     def number(self, section: str, key: str, default: str = "", *, least: float = -math.inf) -> float:
+        """A key's value, which must be a number of at least `least`."""
         if not (value := number(self.text(section, key, default))) >= least:
             raise self.damaged(f"has no usable {key}")
         return value
 
     def damaged(self, problem: str) -> BihemiError:
+        """The error for this header; `problem` goes on from the words `its header`."""
         return BihemiError(f"{self.path}: its header {problem}; export the file again")
 
 
@@ -81,7 +86,11 @@ def sibling(path: Path, name: str) -> Path | None:
 
 
 def find_companion(header: Path, named: str, suffixes: tuple[str, ...]) -> Path | None:
-    """The file that a header names, perhaps by a path on another computer or by what it was called before."""
+    """The file that belongs to a header, or None.
+
+    The header gives it as `named`, which may be a path on another computer or a name from before it was renamed. So
+    the header's own name is tried too, with each of `suffixes`.
+    """
     name = re.split(r"[\\/:]", named.strip('" '))[-1].replace("$b", header.stem)
     own = (sibling(header, header.stem + suffix) for suffix in (Path(name).suffix, *suffixes) if suffix)
     stated, renamed = name and sibling(header, name), next((file for file in own if file and file != header), None)
@@ -92,6 +101,7 @@ def find_companion(header: Path, named: str, suffixes: tuple[str, ...]) -> Path 
 
 
 def companion(header: Path, named: str, suffixes: tuple[str, ...], what: str = "data") -> Path:
+    """As `find_companion`, but it is an error, about the `what` file, if there is none."""
     if found := find_companion(header, named, suffixes):
         first_bytes(found)  # says so if it is empty or cannot be read
         return found

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 
 from bihemi.recordings.channels import Channel
+from bihemi.recordings.formats.contents import FileContents
 from bihemi.recordings.formats.headers import Sections, companion, number
 from bihemi.recordings.formats.records import Records
+from bihemi.recordings.limits import MAX_CHANNELS
 from bihemi.recordings.pauses import Note, Pause, pauses_between
-from bihemi.recordings.source import MAX_CHANNELS
-from bihemi.recordings.stored import Stored
 
 
 def _records(data: Path, offset: int, n_chans: int, dtype: str, gain: float) -> Records:
@@ -23,14 +23,15 @@ def _sample_times(header: Sections, sfreq: float) -> list[Pause]:
     if not len(pairs):
         return []
     samples, seconds = pairs[pairs[:, 0].argsort()].T
-    tolerance = max(0.05, 1.5 / sfreq) if (seconds % 1).any() else 0.999
+    tolerance = max(0.05, 1.5 / sfreq) if (seconds % 1).any() else 0.999  # whole seconds hide less than one
     # They are times of day, which may start again at midnight.
     seconds = seconds + 86_400 * np.cumsum(np.diff(seconds - samples / sfreq, prepend=-np.inf) < -43_200)
     stamps = [(0, seconds[0] - samples[0] / sfreq), *zip(samples.astype(int).tolist(), seconds.tolist(), strict=True)]
     return pauses_between(stamps, sfreq, tolerance, drift=1e-4)
 
 
-def read_persyst(path: Path) -> Stored:
+def read_persyst(path: Path, scratch: Path) -> FileContents:
+    """Read a `.lay` header and the `.dat` that it names."""
     header = Sections(path)
     sfreq = header.number("FileInfo", "SamplingRate", least=1e-3)
     n_chans = int(header.number("FileInfo", "WaveformCount", least=1))
@@ -50,12 +51,12 @@ def read_persyst(path: Path) -> Stored:
     comments = [cells for line in header.lines("Comments") if len(cells := line.split(",", 4)) == 5]
     notes = [Note(number(cells[0]), number(cells[1]), cells[4]) for cells in comments if number(cells[0]) >= 0]
     channels = [Channel(names.get(index, ""), "uV") for index in range(n_chans)]
-    return Stored(
-        channels, [sfreq] * n_chans, records.count(0, "samples"), records.read, _sample_times(header, sfreq), notes
-    )
+    n_times = records.count(0, "samples")
+    return FileContents(channels, [sfreq] * n_chans, n_times, records.read, _sample_times(header, sfreq), notes)
 
 
-def read_nicolet(path: Path) -> Stored:
+def read_nicolet(path: Path, scratch: Path) -> FileContents:
+    """Read a `.head` header and the `.data` beside it."""
     header = Sections(path)
     names = [name.strip() for name in header.text("", "elec_names").strip("[]").split(",")]
     if len(names) != header.number("", "num_channels", str(len(names))):
@@ -66,4 +67,4 @@ def read_nicolet(path: Path) -> Stored:
     records = _records(companion(path, "", (".data",)), 0, len(names), dtype, header.number("", "conversion_factor"))
     n_times = records.count(int(header.number("", "num_samples", "0")), "samples")
     rates = [header.number("", "sample_freq", least=1e-3)] * len(names)
-    return Stored([Channel(name, "uV") for name in names], rates, n_times, records.read)
+    return FileContents([Channel(name, "uV") for name in names], rates, n_times, records.read)

@@ -1,5 +1,6 @@
 """Samples stored record after record, each with a run of every channel in turn. A record may be one sample long."""
 
+import shutil
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -7,10 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from bihemi.errors import BihemiError
-from bihemi.recordings.source import check_whole
+from bihemi.recordings.limits import check_whole
+from bihemi.storage.text import is_gzip, open_unpacked
 
-INT24 = "V3"
-_BYTES_AT_ONCE = 2**23
+INT24 = "V3"  # NumPy has no integer of three bytes
+_BYTES_AT_ONCE = 2**23  # this bounds the memory, and changes no result
+
+
+def unpacked(path: Path, scratch: Path) -> Path:
+    """`path`, or if it is gzipped a plain copy in `scratch`, in which any record can be reached at once."""
+    if not is_gzip(path):
+        return path
+    with open_unpacked(path) as packed, (scratch / "recording").open("wb") as file:
+        shutil.copyfileobj(packed, file)
+    return scratch / "recording"
 
 
 def _numbers(cells: np.ndarray, dtype: str) -> np.ndarray:
@@ -31,8 +42,10 @@ def calibration(ranges: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Records:
+    """Where the records lie in a file. A channel's values are its stored numbers times its gain, plus its offset."""
+
     path: Path  # for messages
-    content: Path
+    content: Path  # the file to read, which is not `path` if that is compressed
     offset: int  # of the first record, in bytes
     lengths: list[int]  # each channel's samples in a record
     dtypes: list[str]
@@ -47,6 +60,7 @@ class Records:
 
     @property
     def held(self) -> float:
+        """How many records the file has room for; a fraction if the last is torn."""
         return max(0, self.content.stat().st_size - self.offset) / self.edges[-1]
 
     def count(self, claimed: int, what: str = "data records") -> int:
@@ -55,7 +69,7 @@ class Records:
         return int(self.held)
 
     def read(self, picks: list[int], start: int, stop: int) -> np.ndarray:
-        """By plain reads: a memory map would keep a day's file resident."""
+        """As `FileContents.read`. It uses plain reads, since a memory map would keep a day's file resident."""
         length, size, out = self.lengths[picks[0]], self.edges[-1], np.empty((len(picks), stop - start))
         step, end = max(1, _BYTES_AT_ONCE // size), -(-stop // length)
         for first in range(start // length, end, step):
@@ -66,9 +80,8 @@ class Records:
             low, high = max(start, first * length), min(stop, (first + n_records) * length)
             for row, pick in zip(out, picks, strict=True):
                 cells = block.reshape(n_records, size)[:, self.edges[pick] : self.edges[pick + 1]]
-                row[low - start : high - start] = _numbers(cells, self.dtypes[pick])[low - first * length :][
-                    : high - low
-                ]
+                samples = _numbers(cells, self.dtypes[pick])
+                row[low - start : high - start] = samples[low - first * length : high - first * length]
         out *= self.gains[picks, None]
         out += self.offsets[picks, None]
         return out

@@ -1,31 +1,14 @@
-"""The cells of a time column as numbers: plain ones, times of day, or dates and times."""
+"""Turn the cells of a time column into numbers. They may be plain numbers, times of day, or dates and times."""
 
 import re
 from contextlib import suppress
 from datetime import datetime
-from functools import lru_cache
 
 import numpy as np
 import polars as pl
 
 FASTEST_GUESS = 5100  # Hz; a time column whose unit has to be guessed is taken to be no faster
 _DAY = 86_400
-_SECONDS_PER = {
-    r"s|secs?|seconds?|sek(unden)?": 1.0,
-    r"ms|msecs?|milli(s|secs?|seconds?)": 1e-3,
-    r"us|usecs?|micro(s|secs?|seconds?)": 1e-6,
-    r"ns|nsecs?|nano(s|secs?|seconds?)": 1e-9,
-    r"mins?|minutes?": 60.0,
-    r"h|hrs?|hours?": 3600.0,
-    r"days?": float(_DAY),
-}
-_TIME = re.compile(
-    r"(date|unix|sample|rel|abs)?(time(s|stamps?|points?)?)|t|ts|clock|elapsed|utc|zeit|temps|tiempo|tempo|tijd|tid|czas"
-)
-_QUALIFIER = re.compile(
-    r"in|and|of|since|from|start|date|stamps?|points?|unix|epoch|posix|lsl|iso|local|rel(ative)?|abs(olute)?|offset|"
-    r"sample|recording|eeg|device|system|original|formatted|index|yy(yy)?|dd|hh|mm|ss|mmm|[fs]{3,}|hz|\d+"
-)
 _DATE_FORMATS = (
     "%Y %m %d",
     "%Y%m%d",
@@ -43,37 +26,8 @@ _STAMP = (
 )
 
 
-def _words(name: str) -> list[str]:
-    name = re.sub(r"(?i)^(time(?:stamp)?)([mun]s|secs?)$", r"\1 \2", name)
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z]|[A-Z]$)", " ", re.sub("[\xb5\u03bc]", "u", name))
-    return re.findall(r"[^\W\d_]+|\d+", spaced.lower())
-
-
-def _seconds_per(word: str) -> float | None:
-    return next((factor for pattern, factor in _SECONDS_PER.items() if re.fullmatch(pattern, word)), None)
-
-
-def stated_unit(name: str) -> float | None:
-    """In seconds: 0.001 for `Time [ms]`."""
-    return next(filter(None, map(_seconds_per, reversed(_words(name)))), None)
-
-
-@lru_cache(maxsize=1024)  # thousands of files have the same header
-def is_clock(name: str) -> bool:
-    words = _words(name)
-    if re.search(r"\b[ths] \d", " ".join(words)):  # the electrode T3, or a sensor
-        return False
-    rest = [word for word in words if not (_TIME.fullmatch(word) or _seconds_per(word))]
-    return len(rest) < len(words) and all(map(_QUALIFIER.fullmatch, rest))
-
-
-def mentions_time(name: str) -> bool:
-    """Such a column is no electrode, and is a clock if it runs like one."""
-    bracketed = any(map(stated_unit, re.findall(r"[(\[]\s*([^\W\d_]+)\s*[)\]]", name)))
-    return is_clock(name) or bracketed or bool(re.search(r"time|zeit|stamp|onset|latency", name.lower()))
-
-
 def is_written_time(cells: pl.Series) -> bool:
+    """Whether a column holds text such as `10:20:30`, judged by its first rows."""
     return cells.dtype == pl.String and cells.head(2000).str.contains(r"\d:\d\d").sum() > 0
 
 
@@ -105,15 +59,20 @@ def _fields(cells: pl.Series) -> pl.DataFrame:
 def _is_run_together(numbers: np.ndarray) -> bool:
     """`102059.996` and then `102100`, perhaps after a date: a time of day without its colons."""
     x = numbers[np.isfinite(numbers)]
-    dated = ((x > 19e12) & (x < 21e12)).all()
+    dated = ((x > 19e12) & (x < 21e12)).all()  # YYYYMMDDhhmmss, from the year 1900 to 2099
     if not len(x) or not (dated or (x[0] >= 1e4 and x.max() < 24e4)):
         return False
+    # At the turn of a minute such a number leaps by 40, which a count of seconds never does.
     turns = (x[:-1] % 100 >= 59) & (x[1:] % 100 < 1) & (np.abs(np.diff(x)) >= 40)
     return bool((turns.any() or (dated and np.ptp(x) <= 60)) and (x % 100 <= 60).all() and (x % 1e4 < 6000).all())
 
 
-class Stamps:
-    """Reads a time column chunk after chunk. Text that is no time becomes NaN."""
+class TimeParser:
+    """Reads a time column chunk after chunk, and remembers the day that it has reached.
+
+    `first` is the first chunk, which settles how the times are written. If `in_seconds` is true the results are
+    seconds; otherwise they are the column's own numbers, whose unit is still to be found.
+    """
 
     def __init__(self, first: pl.Series) -> None:
         self._written = is_written_time(first)
@@ -127,7 +86,7 @@ class Stamps:
         self._last = np.nan
 
     def __call__(self, cells: pl.Series, dates: pl.Series | None = None) -> np.ndarray:
-        """`dates` is a column that has the date, if this one has only the time of day."""
+        """A stamp for each cell, NaN if it is no time. `dates` has the date, if `cells` has only the time of day."""
         if cells.dtype == pl.Time:
             return self._dated(cells.to_physical().cast(pl.Float64).to_numpy() / 1e9, dates, _DAY)
         if isinstance(cells.dtype, pl.Datetime | pl.Duration):

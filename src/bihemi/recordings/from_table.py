@@ -1,8 +1,7 @@
-"""Recordings saved as parquet or as text."""
+"""From a table, in parquet or text, to an `OpenRecording`. Each column is a channel, and each row a sample."""
 
 import itertools
 import tempfile
-from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from dataclasses import replace
@@ -14,14 +13,16 @@ import polars as pl
 
 from bihemi.errors import BihemiError
 from bihemi.recordings.channels import Channel, Request, microvolts_per, unit_in_name
-from bihemi.recordings.clock import ROWS_AT_ONCE, Clock, Layout, find_clock, may_be_clock
+from bihemi.recordings.limits import MAX_SFREQ, check_size
 from bihemi.recordings.pauses import divide, on_the_clock
-from bihemi.recordings.source import MAX_SFREQ, Read, Source, check_size
-from bihemi.recordings.stamps import stated_unit
+from bihemi.recordings.recording import OpenRecording, Read, Segment, by_segment
+from bihemi.recordings.time_column.detection import find_time_column
+from bihemi.recordings.time_column.names import may_hold_time, stated_unit
+from bihemi.recordings.time_column.row_layout import ROWS_AT_ONCE, RowLayout, TimeColumn
 from bihemi.tables.cells import Table
-from bihemi.tables.reading import iter_text_table, parquet_errors, scan_parquet
+from bihemi.tables.reading import iter_text_table, parquet_errors, parquet_head, scan_parquet
 
-_IN_MEMORY_BYTES = 64 * 2**20
+_IN_MEMORY_BYTES = 64 * 2**20  # over an hour of 19 electrodes at 200 Hz; a longer table waits on disk
 
 
 class _Spool:
@@ -48,75 +49,63 @@ class _Spool:
         return out
 
 
-def _scratch(stack: ExitStack, in_memory: int) -> IO[bytes]:
-    return stack.enter_context(tempfile.SpooledTemporaryFile(in_memory))
-
-
-def _layout(path: Path, request: Request, clock: Clock | None, n_rows: int) -> Layout:
+def _layout(path: Path, request: Request, clock: TimeColumn | None, n_rows: int) -> RowLayout:
     if clock:
         return clock.layout(request.sfreq)
     if (sfreq := request.sfreq or request.default_sfreq) is None:
         raise BihemiError(f"{path}: it has no time column that tells its sampling rate; give --sfreq")
-    return Layout(sfreq, [(0, 0, n_rows)], [])
+    return RowLayout(sfreq, [(0, 0, n_rows)], [])
 
 
-def _source(path: Path, all_names: list[str], picks: list[int], layout: Layout, read_rows: Read) -> Source:
+def _assembled(path: Path, all_names: list[str], picks: list[int], layout: RowLayout, read_rows: Read) -> OpenRecording:
     check_size(path, len(all_names), layout.n_times, layout.sfreq)
-    starts = [sample for sample, _, _ in layout.runs]
+    runs = [Segment(0.0, sample, sample + end - first) for sample, first, end in layout.runs]
+    lost_before = {sample: sample - first for sample, first, _ in layout.runs}
 
-    def read(start: int, stop: int) -> np.ndarray:
-        out = np.full((len(picks), stop - start), np.nan, np.float32)
-        for sample, first, end in layout.runs[bisect_right(starts, start) - 1 : bisect_right(starts, stop)]:
-            if (low := max(start, sample)) < (high := min(stop, sample + end - first)):
-                out[:, low - start : high - start] = read_rows(first + low - sample, first + high - sample)
-        return out
+    def piece(run: Segment, start: int, stop: int) -> np.ndarray:
+        return read_rows(start - lost_before[run.start], stop - lost_before[run.start])
 
+    read = by_segment(runs, len(picks), piece) if len(runs) > 1 else read_rows
     segments = divide(path, layout.n_times, layout.sfreq, layout.pauses)
-    return Source(path, [all_names[pick] for pick in picks], layout.sfreq, segments, read if starts[1:] else read_rows)
-
-
-def _channels(names: list[str]) -> list[Channel]:
-    return [Channel(name, unit_in_name(name)) for name in names]
+    return OpenRecording(path, [all_names[pick] for pick in picks], layout.sfreq, segments, read)
 
 
 def _parquet_clock(
     path: Path, scan: pl.LazyFrame, schema: pl.Schema, request: Request, stack: ExitStack, spare_first: bool
-) -> Clock | None:
+) -> TimeColumn | None:
     positions = [
         index
         for index, (name, dtype) in enumerate(schema.items())
-        if may_be_clock(name) or not dtype.is_numeric() or (spare_first and index == 0)
+        if may_hold_time(name) or not dtype.is_numeric() or (spare_first and index == 0)
     ]
     if not positions:
         return None
     scan = scan.select(pl.nth(positions))
-    cells = scan.head(ROWS_AT_ONCE).collect()
-    table = Table(path, cells.columns, cells, np.arange(1, len(cells) + 1))
-    if clock := find_clock(table, request.sfreq, _scratch(stack, _IN_MEMORY_BYTES // 8), spare_first):
-        while len(cells):
+    table = parquet_head(path, scan, ROWS_AT_ONCE)
+    if clock := find_time_column(table, request.sfreq, stack, spare_first):
+        while len(cells := scan.slice(clock.n_rows, 4 * ROWS_AT_ONCE).collect()):
             clock.append(*map(cells.to_series, clock.columns))
-            cells = scan.slice(clock.n_rows, 4 * ROWS_AT_ONCE).collect()
     return clock
 
 
-def parquet_source(path: Path, request: Request, stack: ExitStack) -> Source:
+def from_parquet(path: Path, request: Request, stack: ExitStack) -> OpenRecording:
+    """Open a parquet file. Any temporary file that it needs is closed with `stack`."""
     with parquet_errors(path):
         scan = scan_parquet(path)
         schema = scan.collect_schema()
         names = schema.names()
-        picks, gains = request.pick(path, _channels(names))
+        picks, gains = request.pick(path, [Channel(name, unit_in_name(name)) for name in names])
         clock = _parquet_clock(path, scan, schema, request, stack, 0 not in picks)
 
         def columns(rows: slice, most_rows: int) -> np.ndarray:
             # Dropping the other columns afterwards is quicker than a projection, when they are few.
             positions = picks[rows]
             few = len(names) < 2 * len(positions)
-            cells = (scan if few else scan.select(pl.nth(positions))).head(most_rows).collect()
-            table = Table(path, cells.columns, cells, np.arange(1, len(cells) + 1))
-            out = np.empty((len(positions), len(cells)), np.float32)
+            table = parquet_head(path, scan if few else scan.select(pl.nth(positions)), most_rows)
+            out = np.empty((len(positions), len(table)), np.float32)
             with np.errstate(over="ignore"):
                 for row, index in zip(out, positions if few else range(len(positions)), strict=True):
-                    series = cells.to_series(index)
+                    series = table.cells.to_series(index)
                     row[:] = series.to_numpy() if series.dtype.is_float() else table.numbers(index)
                 out *= gains[rows]
             return out
@@ -124,13 +113,13 @@ def parquet_source(path: Path, request: Request, stack: ExitStack) -> Source:
         room = _IN_MEMORY_BYTES // (4 * len(picks))
         if path.stat().st_size < _IN_MEMORY_BYTES and (samples := columns(slice(None), room)).shape[1] < room:
             layout = _layout(path, request, clock, samples.shape[1])
-            return _source(path, names, picks, layout, lambda start, stop: samples[:, start:stop])
+            return _assembled(path, names, picks, layout, lambda start, stop: samples[:, start:stop])
         n_rows = scan.select(pl.len()).collect().item()
         spool = _Spool(stack.enter_context(tempfile.TemporaryFile()), len(picks))
-        source = _source(path, names, picks, _layout(path, request, clock, n_rows), spool.read)
+        recording = _assembled(path, names, picks, _layout(path, request, clock, n_rows), spool.read)
         # One column at a time, since a single row group may hold the whole file.
         spool.append((columns(slice(row, row + 1), n_rows)[0] for row in range(len(picks))), n_rows)
-    return source
+    return recording
 
 
 def _rows(table: Table, kept: np.ndarray) -> Table:
@@ -148,18 +137,17 @@ def _with_units(table: Table) -> Table:
     return replace(_rows(table, np.arange(len(table)) > 0), names=names)
 
 
-def chunks_source(chunks: Iterable[Table], request: Request, stack: ExitStack, marker: int | None = None) -> Source:
+def from_chunks(
+    chunks: Iterable[Table], request: Request, stack: ExitStack, marker: int | None = None
+) -> OpenRecording:
     """A table in one chunk or more. Each new value in the column `marker` becomes an annotation."""
     chunks = iter(chunks)
     first = next(chunks)
     path, names, first = first.path, first.names, _with_units(first)
-    picks, gains = request.pick(
-        path, [Channel(name, unit_in_name(full)) for name, full in zip(names, first.names, strict=True)]
-    )
-    clock = find_clock(
-        _rows(first, first.filled()), request.sfreq, _scratch(stack, _IN_MEMORY_BYTES // 8), 0 not in picks
-    )
-    spool = _Spool(_scratch(stack, _IN_MEMORY_BYTES), len(picks))
+    channels = [Channel(name, unit_in_name(full)) for name, full in zip(names, first.names, strict=True)]
+    picks, gains = request.pick(path, channels)
+    clock = find_time_column(_rows(first, first.filled()), request.sfreq, stack, 0 not in picks)
+    spool = _Spool(stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY_BYTES)), len(picks))
     marks: list[tuple[int, str]] = []
     n_rows = 0  # up to the last row that is not empty: spreadsheets append empty rows
     for chunk in itertools.chain([first], chunks):
@@ -176,12 +164,13 @@ def chunks_source(chunks: Iterable[Table], request: Request, stack: ExitStack, m
         spool.append((chunk.numbers(pick) * gain for pick, gain in zip(picks, gains, strict=True)), len(chunk))
         check_size(path, len(names), spool.edges[-1], MAX_SFREQ if clock else _layout(path, request, None, 0).sfreq)
     layout = _layout(path, request, clock, n_rows)
-    source = _source(path, names, picks, layout, spool.read)
+    recording = _assembled(path, names, picks, layout, spool.read)
     events = [(layout.sample_of(row) / layout.sfreq, code) for row, code in marks]
-    return replace(source, annotations=on_the_clock(events, source.segments, layout.sfreq))
+    return replace(recording, annotations=on_the_clock(events, recording.segments, layout.sfreq))
 
 
-def text_source(path: Path, request: Request, stack: ExitStack) -> Source:
+def from_text(path: Path, request: Request, stack: ExitStack) -> OpenRecording:
+    """Open a text table. Any temporary file that it needs is closed with `stack`."""
     chunks = iter_text_table(path, request.is_channel, keep_empty=True)
     header = next(chunks)
-    return chunks_source(itertools.chain([next(chunks, header)], chunks), request, stack)
+    return from_chunks(itertools.chain([next(chunks, header)], chunks), request, stack)

@@ -1,6 +1,5 @@
-"""An open recording, read piece by piece so that its length does not matter; and the limits on one."""
+"""An open recording, read piece by piece so that its length does not matter."""
 
-import logging
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,14 +7,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-
-from bihemi.errors import BihemiError
-
-log = logging.getLogger(__name__)
-
-MAX_DAYS = 30
-MAX_SFREQ = 20_000
-MAX_CHANNELS = 1_024
 
 Read = Callable[[int, int], np.ndarray]
 Events = list[tuple[float, str]]  # (seconds on the clock of `Segment.start_seconds`, text)
@@ -30,8 +21,12 @@ class Segment(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Source:
-    """An open recording. `read(start, stop)` gives (n_chans, n_times) in microvolts, NaN where a sample is missing."""
+class OpenRecording:
+    """A recording of any format, with the channels that were asked for.
+
+    `read(start, stop)` gives those samples as (n_chans, n_times) in microvolts, with NaN where one is missing.
+    Samples are numbered straight on across a pause; `segments` says where the pauses are.
+    """
 
     path: Path
     names: list[str]
@@ -44,6 +39,11 @@ class Source:
     @property
     def n_times(self) -> int:
         return self.segments[-1].stop
+
+    @property
+    def spans(self) -> list[tuple[float, float]]:
+        """The seconds at which each segment starts and ends."""
+        return [(first, first + (stop - start) / self.sfreq) for first, start, stop in self.segments]
 
 
 def by_segment(segments: list[Segment], n_chans: int, piece: Callable[[Segment, int, int], np.ndarray]) -> Read:
@@ -58,26 +58,3 @@ def by_segment(segments: list[Segment], n_chans: int, piece: Callable[[Segment, 
         return out
 
     return read
-
-
-def check_size(path: Path, n_chans: int, n_times: int, sfreq: float) -> None:
-    if not 0 < sfreq <= MAX_SFREQ:
-        raise BihemiError(f"{path}: a rate of {sfreq:g} Hz is outside 0 to {MAX_SFREQ:,} Hz; check or lower the rate")
-    if n_chans > MAX_CHANNELS:
-        raise BihemiError(f"{path}: {n_chans:,} channels is over the limit of {MAX_CHANNELS:,}; export fewer")
-    if n_times / sfreq > MAX_DAYS * 86_400:
-        raise BihemiError(f"{path}: it is longer than the limit of {MAX_DAYS} days; split it")
-
-
-def lacks_too_much(claimed: int, held: float) -> bool:
-    return claimed - held > max(2, claimed // 10)
-
-
-def check_whole(path: Path, claimed: int, held: float, what: str) -> None:
-    """A crash costs the end of a file, and gets a warning. A header that claims far more belongs to a broken copy."""
-    if lacks_too_much(claimed, held):
-        raise BihemiError(
-            f"{path}: its header claims {claimed:,} {what} but the file holds {int(held):,}; copy or export it again"
-        )
-    if held >= 1 and (claimed > held or held % 1):
-        log.warning("%s: its end is torn off; read the %s whole %s", path, f"{int(held):,}", what)

@@ -5,8 +5,9 @@ import polars as pl
 import pytest
 
 from bihemi import BihemiError
-from bihemi.recordings import clock, table_sources
-from bihemi.recordings.stamps import is_clock
+from bihemi.recordings import from_table
+from bihemi.recordings.time_column import detection, row_layout
+from bihemi.recordings.time_column.names import is_time_name
 from bihemi.tables import reading as tables
 from tests.recordings.writers import read, write_table
 
@@ -73,22 +74,23 @@ def opened(folder, columns, suffix="csv", rows=ROWS, **options):
 @pytest.mark.parametrize("kind", CLOCKS)
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_a_clock_gives_the_rate_and_the_pauses(tmp_path, monkeypatch, caplog, kind, suffix):
-    source, x = opened(tmp_path, CLOCKS[kind](STEADY), suffix)
-    assert (source.sfreq, source.segments, caplog.text) == (256, [(0, 0, len(ROWS))], "")
+    recording, x = opened(tmp_path, CLOCKS[kind](STEADY), suffix)
+    assert (recording.sfreq, recording.segments, caplog.text) == (256, [(0, 0, len(ROWS))], "")
     # The pause falls on the edge of a block, and near that of a chunk.
-    monkeypatch.setattr(clock, "ROWS_AT_ONCE", 1280)
-    monkeypatch.setattr(table_sources, "ROWS_AT_ONCE", 1920)
+    monkeypatch.setattr(row_layout, "ROWS_AT_ONCE", 1280)
+    monkeypatch.setattr(detection, "ROWS_AT_ONCE", 1280)
+    monkeypatch.setattr(from_table, "ROWS_AT_ONCE", 1920)
     monkeypatch.setattr(tables, "_CHUNK_CHARACTERS", 60_000)
-    source, x = opened(tmp_path, CLOCKS[kind](PAUSED), suffix)
-    assert source.sfreq == 256
-    np.testing.assert_allclose(source.segments, [(0, 0, 3840), (3615, 3840, len(ROWS))], atol=0.01, rtol=0)
+    recording, x = opened(tmp_path, CLOCKS[kind](PAUSED), suffix)
+    assert recording.sfreq == 256
+    np.testing.assert_allclose(recording.segments, [(0, 0, 3840), (3615, 3840, len(ROWS))], atol=0.01, rtol=0)
     np.testing.assert_array_equal(x[0], ROWS)
 
 
 @pytest.mark.parametrize("sfreq", [50, 128, 173.61, 240, 300, 400, 480, 512, 1000, 1024, 2048])
 def test_stamps_rounded_to_milliseconds(tmp_path, caplog, sfreq):
-    source = opened(tmp_path, {"time": (ROWS / sfreq).round(3)})[0]
-    assert (source.sfreq, source.segments, caplog.text) == (pytest.approx(sfreq), [(0, 0, len(ROWS))], "")
+    recording = opened(tmp_path, {"time": (ROWS / sfreq).round(3)})[0]
+    assert (recording.sfreq, recording.segments, caplog.text) == (pytest.approx(sfreq), [(0, 0, len(ROWS))], "")
 
 
 def test_durations_and_pauses_of_days(tmp_path):
@@ -100,21 +102,23 @@ def test_durations_and_pauses_of_days(tmp_path):
 
 
 def test_many_pauses_do_not_change_the_rate(tmp_path):
-    source = opened(tmp_path, {"time": (STEADY + 5 * (ROWS // 512)).round(3)})[0]
-    assert source.sfreq == 256 and [segment.start_seconds for segment in source.segments] == list(range(0, 140, 7))
+    recording = opened(tmp_path, {"time": (STEADY + 5 * (ROWS // 512)).round(3)})[0]
+    assert recording.sfreq == 256 and [segment.start_seconds for segment in recording.segments] == list(
+        range(0, 140, 7)
+    )
 
 
 def test_lost_rows_are_missing_and_repeated_ones_are_dropped(tmp_path, caplog):
     lost = [500, 520, *range(3000, 3100)]
     rows = np.sort(np.r_[np.delete(ROWS, lost), 7000, 9000])
-    source, x = opened(tmp_path, {"time": rows / 256}, rows=rows)
+    recording, x = opened(tmp_path, {"time": rows / 256}, rows=rows)
     np.testing.assert_array_equal(x[0], np.where(np.isin(ROWS, lost), np.nan, ROWS))
-    assert len(source.segments) == 1 and "102 rows are lost" in caplog.text and "2 rows repeat" in caplog.text
+    assert len(recording.segments) == 1 and "102 rows are lost" in caplog.text and "2 rows repeat" in caplog.text
 
 
 def test_one_wrong_stamp_is_no_pause_and_a_restart_is_one(tmp_path, caplog):
-    source = opened(tmp_path, {"time": np.where(ROWS == 777, 9999, STEADY)})[0]
-    assert (source.sfreq, len(source.segments)) == (256, 1) and "1 stamps are out of order" in caplog.text
+    recording = opened(tmp_path, {"time": np.where(ROWS == 777, 9999, STEADY)})[0]
+    assert (recording.sfreq, len(recording.segments)) == (256, 1) and "1 stamps are out of order" in caplog.text
     assert opened(tmp_path, {"time": STEADY % 25})[0].segments == [(0, 0, 6400), (25, 6400, len(ROWS))]
 
 
@@ -139,13 +143,13 @@ def test_a_clock_that_cannot_be_followed_is_an_error(tmp_path, suffix, column, s
 
 @pytest.mark.parametrize("column", [ROWS, STEADY, 1000 * STEADY, STEADY / 60, ROWS % 256, ["noon"] * len(ROWS)])
 def test_an_explicit_rate_settles_the_unit(tmp_path, column):
-    source = opened(tmp_path, {"time": column}, sfreq=256)[0]
-    assert (source.sfreq, source.segments) == (256, [(0, 0, len(ROWS))])
+    recording = opened(tmp_path, {"time": column}, sfreq=256)[0]
+    assert (recording.sfreq, recording.segments) == (256, [(0, 0, len(ROWS))])
 
 
 def test_other_columns_are_no_clocks(tmp_path):
     assert not any(
-        map(is_clock, ["T3", "EEG.T7", "reaction time", "Sample Index", "Time (samples)", "EKG", "S1", "date"])
+        map(is_time_name, ["T3", "EEG.T7", "reaction time", "Sample Index", "Time (samples)", "EKG", "S1", "date"])
     )
     assert (
         opened(tmp_path, {"": 2 * ROWS, "reaction time": NOISE[ROWS // 300], "tags": [[1]] * len(ROWS)}, "parquet")[
@@ -158,14 +162,14 @@ def test_other_columns_are_no_clocks(tmp_path):
 @pytest.mark.parametrize("form", ["%-m/%-d/%Y %H:%M", "%I:%M %p", "%H:%M"])
 def test_stamps_that_a_spreadsheet_cut_to_minutes(tmp_path, form):
     rows = np.arange(128 * 300)
-    source = opened(tmp_path, {"Time": dates(rows / 128, form)}, rows=rows)[0]
-    assert (source.sfreq, source.segments) == (128, [(0, 0, len(rows))])
+    recording = opened(tmp_path, {"Time": dates(rows / 128, form)}, rows=rows)[0]
+    assert (recording.sfreq, recording.segments) == (128, [(0, 0, len(rows))])
 
 
 def test_minutes_and_seconds_and_a_real_pause_of_forty_seconds(tmp_path):
     assert opened(tmp_path, {"Time": dates(STEADY, "%M:%S")})[0].sfreq == 256
-    source = opened(tmp_path, {"time": STEADY + 45 + 40 * (STEADY >= 15)})[0]
-    assert source.segments[1] == (55, 3840, len(ROWS))
+    recording = opened(tmp_path, {"time": STEADY + 45 + 40 * (STEADY >= 15)})[0]
+    assert recording.segments[1] == (55, 3840, len(ROWS))
 
 
 @pytest.mark.parametrize("column", [ROWS // 500, 3 * ROWS, 36 + STEADY / 100 + NOISE / 100])

@@ -3,7 +3,7 @@ import pytest
 
 import bihemi
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, derivation_name
-from bihemi.hms.data import recordings
+from bihemi.hms.data import standard_form
 from bihemi.hms.data.electrodes import open_electrodes
 from tests.helpers import brain, write_edf, write_parquet
 from tests.recordings.writers import FORMATS, write_records
@@ -131,7 +131,7 @@ def test_a_dead_stretch_is_missing_wherever_blocks_are_cut(tmp_path, monkeypatch
     x[:, 700:1203] = held * (500 + np.arange(19)[:, None])
     twin = x.copy()
     twin[:, 700:1203] = np.nan
-    monkeypatch.setattr(recordings, "_MOST_SAMPLES_AT_ONCE", 401)
+    monkeypatch.setattr(standard_form, "_MOST_SAMPLES_AT_ONCE", 401)
     expected = bihemi.read_recording(write_parquet(tmp_path / "twin", twin), sfreq=100).microvolts
     assert np.isnan(expected).all(axis=0).sum() == 1006
     np.testing.assert_allclose(bihemi.read_recording(FORMATS[form](tmp_path, x, 100)).microvolts, expected, atol=1e-3)
@@ -147,8 +147,8 @@ def test_a_dead_stretch_is_found_among_mixed_rates(tmp_path):
 def test_the_competitions_path_keeps_flat_stretches_and_channels(tmp_path):
     x = brain(4).astype(np.float32)
     x[:, 100:600] = x[3] = 0
-    with open_electrodes(write_parquet(tmp_path / "eeg", x), 200) as (source, wiring):
-        np.testing.assert_array_equal(wiring.apply(source.read(0, source.n_times)), x)
+    with open_electrodes(write_parquet(tmp_path / "eeg", x), 200) as (recording, wiring):
+        np.testing.assert_array_equal(wiring.apply(recording.read(0, recording.n_times)), x)
 
 
 @pytest.mark.parametrize("form", FORMATS)

@@ -1,0 +1,95 @@
+"""Bring any clinical recording to the competition's form: 19 electrodes, microvolts, 200 Hz, no 50 Hz hum."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from bihemi.dsp import filters
+from bihemi.dsp.conditioning import SFREQ
+from bihemi.dsp.gaps import fill_gaps, flat_channels, without_dead_stretches
+from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, parse_channel
+from bihemi.errors import BihemiError, listing
+from bihemi.hms.data.electrodes import Wiring, find_wiring, open_electrodes
+from bihemi.recordings.limits import LOWEST_SFREQ
+from bihemi.recordings.recording import OpenRecording, Segment, by_segment
+
+log = logging.getLogger(__name__)
+
+BLOCK_SECONDS = 600  # what callers read at once: 9 MB, and long beside the margins that their filters need
+PLAUSIBLE_MICROVOLTS = (0.5, 2000)  # EEG has some tens, so a unit that is wrong by a thousand falls outside
+_MARGIN_SECONDS = 3  # read on both sides of a piece, so that its filters have settled
+_MOST_SAMPLES_AT_ONCE = 300_000  # at the file's own rate; this bounds the memory, and changes no result
+_POSSIBLE_REFERENCES = [parse_channel(name) for name in ("Cz", "Cz-Ref")]
+
+
+def _standardise(recording: OpenRecording, wiring: Wiring) -> OpenRecording:
+    up, down = filters.rate_ratio(recording.sfreq, SFREQ).as_integer_ratio()
+    edges = np.cumsum([0] + [(segment.stop - segment.start) * up // down for segment in recording.segments]).tolist()
+    segments = [Segment(old.start_seconds, *edges[n : n + 2]) for n, old in enumerate(recording.segments)]
+    originals = dict(zip(segments, recording.segments, strict=True))
+
+    def piece(old: Segment, start: int, stop: int) -> np.ndarray:
+        """`start` and `stop` count new samples from the start of `old`."""
+        margin = _MARGIN_SECONDS * SFREQ
+        periods = max(0, start - margin) // up  # after a whole period, old and new samples coincide again
+        raw = recording.read(old.start + periods * down, min(old.stop, old.start + (stop + margin) * down // up + 1))
+        x, present = fill_gaps(wiring.apply(raw), round(recording.sfreq))
+        # Averaging five samples, as the narrow stream does, would fold 50 Hz to 10 Hz, into the alpha band.
+        x = filters.zero_phase(filters.notch(50, SFREQ), filters.resample(x, recording.sfreq, SFREQ), SFREQ)
+        kept = np.arange(start, stop) - periods * up
+        return np.where(present[:, kept * down // up], x[:, kept], np.nan)
+
+    def within(segment: Segment, start: int, stop: int) -> np.ndarray:
+        step = max(SFREQ, _MOST_SAMPLES_AT_ONCE * up // down)
+        cuts = [*range(start - segment.start, stop - segment.start, step), stop - segment.start]
+        return np.hstack([piece(originals[segment], low, high) for low, high in pairwise(cuts)], dtype=np.float32)
+
+    read = by_segment(segments, len(ELECTRODES), within)
+    return replace(recording, names=list(ELECTRODES), sfreq=SFREQ, segments=segments, read=read)
+
+
+def _warn_of_amplitude(recording: OpenRecording) -> None:
+    """Judge by up to five short stretches, spread over the recording."""
+    spreads = []
+    for start in np.linspace(0, max(0, recording.n_times - 10 * SFREQ), 5).astype(int):
+        x = recording.read(start, min(start + 10 * SFREQ, recording.n_times))
+        seconds = x[:, : x.shape[1] // SFREQ * SFREQ].reshape(len(x), -1, SFREQ).astype(np.float64)
+        spreads.append((seconds[DERIVATIONS[..., 0]] - seconds[DERIVATIONS[..., 1]]).std(axis=-1).ravel())
+    known = np.concatenate(spreads)
+    known = known[np.isfinite(known)]
+    if len(known) and not PLAUSIBLE_MICROVOLTS[0] <= np.median(known) <= PLAUSIBLE_MICROVOLTS[1]:
+        message = "%s: a typical amplitude of %.3g microvolts is implausible for EEG; check the file's unit (--unit)"
+        log.warning(message, recording.path, np.median(known))
+
+
+def _without_flat_channels(recording: OpenRecording, wiring: Wiring) -> tuple[OpenRecording, Wiring]:
+    """A channel that never moves is a missing electrode. Only the reference, usually Cz, is flat and sound."""
+    flat = flat_channels(recording)
+    if not flat or len(flat) == len(recording.names):  # then it is one dead stretch
+        return recording, wiring
+    if len(flat) == 1 and parse_channel(recording.names[flat[0]]) in _POSSIBLE_REFERENCES:
+        return recording, wiring
+    log.warning("%s: %s never changes; left out", recording.path, listing(recording.names[row] for row in flat))
+    wiring = find_wiring(recording.path, ["" if row in flat else name for row, name in enumerate(recording.names)])
+    names = [recording.names[pick] for pick in wiring.picks]
+    return replace(recording, names=names, read=lambda start, stop: recording.read(start, stop)[wiring.picks]), wiring
+
+
+@contextmanager
+def open_in_standard_form(path: Path, sfreq: float | None = None, unit: str | None = None) -> Iterator[OpenRecording]:
+    """Open a recording as the 19 electrodes at 200 Hz, with NaN for an electrode or a stretch that is missing or dead.
+
+    `sfreq` is the rate of a table, and `unit` overrides any file's; None leaves them to the file.
+    """
+    with open_electrodes(path, sfreq, unit) as (recording, wiring):
+        if (rate := recording.sfreq) < LOWEST_SFREQ:
+            raise BihemiError(f"{path}: {rate:g} Hz is too slow for EEG; at least {LOWEST_SFREQ} Hz is needed")
+        recording, wiring = _without_flat_channels(recording, wiring)
+        standard = _standardise(without_dead_stretches(recording), wiring)
+        _warn_of_amplitude(standard)
+        yield standard

@@ -1,0 +1,46 @@
+"""Find the recordings in a folder."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from bihemi.errors import BihemiError
+from bihemi.recordings.bids import is_sidecar
+from bihemi.recordings.formats.registry import FORMAT_NAMES, FORMATS
+from bihemi.storage.text import first_bytes
+
+
+def _is_recording(path: Path) -> bool:
+    if part := re.fullmatch(r"(.*)-\d+(\.fif(?:\.gz)?)|(.*_split-)(?!0*1_)\d+(_.*\.fif)", path.name):
+        # MNE reads on into the later parts of a split FIF file by itself.
+        return not path.with_name(part[1] + part[2] if part[1] else f"{part[3]}01{part[4]}").exists()
+    forms = [form for form in FORMATS if form.sought and path.name.lower().endswith(form.suffixes)]
+    if path.is_dir():
+        return any(form.is_folder for form in forms)
+    if forms and all(form.signatures for form in forms):  # without one, it is the samples of some header
+        return path.is_file() and path.stat().st_size > 0 and first_bytes(path, 16).startswith(forms[0].signatures)
+    return bool(forms) and not is_sidecar(path)
+
+
+def _recordings_under(folder: Path) -> Iterator[Path]:
+    study = (folder / "dataset_description.json").exists()  # in BIDS, the other folders hold copies and code
+    for path in sorted(folder.iterdir()):
+        if path.name[0] == "." or (study and not path.name.startswith("sub-")):
+            continue
+        if _is_recording(path):
+            yield path
+        elif path.is_dir() and not path.is_symlink():
+            yield from _recordings_under(path)
+
+
+def find_recordings(folder: Path) -> list[Path]:
+    """The recordings under `folder`, in order, and each once however many files it has.
+
+    Hidden files and the tables of a BIDS study are passed over. It is an error if nothing is found.
+    """
+    if not folder.is_dir():
+        raise BihemiError(f"{folder}: no such folder; check the path")
+    files = [folder] if _is_recording(folder) else list(_recordings_under(folder))
+    if not files:
+        raise BihemiError(f"{folder}: it holds no recording in one of these formats: {FORMAT_NAMES}; check the path")
+    return files
