@@ -119,3 +119,12 @@ def test_bids_onsets_count_stored_samples_unless_only_the_clock_fits_them(tmp_pa
 def test_an_events_table_without_events_is_passed_over(tmp_path, table):
     (tmp_path / "sub-1_events.tsv").write_text(table)
     same(read_trials(edf(tmp_path / "sub-1_eeg.edf"), Reading()), read_trials(edf(tmp_path / "twin.edf"), Reading()))
+
+
+def test_trials_know_every_file_that_they_depend_on(tmp_path):
+    markers = [f"Stimulus,S  {code},{100 * t + 1},1,0" for t, code in EVENTS]
+    header = write_brainvision(tmp_path, X, 100, NAMES, markers).rename(tmp_path / "sub-1_eeg.vhdr")
+    bids(tmp_path, "sub-1").unlink()
+    assert sorted(read_trials(header, Reading()).files) == sorted(tmp_path.iterdir())
+    single = edf(tmp_path / "single.edf")
+    assert read_trials(single, Reading()).files == [single]

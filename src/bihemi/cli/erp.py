@@ -92,7 +92,7 @@ def erp(
     scores, finals = compare(sessions, resolved, protocol, device=device, workers=jobs or 0)
 
     trials = join(sessions)
-    stamps = [file_stamp(file) for file in dict(trials.origins)]
+    stamps = [file_stamp(file) for file in trials.files]
     name = f"{folder.resolve().name}-{fingerprint([stamps, asdict(reading), asdict(resolved)], 6)}"
     models, pictures = settings.model_dir / "erp" / name, settings.logs_dir / "erp" / name
     for model, classifier in finals.items():

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +16,7 @@ from bihemi.dsp.gaps import fill_gaps, without_dead_stretches
 from bihemi.errors import BihemiError, listing
 from bihemi.recordings.bids import is_bids, sidecar
 from bihemi.recordings.channels import Request
-from bihemi.recordings.folders import find_recordings
+from bihemi.recordings.folders import files_of, find_recordings
 from bihemi.recordings.formats.registry import identify
 from bihemi.recordings.from_table import from_chunks
 from bihemi.recordings.opening import open_recording
@@ -65,6 +65,7 @@ class Trials:
     is_target: np.ndarray
     channels: list[str]
     origins: list[tuple[Path, float]]  # each trial's file, and its onset there in seconds
+    files: Sequence[Path] = ()  # all that were read, with their samples, markers and BIDS tables
 
     def labelled(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """These trials, and whether each is a target."""
@@ -194,7 +195,8 @@ def _cut(recording: OpenRecording, reading: Reading) -> Trials:
         log.warning("%s: %d of %d trials touch a gap or an end; left out", recording.path, lost, len(events))
     microvolts = np.array(trials, np.float32).reshape(-1, len(recording.names), N_TIMES)
     origins = [(recording.path, onset) for onset, _ in kept]
-    return Trials(microvolts, np.array([is_target for _, is_target in kept], bool), recording.names, origins)
+    files = files_of(recording.path, recording.named_files)
+    return Trials(microvolts, np.array([is_target for _, is_target in kept], bool), recording.names, origins, files)
 
 
 def join(parts: list[Trials]) -> Trials:
@@ -204,6 +206,7 @@ def join(parts: list[Trials]) -> Trials:
         np.concatenate([each.is_target for each in parts]),
         parts[0].channels,
         [origin for each in parts for origin in each.origins],
+        [file for each in parts for file in each.files],
     )
 
 

@@ -32,7 +32,7 @@ def _has_rows(path: Path) -> bool:
         return sum(bool(line.strip()) for line in file) > 1
 
 
-def sidecar(path: Path, kind: str, required: list[str]) -> Table | None:
+def find_sidecar(path: Path, kind: str) -> Path | None:
     """A recording's `events` or `channels`: the nearest such table, up to the study's root, whose name fits its own."""
     if not (match := _RECORDING.fullmatch(path.name)):
         return None
@@ -40,11 +40,16 @@ def sidecar(path: Path, kind: str, required: list[str]) -> Table | None:
     for folder in path.absolute().parents[:4]:  # eeg/, the session, the subject and the study
         fitting = [file for file in folder.glob(f"*{kind}.tsv") if set(file.stem.split("_")) - entities == {kind}]
         if fitting:
-            nearest = max(fitting, key=lambda file: len(file.name))
-            return read_table(nearest, required) if _has_rows(nearest) else None
+            return max(fitting, key=lambda file: len(file.name))
         if folder.name != "eeg" and folder.name not in entities:
             break
     return None
+
+
+def sidecar(path: Path, kind: str, required: list[str]) -> Table | None:
+    """The table that `find_sidecar` finds, which must have the `required` columns. None if it has no rows."""
+    file = find_sidecar(path, kind)
+    return read_table(file, required) if file and _has_rows(file) else None
 
 
 def other_channels(path: Path) -> set[str]:

@@ -1,12 +1,13 @@
-"""Find the recordings in a folder."""
+"""Find the recordings in a folder, and the files that make up one recording."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from bihemi.errors import BihemiError
-from bihemi.recordings.bids import is_sidecar
-from bihemi.recordings.formats.registry import FORMAT_NAMES, FORMATS
+from bihemi.recordings.bids import find_sidecar, is_sidecar
+from bihemi.recordings.formats.headers import sibling
+from bihemi.recordings.formats.registry import FORMAT_NAMES, FORMATS, identify
 from bihemi.storage.text import first_bytes
 
 
@@ -44,3 +45,15 @@ def find_recordings(folder: Path) -> list[Path]:
     if not files:
         raise BihemiError(f"{folder}: it holds no recording in one of these formats: {FORMAT_NAMES}; check the path")
     return files
+
+
+def files_of(path: Path, named_files: Iterable[Path]) -> list[Path]:
+    """Every file that the reading of a recording depends on, so that a change to any of them can be seen.
+
+    `named_files` are those of the `OpenRecording`. The rest are found without opening it, and so include a file that
+    has been put beside it since.
+    """
+    form, header = identify(path)
+    parts = sorted(header.rglob("*")) if form.is_folder else [sibling(header, header.stem + end) for end in form.parts]
+    files = (header, *named_files, *parts, find_sidecar(path, "channels"), find_sidecar(path, "events"))
+    return [file for file in dict.fromkeys(files) if file and file.is_file()]

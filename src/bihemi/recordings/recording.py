@@ -1,7 +1,7 @@
 """An open recording, read piece by piece so that its length does not matter."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -35,6 +35,7 @@ class OpenRecording:
     read: Read
     annotations: Events = field(default_factory=list)
     triggers: dict[str, Callable[[], Events]] = field(default_factory=dict)  # by channel; each is read when called
+    named_files: Sequence[Path] = ()  # the other files that were read because the header names them
 
     @property
     def n_times(self) -> int:

@@ -168,3 +168,11 @@ def test_a_flat_reference_is_kept_and_too_many_flat_channels_are_refused(tmp_pat
     x[:6] = 0
     with pytest.raises(bihemi.BihemiError, match="only 13 of the 19"):
         bihemi.read_recording(write_parquet(tmp_path / "eeg", x))
+
+
+def test_the_offsets_of_a_dc_coupled_amplifier_do_not_pass_for_bad_quality(tmp_path):
+    clean, offset = (
+        bihemi.channel_quality(bihemi.read_recording(write_parquet(tmp_path / "eeg", brain(30) + each)))
+        for each in (0, np.random.default_rng(0).normal(0, 5000, (19, 1)))
+    )
+    np.testing.assert_allclose(offset, clean, atol=0.05)

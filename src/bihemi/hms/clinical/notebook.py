@@ -11,6 +11,7 @@ import numpy as np
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
+from bihemi.dsp.offsets import without_offsets
 from bihemi.hms.data.labels import CLASSES
 from bihemi.hms.data.standard_form import open_in_standard_form
 from bihemi.hms.members.lineup import load_lineup
@@ -41,10 +42,18 @@ def read_recording(path: str | os.PathLike[str], *, sfreq: float | None = None, 
 
 
 def channel_quality(recording: Recording, *, form: Literal["gof", "lof"] = "gof") -> np.ndarray:
-    """The CQF of each electrode, (19, n_frames) at 40 Hz, from 0 (missing or failing) to 1."""
+    """The channel quality factor (CQF) of each electrode over time, as the networks are given it.
+
+    Args:
+        recording: From `read_recording`.
+        form: `"gof"` compares an electrode with all the others, and `"lof"` is the local outlier factor.
+
+    Returns:
+        (19, n_frames) at 40 frames a second, from 0 for a missing or failing electrode to 1 for a sound one.
+    """
     if form not in ("gof", "lof"):
         raise ValueError(f"form must be 'gof' or 'lof', not {form!r}")
-    pieces = [recording.microvolts[:, start:stop] for _, start, stop in recording.segments]
+    pieces = [without_offsets(recording.microvolts[:, start:stop]) for _, start, stop in recording.segments]
     qualities = [condition(x, Preprocessing(quality=form))[1] for x in pieces if x.shape[1] >= SAMPLES_PER_FRAME]
     return np.concatenate([np.empty((len(ELECTRODES), 0), np.float32), *qualities], axis=1)
 

@@ -8,13 +8,14 @@ from pathlib import Path
 from tqdm import tqdm
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
+from bihemi.dsp.offsets import without_offsets
 from bihemi.errors import BihemiError, WriteError
 from bihemi.hms.data import cache
 from bihemi.hms.data.labels import has_table, read_train
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.data.standard_form import BLOCK_SECONDS, open_in_standard_form
 from bihemi.hms.inputs.electrodes import pack
-from bihemi.recordings.folders import find_recordings
+from bihemi.recordings.folders import files_of, find_recordings
 from bihemi.storage.arrays import write_array
 from bihemi.storage.atomic import write_json
 from bihemi.storage.fingerprint import file_stamp, fingerprint
@@ -24,7 +25,7 @@ from bihemi.training.parallel import run_jobs
 
 log = logging.getLogger(__name__)
 
-_READER_VERSION = 2  # raised when a recording may read differently, so that no cached misreading is used
+_READER_VERSION = 3  # raised when a recording may read differently, so that no cached misreading is used
 
 
 @dataclass(frozen=True)
@@ -52,21 +53,29 @@ def competition_pieces(settings: Settings, stream: Preprocessing) -> list[Piece]
     return [Piece(e.path, cache.cached_length(e) or 0, e.source.name, patients[eeg]) for eeg, e in entries.items()]
 
 
+def _stamp(path: Path, named_files: list[str]) -> str:
+    return fingerprint([file_stamp(file) for file in files_of(path, map(Path, named_files))])
+
+
 def _cache_recording(
     folder: Path, stream: Preprocessing, sfreq: float | None, unit: str | None, path: Path
 ) -> list[tuple[Path, int]]:
     """Blocks keep memory bounded. Their index is written last, and marks the recording as done."""
-    index = folder / f"{fingerprint([str(path.resolve()), file_stamp(path), sfreq, unit, _READER_VERSION], 16)}.json"
-    if not index.exists():
-        lengths: list[int] = []
+    index = folder / f"{fingerprint([str(path.resolve()), sfreq, unit, _READER_VERSION], 16)}.json"
+    if not index.exists() or (cached := read_json(index))["stamp"] != _stamp(path, cached["named_files"]):
         with open_in_standard_form(path, sfreq, unit) as recording:
+            named_files = [str(file.absolute()) for file in recording.named_files]
+            stamp, blocks = _stamp(path, named_files), dict[str, int]()
             for _, first, end in recording.segments:
                 for start in range(first, end - SAMPLES_PER_FRAME + 1, BLOCK_SECONDS * SFREQ):
-                    signal, quality = condition(recording.read(start, min(end, start + BLOCK_SECONDS * SFREQ)), stream)
-                    write_array(index.with_suffix(f".{len(lengths)}.npy"), pack(signal, quality))
-                    lengths.append(quality.shape[1])
-        write_json(index, {"frames": lengths})
-    return [(index.with_suffix(f".{block}.npy"), frames) for block, frames in enumerate(read_json(index)["frames"])]
+                    microvolts = recording.read(start, min(end, start + BLOCK_SECONDS * SFREQ))
+                    signal, quality = condition(without_offsets(microvolts), stream)
+                    # An encoder knows its data by these names, so they must change with the stamp.
+                    name = f"{index.stem}-{stamp}.{len(blocks)}.npy"
+                    write_array(folder / name, pack(signal, quality))
+                    blocks[name] = quality.shape[1]
+        write_json(index, {"stamp": stamp, "named_files": named_files, "frames": blocks})
+    return [(folder / name, n_frames) for name, n_frames in read_json(index)["frames"].items()]
 
 
 def folder_pieces(

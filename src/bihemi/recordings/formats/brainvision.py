@@ -2,7 +2,6 @@
 
 import logging
 import re
-from dataclasses import replace
 from pathlib import Path
 
 from bihemi.errors import BihemiError
@@ -19,8 +18,7 @@ _COMMON = "Common Infos"
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 
 
-def _markers(path: Path, named: str, sfreq: float) -> tuple[list[Pause], list[Note]]:
-    file = find_companion(path, named, (".vmrk", ".amrk"))
+def _markers(path: Path, named: str, file: Path | None, sfreq: float) -> tuple[list[Pause], list[Note]]:
     if file is None or not file.stat().st_size:
         if named:
             log.warning("%s: its marker file %s is missing or empty, so any pause goes unseen", path, named)
@@ -90,5 +88,8 @@ def read_brainvision(path: Path, scratch: Path) -> FileContents:
     contents = contents_of_raw(path, open_raw(path, plain), "V")
     # An interval such as 3906.25 is often rounded.
     sfreq = round(1e6 / interval) if abs(1e6 / round(max(1, 1e6 / interval)) - interval) < 0.01 else 1e6 / interval
-    pauses, notes = _markers(path, header.text(_COMMON, "MarkerFile"), sfreq)
-    return replace(contents, channels=channels, rates=[float(sfreq)] * len(channels), pauses=pauses, notes=notes)
+    named = header.text(_COMMON, "MarkerFile")
+    marker_file = find_companion(path, named, (".vmrk", ".amrk"))
+    pauses, notes = _markers(path, named, marker_file, sfreq)
+    files = [data, marker_file] if marker_file else [data]
+    return FileContents(channels, [float(sfreq)] * len(channels), contents.n_times, contents.read, pauses, notes, files)

@@ -1,7 +1,8 @@
 """What every format's reader returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -22,3 +23,4 @@ class FileContents:
     read: Callable[[list[int], int, int], np.ndarray]
     pauses: list[Pause] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
+    named_files: Sequence[Path] = ()  # the other files that were read because the header names them

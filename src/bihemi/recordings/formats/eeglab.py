@@ -19,14 +19,15 @@ def read_eeglab(path: Path, scratch: Path) -> FileContents:
 
     named = linked(path, scratch / "recording.set")
     # MNE falls back on the samples that are named like the header.
-    if samples := _samples_file(path):
-        linked(companion(path, samples, (".fdt",)), scratch / "recording.fdt")
+    files = [companion(path, samples, (".fdt",))] if (samples := _samples_file(path)) else []
+    for file in files:
+        linked(file, scratch / "recording.fdt")
     contents = contents_of_raw(path, open_raw(path, named), "uV")
     with mne_errors(path):
         notes = notes_of(mne.read_annotations(named), 0)  # the Raw's own are cropped, a pause's length with them
     # ERPLAB writes a boundary as the code -99.
     notes = [note._replace(text=re.sub(r"^-99(\.0)?$", "boundary", note.text)) for note in notes]
-    return replace(contents, notes=notes)
+    return replace(contents, notes=notes, named_files=files)
 
 
 def _samples_file(path: Path) -> str:

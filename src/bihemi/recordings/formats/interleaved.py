@@ -51,8 +51,8 @@ def read_persyst(path: Path, scratch: Path) -> FileContents:
     comments = [cells for line in header.lines("Comments") if len(cells := line.split(",", 4)) == 5]
     notes = [Note(number(cells[0]), number(cells[1]), cells[4]) for cells in comments if number(cells[0]) >= 0]
     channels = [Channel(names.get(index, ""), "uV") for index in range(n_chans)]
-    n_times = records.count(0, "samples")
-    return FileContents(channels, [sfreq] * n_chans, n_times, records.read, _sample_times(header, sfreq), notes)
+    n_times, pauses = records.count(0, "samples"), _sample_times(header, sfreq)
+    return FileContents(channels, [sfreq] * n_chans, n_times, records.read, pauses, notes, [records.path])
 
 
 def read_nicolet(path: Path, scratch: Path) -> FileContents:

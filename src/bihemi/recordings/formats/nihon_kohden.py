@@ -12,6 +12,8 @@ from bihemi.recordings.pauses import pauses_between
 
 log = logging.getLogger(__name__)
 
+NK_SIGNATURES = (b"EEG-", b"QI-403A", b"DAE-2100")  # its files start with the recorder's model
+
 
 def read_nihon_kohden(path: Path, scratch: Path) -> FileContents:
     """Read an `.EEG` file, with the channels' names from its `.21E` and the notes from its `.LOG`."""

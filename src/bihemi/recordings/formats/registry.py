@@ -13,7 +13,7 @@ from bihemi.recordings.formats.eeglab import HDF5_SIGNATURE, read_eeglab
 from bihemi.recordings.formats.gdf import is_gdf, read_gdf
 from bihemi.recordings.formats.headers import companion, sibling
 from bihemi.recordings.formats.interleaved import read_nicolet, read_persyst
-from bihemi.recordings.formats.nihon_kohden import read_nihon_kohden
+from bihemi.recordings.formats.nihon_kohden import NK_SIGNATURES, read_nihon_kohden
 from bihemi.recordings.formats.through_mne import read_curry, read_fieldtrip, read_fif, read_with_mne
 from bihemi.storage.text import is_text, open_unpacked
 
@@ -51,7 +51,7 @@ FORMATS = (
     Format("Nicolet", (".head",), read_nicolet, parts=(".data",)),
     Format("EEGLAB", (".set",), read_eeglab, signatures=(HDF5_SIGNATURE,), parts=(".fdt",), package="pymatreader"),
     Format("EEGLAB", (".set",), read_eeglab, parts=(".fdt",)),
-    Format("Nihon Kohden", (".eeg",), read_nihon_kohden, None, (b"EEG-", b"QI-403A", b"DAE-2100"), (".21e", ".pnt")),
+    Format("Nihon Kohden", (".eeg",), read_nihon_kohden, signatures=NK_SIGNATURES, parts=(".21e", ".pnt", ".log")),
     Format("FIF", (".fif", ".fif.gz"), read_fif),
     Format("ANT", (".cnt",), signatures=(b"RIFF", b"RF64"), package="antio"),
     Format("Neuroscan", (".cnt",)),

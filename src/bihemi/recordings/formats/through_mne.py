@@ -7,6 +7,7 @@ import warnings
 from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -113,7 +114,8 @@ def read_fif(path: Path, scratch: Path) -> FileContents:
     """Read FIF, which may be gzipped or split into several files."""
     # MNE refuses a suffix in capitals.
     named = path if path.name.endswith((".fif", ".fif.gz")) else linked(path, scratch / path.name.lower())
-    return contents_of_raw(path, open_raw(path, named), "V")
+    raw = open_raw(path, named)
+    return replace(contents_of_raw(path, raw, "V"), named_files=raw.filenames[1:])
 
 
 def read_curry(path: Path, scratch: Path) -> FileContents:
