@@ -17,7 +17,7 @@ from bihemi.hms.data.cache import read_spectrogram
 from bihemi.hms.data.spectrograms import competition_spectrogram
 from bihemi.hms.data.standard_form import open_in_standard_form
 from bihemi.hms.members.lineup import load_lineup
-from bihemi.hms.members.member import Member, find_members, member_path
+from bihemi.hms.members.member import Member, find_members, member_name, member_path
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.predictor import Predictor
 from bihemi.hms.members.recipe_loading import load_recipe
@@ -40,7 +40,7 @@ def classified(cli, settings, *arguments):
 def add_untrained(model_dir, name, seed=0):
     torch.manual_seed(seed)
     recipe = load_recipe(name)
-    Member(member_path(model_dir, name, 0, seed), recipe, name, 0, seed).save(build_network(recipe))
+    Member(member_path(model_dir, member_name(name, 0, seed)), recipe, name, 0, seed).save(build_network(recipe))
 
 
 def test_a_short_recording_is_mirrored_in_classify_and_in_predict(trained, cli, tmp_path):
