@@ -7,8 +7,8 @@ from typing import Annotated
 from typer import Argument, Option
 
 from bihemi.cli import options as o
-from bihemi.cli.progress import progress_bar
 from bihemi.errors import BihemiError, listing
+from bihemi.progress import progress_bar
 from bihemi.storage.atomic import write_bytes
 from bihemi.storage.settings import load_settings
 

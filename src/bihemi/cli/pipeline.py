@@ -9,9 +9,9 @@ from typer import Argument, Option
 
 from bihemi.cli import options as o
 from bihemi.cli import summaries
-from bihemi.cli.progress import progress_bar
 from bihemi.errors import BihemiError
 from bihemi.models.hemispheric import reads_context
+from bihemi.progress import progress_bar
 from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:

@@ -5,13 +5,13 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
-from tqdm import tqdm
 
 from bihemi.ensemble.auc import mean_auc
 from bihemi.erp.classifier import Classifier, fit_classifier, fit_ensemble
 from bihemi.erp.reading import Trials, join
 from bihemi.erp.recipe import ENSEMBLE, ErpRecipe
 from bihemi.errors import BihemiError
+from bihemi.progress import with_progress
 from bihemi.training.gpu_locks import plan_workers
 from bihemi.training.parallel import results_or_raise, run_jobs
 
@@ -72,7 +72,7 @@ def compare(
     device, workers = plan_workers(device, workers, on_cpu=0)
     jobs = [(name, fold) for name in recipe.members for fold in range(len(every))]
     outcomes = run_jobs(partial(_fit, trials, every, recipe, device), jobs, workers=workers)
-    fitted = dict(results_or_raise(iter(tqdm(outcomes, desc="erp", total=len(jobs), unit="fit", mininterval=1))))
+    fitted = dict(results_or_raise(with_progress(outcomes, "erp", len(jobs))))
     names = recipe.members
     if len(names) > 1:
         for fold, split in enumerate(every):

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from tqdm import tqdm
 
 from bihemi.errors import BihemiError, listing
 from bihemi.grasp.features import BANK_HZ, event_onsets, fits_rate
@@ -17,6 +16,7 @@ from bihemi.grasp.level3 import fit_level3, level3_probabilities
 from bihemi.grasp.reading import Series, column_names, read_events, read_signal
 from bihemi.grasp.recipe import GraspRecipe
 from bihemi.grasp.stack import Stack, read_part, stored
+from bihemi.progress import with_progress
 from bihemi.storage.fingerprint import file_stamp, fingerprint
 from bihemi.storage.text import first_bytes
 from bihemi.training.arrays import Arrays
@@ -116,9 +116,9 @@ def fit_stack(
     """The finished stack, which is also saved, and its validation scores."""
     device, _ = plan_workers(device, workers, on_cpu=0)
     first = run_jobs(partial(fit_subject, stack, train, device), stack.subjects, workers=workers)
-    results_or_raise(iter(tqdm(first, desc="level 1", total=len(stack.subjects), unit="subject")))
+    results_or_raise(with_progress(first, "level 1", len(stack.subjects)))
     second = run_jobs(partial(fit_second, stack, device), stack.level2, workers=workers)
-    done = dict(results_or_raise(iter(tqdm(second, desc="level 2", total=len(stack.level2), unit="model"))))
+    done = dict(results_or_raise(with_progress(second, "level 2", len(stack.level2))))
     halves = _halves(stack)
     level2 = [np.stack([done[name][str(half)] for name in stack.level2]) for half in _HALVES]
     shares = [np.concatenate([each.shares for each in half if each.shares is not None]) for half in halves]

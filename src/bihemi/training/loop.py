@@ -12,9 +12,9 @@ from typing import Any, Protocol
 import numpy as np
 import torch
 from torch import Tensor, nn
-from tqdm import tqdm
 
 from bihemi.errors import BihemiError
+from bihemi.progress import with_progress
 from bihemi.training.config import Schedule
 from bihemi.training.devices import CPU, is_out_of_memory, precisions
 from bihemi.training.loader import Batch, load_ahead
@@ -87,7 +87,7 @@ def _pass_over_data(run: Run, task: Task, schedule: Schedule, seed: int, name: s
     run.optimizer.param_groups[0].update(eps=stage.adam_eps, weight_decay=stage.weight_decay)  # also when resuming
     run.model.train()
     with epoch_batches(task, plan, (seed, epoch), stage, run.device) as batches:
-        bar = tqdm(batches, f"{name} epoch {epoch + 1}", len(plan), leave=False, disable=None, delay=2)
+        bar = with_progress(batches, f"{name} epoch {epoch + 1}", len(plan), at_once=False)
         for step, batch in enumerate(bar):
             plateau = stage.learning_rate * run.progress.rate_factor
             run.optimizer.param_groups[0]["lr"] = (

@@ -10,7 +10,7 @@ import torch
 from scipy.special import softmax
 
 import bihemi
-from bihemi.cli import progress
+from bihemi import progress
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.hms.clinical import plot, timeline
 from bihemi.hms.data.cache import read_spectrogram
@@ -153,7 +153,6 @@ def test_long_work_shows_the_time_left_and_ends_at_its_total(trained, cli, tmp_p
         timeline.Classifier(load_lineup(settings.model_dir), [CPU])(recording, 10, lambda *state: seen.append(state))
     assert seen == sorted(seen)
     assert seen[-1] == (6 * 8, 6 * 8)
-    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress, "_SHORTEST_GAP_SECONDS", 0)
     for messages in (classified(cli, settings, file)[1], cli("predict", "--settings", settings.file).err):
-        assert "100%" in messages
-        assert "00:00 left" in messages
+        assert "%, about " in messages

@@ -44,7 +44,6 @@ def run(
     bundle: Path, manifest: dict[str, Any], competition: Path, scratch: Path, working: Path, started: float
 ) -> None:
     """Errors go into the summary, and the kernel still succeeds: Kaggle may keep nothing of one that fails."""
-    os.environ["TQDM_DISABLE"] = "1"  # for the workers; in a log, a progress bar is a line a second
     os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"  # it reports each worker that is killed as a leak
     log_to_stdout()
     output, settings, error = Output(working, manifest["id"], started), project_in(scratch), None

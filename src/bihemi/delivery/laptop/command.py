@@ -124,12 +124,6 @@ def kaggle(
     return reply
 
 
-def show_progress(line: str) -> None:
-    """Pass on the command's own progress bars."""
-    if "%|" in line and sys.stderr.isatty():
-        print(line, end="\r", file=sys.stderr)
-
-
 def stopwatch() -> Callable[[], float]:
     """A function that gives the hours since this call."""
     started = time.monotonic()

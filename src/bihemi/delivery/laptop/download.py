@@ -7,14 +7,13 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from tqdm import tqdm
-
-from bihemi.delivery.laptop.command import RULES, Reply, kaggle, show_progress
+from bihemi.delivery.laptop.command import RULES, Reply, kaggle
 from bihemi.delivery.names import COMPETITION
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.data.labels import has_table, read_test, read_train
 from bihemi.hms.data.prepare import free_bytes
 from bihemi.hms.simulator.marker import is_simulated
+from bihemi.progress import relayed_bars, with_progress
 from bihemi.storage.atomic import atomic, locked
 
 log = logging.getLogger(__name__)
@@ -60,7 +59,7 @@ def _unpack(archive: Path, raw_dir: Path) -> None:
                 raise BihemiError(
                     f"{raw_dir}: unpacking needs {needed / 1e9:.1f} GB free; make room and run this again"
                 )
-            for item, target in tqdm(wanted, desc="unpack", unit="file", mininterval=1):
+            for item, target in with_progress(wanted, "unpack", len(wanted)):
                 with (
                     atomic(target, durable=False) as temporary,
                     packed.open(item) as source,
@@ -80,7 +79,9 @@ def _failure(reply: Reply) -> BihemiError:
 def _download_file(name: str, raw_dir: Path) -> None:
     """By way of an empty folder: it may come zipped or under another name, and half a table must never be read."""
     with tempfile.TemporaryDirectory(prefix=".download-", dir=raw_dir) as scratch:
-        reply = kaggle(["competitions", "download", COMPETITION, "-f", name, "-p", scratch], on_line=show_progress)
+        reply = kaggle(
+            ["competitions", "download", COMPETITION, "-f", name, "-p", scratch], on_line=relayed_bars("download")
+        )
         arrived = [path for path in Path(scratch).rglob("*") if path.is_file()]
         if reply.code or len(arrived) != 1:
             raise _failure(reply)
@@ -109,7 +110,7 @@ def download(raw_dir: Path, small: bool = False) -> None:
                     _download_file(name, raw_dir)
             return
         log.info("downloading the competition's data; unpacked it is about 26 GB")
-        reply = kaggle(["competitions", "download", COMPETITION, "-p", raw_dir], on_line=show_progress)
+        reply = kaggle(["competitions", "download", COMPETITION, "-p", raw_dir], on_line=relayed_bars("download"))
         archive = raw_dir / f"{COMPETITION}.zip"
         if reply.code or not archive.exists():
             raise _failure(reply)

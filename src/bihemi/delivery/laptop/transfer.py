@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bihemi.delivery.laptop.bundle import Bundle
-from bihemi.delivery.laptop.command import Arguments, Reply, kaggle, poll, show_progress
+from bihemi.delivery.laptop.command import Arguments, Reply, kaggle, poll
+from bihemi.progress import relayed_bars
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +52,7 @@ def upload(commands: dict[str, Arguments], minutes: float) -> int:
     else:
         raise reply.error(f"the dataset was not ready for a new version within {minutes:g} minutes, so try later")
     command = commands["create" if status in ("absent", "deleted") else "version"]
-    reply = kaggle(command, timeout=TRANSFER_SECONDS, on_line=show_progress)
+    reply = kaggle(command, timeout=TRANSFER_SECONDS, on_line=relayed_bars("upload"))
     if reply.code or reply.says("creation error") or not reply.says("is being created"):
         remedy = "check that KAGGLE_USERNAME is the account that is logged in, and try again"
         raise reply.error(RENAME if reply.says("already in use") else f"{remedy}; {RENAME}")

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
-from tqdm import tqdm
 
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, WINDOW_SECONDS, Preprocessing
 from bihemi.errors import BihemiError, JobError, listing
@@ -15,6 +14,7 @@ from bihemi.hms.data import cache
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, find_table, has_table, read_test, read_train
 from bihemi.hms.inputs import kind_of
 from bihemi.hms.inputs.context import CONTEXT_BINS, CONTEXT_ROWS
+from bihemi.progress import with_progress
 from bihemi.storage.settings import Settings
 from bihemi.training.parallel import run_jobs
 
@@ -90,14 +90,12 @@ def _build(needs: list[Need], clean_dir: Path, workers: int, scheduler: str | No
         )
     problems: dict[Path, str] = {}
     chunks = [entries[start : start + _CHUNK] for start in range(0, len(entries), _CHUNK)]
-    with tqdm(total=len(entries), desc="prepare", unit="file", mininterval=1) as bar:
-        jobs = run_jobs(_build_all, chunks, workers=workers or int(len(entries) < _FEW), scheduler=scheduler)
-        for chunk, result in jobs:
-            if isinstance(result, BihemiError):
-                problem = f"{listing(chunk, 3)}: {result.cause}" if isinstance(result, JobError) else str(result)
-                result = {chunk[0].source: problem}
-            problems |= result
-            bar.update(len(chunk))
+    jobs = run_jobs(_build_all, chunks, workers=workers or int(len(entries) < _FEW), scheduler=scheduler)
+    for chunk, result in with_progress(jobs, "prepare", len(chunks)):
+        if isinstance(result, BihemiError):
+            problem = f"{listing(chunk, 3)}: {result.cause}" if isinstance(result, JobError) else str(result)
+            result = {chunk[0].source: problem}
+        problems |= result
     return problems
 
 

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from tqdm import tqdm
-
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.dsp.offsets import without_offsets
 from bihemi.errors import BihemiError, WriteError
@@ -15,6 +13,7 @@ from bihemi.hms.data.labels import has_table, read_train
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.data.standard_form import BLOCK_SECONDS, open_in_standard_form
 from bihemi.hms.inputs.electrodes import pack
+from bihemi.progress import with_progress
 from bihemi.recordings.folders import files_of, find_recordings
 from bihemi.storage.arrays import write_array
 from bihemi.storage.atomic import write_json
@@ -90,9 +89,7 @@ def folder_pieces(
         _cache_recording, cache.stream_folder(settings.clean_data_dir / "unlabelled", stream), stream, sfreq, unit
     )
     # For a few files, workers would take longer to start than to work.
-    results = dict(
-        tqdm(run_jobs(build, files, workers=int(len(files) < 24)), desc="read", total=len(files), mininterval=1)
-    )
+    results = dict(with_progress(run_jobs(build, files, workers=int(len(files) < 24)), "read", len(files)))
     for path in files:
         if isinstance(blocks := results[path], BihemiError):
             if isinstance(blocks, WriteError):

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from tqdm import tqdm
 
 from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
 from bihemi.dsp.montage import ELECTRODES
@@ -16,6 +15,7 @@ from bihemi.hms.simulator import artefacts
 from bihemi.hms.simulator.background import Patient, background
 from bihemi.hms.simulator.marker import MARKER, is_simulated
 from bihemi.hms.simulator.patterns import Pattern, draw_pattern
+from bihemi.progress import with_progress
 from bihemi.storage.atomic import write_json, write_text
 from bihemi.storage.text import read_json
 from bihemi.tables.reading import write_parquet
@@ -116,7 +116,7 @@ def simulate(folder: Path, n_eegs: int, seed: int = 0, workers: int = 0) -> None
     write_json(folder / MARKER, wanted)
     orders = _orders(folder, n_eegs, seed)
     jobs = run_jobs(simulate_eeg, orders, workers=workers or int(n_eegs < 50))
-    rows = dict(results_or_raise(iter(tqdm(jobs, desc="simulate", total=len(orders), unit="EEG", mininterval=1))))
+    rows = dict(results_or_raise(with_progress(jobs, "simulate", len(orders))))
     train, test = (
         pl.DataFrame([row for order in part for row in rows[order]]) for part in (orders[:n_eegs], orders[n_eegs:])
     )

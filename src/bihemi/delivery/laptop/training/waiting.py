@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from bihemi.delivery.job_spec import LAST_LOG_LINE, LOG_PREFIX
-from bihemi.delivery.laptop.command import Arguments, kaggle, reassuring, show_progress, stopwatch
+from bihemi.delivery.laptop.command import Arguments, kaggle, reassuring, stopwatch
 from bihemi.delivery.laptop.training.records import TRIAL_SUFFIX, OpenRun, RunRecords
 from bihemi.delivery.laptop.training.results import (
     ARCHIVE_FILE,
@@ -25,6 +25,7 @@ from bihemi.delivery.laptop.transfer import TRANSFER_SECONDS, output_command
 from bihemi.delivery.laptop.watching import POLLS_BETWEEN_LOOKS, Status, reference_to, status_command, watch
 from bihemi.delivery.names import SUMMARY_FILE, TRAINING_LIMITS
 from bihemi.errors import BihemiError, listing
+from bihemi.progress import relayed_bars
 from bihemi.storage.atomic import write_bytes
 from bihemi.storage.settings import Settings
 
@@ -63,7 +64,9 @@ def _fetch(settings: Settings, records: RunRecords, run: OpenRun, reference: str
     # Every run has files of these names, and the command keeps a file that it has.
     for path in (folder / SUMMARY_FILE, folder / ARCHIVE_FILE, _kept_log(records, run)):
         path.unlink(missing_ok=True)
-    reply = kaggle(output_command(reference, folder), timeout=TRANSFER_SECONDS, on_line=show_progress, running=True)
+    reply = kaggle(
+        output_command(reference, folder), timeout=TRANSFER_SECONDS, on_line=relayed_bars("download"), running=True
+    )
     summary = read_summary(folder, run.id)
     if summary:
         store_results(settings, folder, summary)

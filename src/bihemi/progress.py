@@ -1,0 +1,90 @@
+"""Progress of long work: a bar where stderr is a terminal, and a log line now and then where it is not."""
+
+import logging
+import re
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from time import monotonic
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Show = Callable[[int, int], None]  # called with the work done and its total
+
+QUIET_SECONDS = 2.0
+_SHORTEST_GAP_SECONDS, _LONGEST_GAP_SECONDS = 10.0, 300.0
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+
+
+def _time_left(seconds: float) -> str:
+    if seconds < 90:
+        return f"{max(seconds, 1):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} hours"
+
+
+def _lines(title: str) -> Show:
+    """The gaps grow with the time spent, so that hours of work do not fill a log."""
+    started, due = monotonic(), _SHORTEST_GAP_SECONDS
+
+    def show(done: int, total: int) -> None:
+        nonlocal due
+        spent = monotonic() - started
+        if spent >= due and 0 < done < total:
+            log.info("%s: %d%%, about %s left", title, 100 * done // total, _time_left(spent * (total - done) / done))
+            due = spent + min(max(spent / 2, _SHORTEST_GAP_SECONDS), _LONGEST_GAP_SECONDS)
+
+    return show
+
+
+@contextmanager
+def progress_bar(title: str, *, at_once: bool = False) -> Iterator[Show]:
+    """Yields what to call with the work done and its total. Work that is soon over gets no bar, unless `at_once`."""
+    if not sys.stderr.isatty():
+        yield _lines(title)
+        return
+    started = monotonic()
+    bar: Any = None
+
+    def show(done: int, total: int) -> None:
+        nonlocal bar
+        if bar is not None:
+            bar.update(done - bar.n)
+        elif done < total and (at_once or monotonic() - started >= QUIET_SECONDS):
+            # Steps can differ a hundredfold in cost, so only the mean rate since the start says what is left.
+            options: dict[str, Any] = {"smoothing": 0, "miniters": 1, "mininterval": 1, "bar_format": _BAR}
+            bar = stack.enter_context(tqdm(desc=title, total=total, initial=done, leave=False, **options))
+
+    # Made late, since a bar that merely waits to appear is drawn by any warning, and then never cleared.
+    with ExitStack() as stack:
+        yield show
+
+
+def with_progress(items: Iterable[T], title: str, total: int, *, at_once: bool = True) -> Iterator[T]:
+    """`items`, of which there are `total`, with progress shown as they are used up."""
+    with progress_bar(title, at_once=at_once) as show:
+        show(0, total)
+        for done, item in enumerate(items, 1):
+            yield item
+            show(done, total)
+
+
+def relayed_bars(title: str) -> Callable[[str], None]:
+    """What to call with each line that another program prints, to pass on the progress of its tqdm bars."""
+    show, last = _lines(title), 0
+
+    def relay(line: str) -> None:
+        nonlocal show, last
+        if not (found := re.search(r"(\d+)%\|", line)):
+            return
+        if sys.stderr.isatty():
+            print(line, end="\r", file=sys.stderr)
+            return
+        if (percent := int(found[1])) < last or percent == 0:  # the program has begun its next file
+            show = _lines(title)
+        show(last := percent, 100)
+
+    return relay
