@@ -48,7 +48,10 @@ def _read_chain(
         parent_path = find_recipe(str(parent), builtin, path.parent)
     except BihemiError as error:
         raise BihemiError(f"{path}: extends {error}") from None
-    return merge(_read_chain(parent_path, builtin, file_keys, (*seen, path.resolve())), values)
+    inherited = _read_chain(parent_path, builtin, file_keys, (*seen, path.resolve()))
+    if "expected" in values:  # one source's figures must not be mixed with another's
+        inherited.pop("expected", None)
+    return merge(inherited, values)
 
 
 def parse_override(text: str) -> dict[str, Any]:

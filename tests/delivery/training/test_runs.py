@@ -37,6 +37,7 @@ FAKE = Path(__file__).with_name("fake_kaggle.py").read_text()
 COMPILED = compile(FAKE, "fake_kaggle.py", "exec")
 INSTANT = ["--hours", 1e-6]  # so a run trains the one epoch that it always does
 BROKEN, EXPIRED = ["500 Server Error: Internal Server Error", 1], ["Authentication required to call the API.", 1]
+NO_OUTPUT = [BROKEN] * 9  # one look when the log ends, and eight tries when the status does
 DENIED = ["Cannot access kernel 'x' (Permission 'kernels.get' was denied).", 1]
 
 
@@ -203,7 +204,7 @@ def test_a_recipe_that_fails_its_trial_is_in_the_table_and_is_tried_again(make_w
 
 
 def test_an_interrupted_trial_does_not_use_up_the_run_that_follows(make_world):
-    world = make_world([0], [1], faults={"kernels output": [BROKEN] * 8 + [None] + [BROKEN] * 8})
+    world = make_world([0], [1], faults={"kernels output": [*NO_OUTPUT, None, *NO_OUTPUT]})
     world.train("--trial", ok=False)
     world.train(ok=False)
     assert "no trial was started" in errors(world.train("--trial", ok=False))[0]
@@ -305,7 +306,7 @@ def test_a_push_that_gets_no_answer_is_looked_up(make_world, arrived):
 
 
 def test_an_interrupted_call_keeps_to_its_allowance(make_world):
-    world = make_world([1], [2], [3], faults={"kernels output": [None] + [BROKEN] * 8})
+    world = make_world([1], [2], [3], faults={"kernels output": [None, *NO_OUTPUT]})
     assert "run is safe" in errors(world.train("--runs", 2, ok=False))[0]
     world.train("--runs", 2)
     assert (world.n_runs, world.members) == (2, ["line"])
@@ -431,7 +432,7 @@ def test_a_run_without_progress_is_not_repeated(make_world):
 
 @pytest.mark.parametrize("victim", ["*line*.member", "*line*.oof", SUMMARY_FILE, "_output_.zip"])
 def test_a_truncated_output_is_fetched_again(make_world, victim):
-    world = make_world([2, 3], faults={"kernels output": [BROKEN] * 8})
+    world = make_world([2, 3], faults={"kernels output": NO_OUTPUT})
     world.train(ok=False)
     output = world.home / "bihemi-training-1"
     if victim.endswith(".zip"):
@@ -451,7 +452,7 @@ def test_a_truncated_output_is_fetched_again(make_world, victim):
 
 
 def test_the_last_runs_status_and_output_are_not_taken_for_this_ones(make_world):
-    world = make_world([1], [2, 3], faults={"kernels output": [None] + [BROKEN] * 8})
+    world = make_world([1], [2, 3], faults={"kernels output": [None, *NO_OUTPUT]})
     world.train("--runs", 2, ok=False)
     (world.home / "bihemi-training-2").rename(world.home / "late")
     shutil.copytree(world.home / "bihemi-training-1", world.home / "bihemi-training-2")
@@ -516,7 +517,7 @@ def test_a_training_bundle_of_any_size_is_uploaded_and_run(make_world, real):
 
 
 def test_local_training_finishes_a_remote_checkpoint_and_is_not_undone(make_world, real, simulated):
-    world = make_world([1], [1, 3], faults={"kernels output": [None] + [BROKEN] * 8})
+    world = make_world([1], [1, 3], faults={"kernels output": [None, *NO_OUTPUT]})
     world.train("--runs", 2, ok=False)
     (world.settings.raw_data_dir / "train_eegs").symlink_to(simulated / "train_eegs")
     assert "resuming after epoch 1" in world.run("train", *world.grid(["line"])).err

@@ -107,10 +107,8 @@ def test_published_figures_are_shown_on_the_competitions_labels_alone(project, c
     assert "published" not in partial.out
     out = cli(*train).out
     scores = [score for each in find_members(settings.model_dir) if (score := each.scores["authors_kl"])]
-    assert (
-        f"known: authors' KL {np.mean(scores):.4f}, the mean of {len(scores)} members; published 0.123 (Somebody)"
-        in out
-    )
+    line = f"known: authors' KL {np.mean(scores):.4f}, the mean of {len(scores)} members; published 0.123 (Somebody)"
+    assert line in out.splitlines()
     cli("report", "--settings", settings.file)
     assert "A dark band" in (settings.logs_dir / "report.html").read_text()
 
