@@ -14,15 +14,22 @@ from bihemi.storage.settings import load_settings
 
 def blend(
     files: Annotated[
-        list[Path] | None, Argument(metavar="[OOF_FILE]...", help="By default your members' tables.")
+        list[Path] | None,
+        Argument(metavar="[OOF_FILE]...", help="Tables of out-of-fold predictions. Default: your members'."),
     ] = None,
-    labels: Annotated[Path | None, Option(metavar="CSV", help="By default train.csv.")] = None,
+    labels: Annotated[Path | None, Option(metavar="CSV", help="The votes to fit to. Default: train.csv.")] = None,
     recipe: o.Recipes = None,
-    bags: Annotated[int, Option(min=0, help="Also try a blend bagged this often over models and patients.")] = 0,
+    bags: Annotated[
+        int,
+        Option(min=0, help="Also try the mean of this many blends, each fitted to a sample of models and patients."),
+    ] = 0,
     as_json: o.AsJson = False,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Fit and save the blend that predict and the kernel use."""
+    """Fit and save the weights of the ensemble's recipes.
+
+    They are fitted to out-of-fold predictions. `predict` and the Kaggle kernel use them.
+    """
     from bihemi.hms.analysis.blend import fit_blend, own_tables
     from bihemi.hms.data.labels import find_table, read_labels
     from bihemi.hms.members.coverage import warn_of_gaps
@@ -51,7 +58,9 @@ def blend(
 
 
 def report(
-    output: Annotated[Path | None, Option(metavar="HTML", help="By default report.html in LOGS_DIR.")] = None,
+    output: Annotated[
+        Path | None, Option(metavar="HTML", help="Where to write it. Default: report.html in LOGS_DIR.")
+    ] = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Write an HTML page of scores and the worst windows."""
@@ -65,11 +74,14 @@ def report(
 
 
 def ablate(
-    grid: Annotated[str | None, Argument(help="A grid file; by default the published 12-cell study.")] = None,
-    vary: Annotated[
-        list[str] | None, Option(metavar="KEY=A,B", help="An axis, instead of a grid file. Repeatable.")
+    grid: Annotated[
+        str | None, Argument(help="A TOML file of variants. Default: the fourth place's study of 12.")
     ] = None,
-    recipe: Annotated[str | None, Option(metavar="R", help="Instead of the grid's.")] = None,
+    vary: Annotated[
+        list[str] | None,
+        Option(metavar="KEY=A,B", help="A recipe key and the values to compare, instead of a grid file. Repeatable."),
+    ] = None,
+    recipe: Annotated[str | None, Option(metavar="R", help="The recipe to vary. Default: the grid's.")] = None,
     folds: o.Folds = None,
     seeds: o.Seeds = None,
     epochs: o.Epochs = None,
@@ -79,7 +91,7 @@ def ablate(
     scheduler: o.Scheduler = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Train a grid of switches and tabulate the scores."""
+    """Train variants of a recipe, and compare their scores."""
     from bihemi.hms.analysis.ablation import ablate, grid_of_switches, load_grid
 
     settings = load_settings(settings_file)

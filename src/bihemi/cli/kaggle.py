@@ -50,9 +50,10 @@ app.command()(kaggle_training.train)
 
 @app.command()
 def bundle(recipe: o.Recipes = None, hours: Hours = None, settings_file: o.SettingsFile = None) -> None:
-    """Write the dataset folder and the kernel folder.
+    """Pack code and weights for upload to Kaggle.
 
-    rehearse and push keep these options, and bring the bundle up to date themselves.
+    It writes a dataset, and the kernel (Kaggle's word for a notebook) that predicts with it.
+    `rehearse` and `push` keep these options, and bring the bundle up to date themselves.
     """
     from bihemi.delivery.laptop.bundle import make_bundle
 
@@ -64,18 +65,24 @@ def bundle(recipe: o.Recipes = None, hours: Hours = None, settings_file: o.Setti
 
 @app.command()
 def rehearse(
-    rows: Annotated[int | None, Option(min=1, help="Repeat the test set to this size; from 20, break 4 files.")] = None,
-    layout: Annotated[Literal["current", "flat", "owner"], Option(help="Of the mounts.")] = "current",
+    rows: Annotated[
+        int | None,
+        Option(min=1, help="Repeat the test set to this size. From 20 rows, 4 files are damaged on purpose."),
+    ] = None,
+    layout: Annotated[
+        Literal["current", "flat", "owner"],
+        Option(help="How the folders under /kaggle/input are arranged: current, flat or owner."),
+    ] = "current",
     image_versions: Annotated[
         bool, Option("--image-versions", help="Use the library versions of Kaggle's image.")
     ] = False,
     recipe: o.Recipes = None,
     hours: Hours = None,
     settings_file: o.SettingsFile = None,
-    training: Annotated[bool, Option("--training", help="The kernel of `kaggle train`, briefly.")] = False,
+    training: Annotated[bool, Option("--training", help="Briefly try the kernel of `kaggle train` instead.")] = False,
     overrides: o.Overrides = None,
 ) -> None:
-    """Run the kernel here, offline, on mock mounts."""
+    """Run the Kaggle kernel on this computer, offline."""
     from bihemi.delivery.laptop.bundle import make_bundle
 
     settings = load_settings(settings_file)
@@ -131,10 +138,15 @@ def push(
     dry_run: DryRun = False,
     recipe: o.Recipes = None,
     hours: Hours = None,
-    wait_minutes: Annotated[float, Option(min=0, help="For the dataset, and again for the kernel.")] = 60,
+    wait_minutes: Annotated[
+        float, Option(min=0, help="How long to wait for the dataset, and again for the kernel.")
+    ] = 60,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Rehearse, upload, run and check; spends no submission."""
+    """Rehearse, upload, and run the kernel on Kaggle.
+
+    This checks its output, and spends no submission.
+    """
     from bihemi.delivery.laptop.bundle import make_bundle
     from bihemi.delivery.laptop.push import push, push_commands
 

@@ -14,17 +14,29 @@ from bihemi.errors import BihemiError
 
 _hints = logging.getLogger(__name__)
 
-SettingsFile = Annotated[Path | None, Option("--settings", metavar="FILE", help="Default: ./SETTINGS.json.")]
-Overrides = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a recipe key. Repeatable.")]
+SettingsFile = Annotated[
+    Path | None,
+    Option("--settings", metavar="FILE", help="The project's folders and recipes. Default: ./SETTINGS.json."),
+]
+Overrides = Annotated[
+    list[str] | None,
+    Option("--set", metavar="KEY=VALUE", help="Change a key of the recipe, as in batch_size=16. Repeatable."),
+]
 Device = Annotated[str, Option("--device", help="auto, cpu, cuda or cuda:N.")]
 Jobs = Annotated[int | None, Option("--jobs", min=1, help="How many jobs run at once.")]
-Recipes = Annotated[list[str] | None, Option("--recipe", metavar="R", help="A recipe's name or TOML file. Repeatable.")]
-Epochs = Annotated[int | None, Option("--epochs", min=1, help="Instead of the recipe's.")]
-Folds = Annotated[str | None, Option("--folds", metavar="0,1", help="Which of the five folds.")]
-Seeds = Annotated[str | None, Option("--seeds", metavar="0,1", help="Instead of the recipe's.")]
+Recipes = Annotated[
+    list[str] | None,
+    Option("--recipe", metavar="R", help="A model with its training, by name or as a TOML file. Repeatable."),
+]
+Epochs = Annotated[int | None, Option("--epochs", min=1, help="How many epochs. Default: the recipe's.")]
+Folds = Annotated[str | None, Option("--folds", metavar="0,1", help="Which of the five validation folds, 0 to 4.")]
+Seeds = Annotated[
+    str | None, Option("--seeds", metavar="0,1", help="The random seeds to train with. Default: the recipe's.")
+]
 Scheduler = Annotated[str | None, Option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")]
 Rate = Annotated[
-    float | None, Option("--sfreq", metavar="HZ", help="Of tables. Default: by their time column, or 200.")
+    float | None,
+    Option("--sfreq", metavar="HZ", help="The sampling rate of tables. Default: by their time column, or 200."),
 ]
 Unit = Annotated[
     str | None, Option("--unit", help="nV, uV, mV or V, whatever the file says. Default: the file's, or uV.")

@@ -31,7 +31,7 @@ def prepare(
     scheduler: o.Scheduler = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Cache EEG, quality and spectrograms; assign folds.
+    """Preprocess the data into a cache, and assign folds.
 
     It caches what the recipes read: those given, or RECIPES in the settings. `train` adds whatever else it needs.
     """
@@ -89,9 +89,10 @@ def train(
     settings_file: o.SettingsFile = None,
     dry_run: Annotated[bool, Option("--dry-run", help="List the jobs with their hours here, and train none.")] = False,
 ) -> None:
-    """Train a member for each recipe, fold and seed.
+    """Train a network for each recipe, fold and seed.
 
-    By default the whole ensemble, one job per GPU. Finished members are skipped and interrupted ones resume.
+    Each is a member of the ensemble. By default all are trained, one job per GPU. Finished members are skipped and
+    interrupted ones resume.
     """
     from bihemi.hms.learning.planning import plan_jobs, train
     from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
@@ -130,12 +131,18 @@ def train(
 
 def predict(
     recipe: o.Recipes = None,
-    keep_going: Annotated[bool, Option("--keep-going", help="Give unreadable recordings the training prior.")] = False,
-    hours: Annotated[float | None, Option(min=0, help="Leave members out rather than take longer.")] = None,
+    keep_going: Annotated[
+        bool,
+        Option("--keep-going", help="Predict the mean training votes for an unreadable recording, instead of failing."),
+    ] = False,
+    hours: Annotated[float | None, Option(min=0, help="A time limit, which is kept by leaving members out.")] = None,
     device: o.Device = "auto",
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Write submission.csv from the blend, or all members."""
+    """Predict the test set, and write submission.csv.
+
+    It uses the saved blend, or else all trained members.
+    """
     from bihemi.hms.members.lineup import load_lineup
 
     settings = load_settings(settings_file)
@@ -161,13 +168,13 @@ def predict(
 
 def import_weights(
     file: Annotated[Path, Argument(help="A .pth or safetensors checkpoint.")],
-    recipe: Annotated[str, Option(metavar="R")] = "eeg1d",
-    fold: Annotated[int, Option(min=0)] = 0,
-    seed: Annotated[int, Option(min=0)] = 0,
+    recipe: Annotated[str, Option(metavar="R", help="The recipe of the model that it holds.")] = "eeg1d",
+    fold: Annotated[int, Option(min=0, help="The fold to store it under.")] = 0,
+    seed: Annotated[int, Option(min=0, help="The seed to store it under.")] = 0,
     overrides: o.Overrides = None,
     settings_file: o.SettingsFile = None,
 ) -> None:
-    """Adopt a checkpoint of a recipe's original code."""
+    """Import a checkpoint of a model's original code."""
     from bihemi.hms.members.imported_weights import import_weights
     from bihemi.hms.members.recipe_loading import load_recipe
 
