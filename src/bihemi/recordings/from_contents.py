@@ -101,4 +101,5 @@ def from_contents(path: Path, contents: FileContents, request: Request) -> OpenR
         on_the_clock([(onset, text) for onset, _, text in contents.notes], segments, sfreq),
         {each.name: partial(trigger, index) for index, each in enumerate(channels) if index not in picks},
         contents.named_files,
+        contents.start_time,
     )

@@ -3,6 +3,7 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ class OpenRecording:
     annotations: Events = field(default_factory=list)
     triggers: dict[str, Callable[[], Events]] = field(default_factory=dict)  # by channel; each is read when called
     named_files: Sequence[Path] = ()  # the other files that were read because the header names them
+    start_time: datetime | None = None  # of the first sample, by the recorder's clock; None if the file has none
 
     @property
     def n_times(self) -> int:

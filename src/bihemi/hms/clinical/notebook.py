@@ -12,6 +12,7 @@ import numpy as np
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.dsp.offsets import without_offsets
+from bihemi.hms.clinical.events import Event, EventRule, find_events
 from bihemi.hms.data.labels import CLASSES
 from bihemi.hms.data.standard_form import open_in_standard_form
 from bihemi.hms.members.lineup import load_lineup
@@ -74,6 +75,40 @@ class Ensemble:
         with _opened(recording) as opened:
             timeline = self._classifier(opened, step_seconds)
         return pd.DataFrame(timeline.probabilities, pd.Index(timeline.start_seconds, name="start_seconds"), CLASSES)
+
+    def events(
+        self,
+        recording: Recording | str | os.PathLike[str],
+        *,
+        threshold: float = EventRule.threshold,
+        min_duration: float = EventRule.min_duration,
+        max_gap: float = EventRule.max_gap,
+        step_seconds: float = 10.0,
+    ) -> "pd.DataFrame":
+        """When each of the five patterns occurs, as `bihemi classify --events` finds it.
+
+        Events reach to both ends of the recording and never cross a pause. The defaults are conventions, and were not
+        tuned on patients.
+
+        Args:
+            recording: As for `predict`.
+            threshold: The probability from which a window counts for a pattern.
+            min_duration: The seconds that an event must last.
+            max_gap: The longest gap, in seconds, that is bridged within one event.
+            step_seconds: From one window to the next.
+
+        Returns:
+            One row per event, in order of time: `onset` and `duration` in seconds, `pattern`, and `confidence`, which
+            is the pattern's mean probability. `attrs["caution"]` is there if members learnt from simulated EEG alone.
+        """
+        import pandas as pd
+
+        rule = EventRule(threshold, min_duration, max_gap)
+        with _opened(recording) as opened:
+            timeline = self._classifier(opened, step_seconds)
+        table = pd.DataFrame(find_events(timeline, rule), columns=Event._fields).astype(Event.__annotations__)
+        table.attrs = {"caution": timeline.caution} if timeline.caution else {}
+        return table
 
 
 def _opened(recording: Recording | str | os.PathLike[str]) -> AbstractContextManager[OpenRecording]:

@@ -5,14 +5,35 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bihemi.dsp.montage import ELECTRODES
+from bihemi.hms.clinical.events import PATTERNS, Event
 from bihemi.hms.clinical.timeline import Timeline
 from bihemi.hms.data.traces import CLASS_COLOURS, CLASS_NAMES, draw_traces
 from bihemi.storage.images import png
 
 
+def _time_unit(timeline: Timeline) -> tuple[str, int]:
+    return ("hours", 3600) if timeline.duration_seconds > 7200 else ("seconds", 1)
+
+
+def _draw_events(axes: Axes, timeline: Timeline, events: list[Event]) -> None:
+    """A row of bars for each pattern, over grey where nothing could be judged."""
+    seconds = _time_unit(timeline)[1]
+    for row, pattern in enumerate(PATTERNS):
+        bars = [(each.onset / seconds, each.duration / seconds) for each in events if each.pattern == pattern]
+        # In a day, 10 s are a tenth of a pixel. The outline keeps such an event in sight.
+        axes.broken_barh(bars, (row - 0.3, 0.6), color=CLASS_COLOURS[row], linewidth=0.8)
+    gaps = np.r_[0, timeline.spans.ravel(), timeline.duration_seconds].reshape(-1, 2)
+    unjudged = [(start / seconds, (end - start) / seconds) for start, end in gaps if end - start > 1e-3]
+    if unjudged:
+        axes.broken_barh(unjudged, (-0.5, len(PATTERNS)), color="#dddddd", linewidth=0, zorder=0, label="not judged")
+        axes.legend(loc="center left", bbox_to_anchor=(1, 0.5), fontsize=8, frameon=False)
+    axes.set(xlim=(0, timeline.duration_seconds / seconds), ylim=(len(PATTERNS) - 0.5, -0.5), ylabel="events")
+    axes.set_yticks(range(len(PATTERNS)), CLASS_NAMES[: len(PATTERNS)], fontsize=8)
+
+
 def _draw_timeline(figure: Figure, axes: list[Axes], timeline: Timeline) -> None:
     classes, quality, traces = axes
-    unit, seconds = ("hours", 3600) if timeline.duration_seconds > 7200 else ("seconds", 1)
+    unit, seconds = _time_unit(timeline)
     centres, end = timeline.centre_seconds / seconds, timeline.duration_seconds / seconds
     half = (np.median(np.diff(centres)) if len(centres) > 1 else 10 / seconds) / 2
     # Each window is a block; between windows that do not adjoin, nothing is drawn.
@@ -40,10 +61,13 @@ def _draw_timeline(figure: Figure, axes: list[Axes], timeline: Timeline) -> None
     draw_traces(figure, traces, timeline.suspect_clip, timeline.centre_seconds[timeline.suspect] - 5)
 
 
-def timeline_png(timelines: list[Timeline]) -> bytes:
-    """For each recording: class probabilities and electrode quality over time, and its most suspicious window."""
-    figure = Figure((12, 11 * len(timelines)), layout="constrained")
-    axes = figure.subplots(3 * len(timelines), height_ratios=[1, 1.4, 3.2] * len(timelines))
-    for index, timeline in enumerate(timelines):
-        _draw_timeline(figure, list(axes[3 * index : 3 * index + 3]), timeline)
+def timeline_png(timelines: list[Timeline], events: list[list[Event]] | None = None) -> bytes:
+    """For each recording: probabilities, any `events` and quality over time, and its most suspicious window."""
+    heights = [1, 1.4, 3.2] if events is None else [1, 0.6, 1.4, 3.2]
+    figure = Figure((12, (11 if events is None else 12) * len(timelines)), layout="constrained")
+    axes = figure.subplots(len(heights) * len(timelines), height_ratios=heights * len(timelines))
+    for index, (timeline, own) in enumerate(zip(timelines, axes.reshape(len(timelines), -1).tolist(), strict=True)):
+        if events is not None:
+            _draw_events(own.pop(1), timeline, events[index])
+        _draw_timeline(figure, own, timeline)
     return png(figure)

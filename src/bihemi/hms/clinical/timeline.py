@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -41,15 +42,20 @@ _QUALITY_POINTS = 2000  # about twice the width of the picture in pixels
 
 @dataclass(frozen=True)
 class Timeline:
+    """What an ensemble says of one recording. Seconds count from its first sample, pauses included."""
+
     path: Path
     start_seconds: np.ndarray  # of each window, or of a stretch that is shorter than one
     centre_seconds: np.ndarray  # the middle of the 10 s that its probabilities describe
     probabilities: np.ndarray  # (n_windows, 6)
+    spans: np.ndarray  # (n_windows, 2): the seconds from and to which each window stands for the recording
+    stretches: np.ndarray  # (n_windows,): a number that changes at each pause
     quality: np.ndarray  # (19, n_points), evenly over `duration_seconds`; NaN where nothing was recorded
     duration_seconds: float
     suspect: int  # the window least likely to be "other"
     suspect_clip: Clip  # that window, in the wide stream
     caution: str | None  # about the members, to be shown wherever their answers are
+    start_time: datetime | None
 
 
 def _window_starts(segment: Segment, step_frames: int) -> np.ndarray:
@@ -89,11 +95,32 @@ class _Block:
         known, (low, high) = np.isfinite(self.microvolts[:, ::SAMPLES_PER_FRAME]).sum(axis=0) > 1, LABELLED_SPAN
         return self.starts[[known[start + low : start + high].any() for start in self.starts]]
 
+    def trimmed(self, first: int, end: int) -> tuple[int, int]:
+        """These frames of the stretch, less those at either end that the block shows to be missing."""
+        low = max(0, first - self.first_frame)
+        frames = self.microvolts[:, ::SAMPLES_PER_FRAME][:, low : end - self.first_frame]
+        known = np.isfinite(frames).sum(axis=0) > 1
+        return first + int(known.argmax()), end - int(known[::-1].argmax())
+
     def contexts(self, starts: np.ndarray) -> list[np.ndarray]:
         """The 10-minute spectrogram around each window. Its reflection stands in beyond the ends of the stretch."""
         rows = standardise_context(chain_power(self.microvolts).reshape(-1, 2, 2, CONTEXT_BINS).swapaxes(1, 2))
         padded = np.pad(rows, [(CONTEXT_ROWS // 2,) * 2, (0, 0), (0, 0), (0, 0)], "reflect")
         return [padded[row : row + CONTEXT_ROWS] for row in (starts + WINDOW_FRAMES // 2) // _ROW_FRAMES]
+
+
+def _span(block: _Block, start: int, segment: Segment, step_frames: int) -> tuple[float, float]:
+    """The seconds that the block's window at `start` stands for: those nearer to its middle than to another's.
+
+    So the first and the last window of a stretch reach to its ends.
+    """
+    start += block.first_frame
+    n_frames = (segment.stop - segment.start) // SAMPLES_PER_FRAME
+    first = start + (WINDOW_FRAMES - step_frames) // 2
+    is_last = start + step_frames + WINDOW_FRAMES > n_frames or n_frames < WINDOW_FRAMES
+    first, end = block.trimmed(first if start > 0 else 0, n_frames if is_last else first + step_frames)
+    end_seconds = (segment.stop - segment.start) / SFREQ if end == n_frames else end / FRAME_RATE
+    return segment.start_seconds + first / FRAME_RATE, segment.start_seconds + end_seconds
 
 
 class _QualityTrace:
@@ -135,6 +162,8 @@ def _check_lengths(recording: OpenRecording) -> None:
 
 
 class Classifier:
+    """The members of a lineup, loaded once and ready for any number of recordings."""
+
     def __init__(self, lineup: Lineup, devices: Sequence[torch.device]) -> None:
         self.lineup, self.caution = lineup, _caution(lineup.members)
         self.predictors = {member.name: Predictor(member.load(), member.recipe, devices) for member in lineup.members}
@@ -172,7 +201,7 @@ class Classifier:
         step, duration = round(step_seconds * FRAME_RATE), recording.spans[-1][1]
         starts = [_window_starts(segment, step) for segment in recording.segments]
         advance = counting(on_progress, len(self.predictors) * sum(map(len, starts)))
-        trace, places, answers = _QualityTrace(duration), [], []
+        trace, places, spans, answers = _QualityTrace(duration), [], [], []
         for segment, block in self._blocks(recording, starts, step):
             near, filled = block.narrowed(block.starts), block.filled_starts()
             quality = condition(near.microvolts, Preprocessing("unfiltered"))[1][:, max(0, -near.first_frame) :]
@@ -182,6 +211,7 @@ class Classifier:
             if len(filled):
                 answers.append(self._probabilities(block, filled, advance))
                 places += [(segment, start) for start in (block.first_frame + filled).tolist()]
+                spans += [_span(block, start, segment, step) for start in filled.tolist()]
         if not places:
             raise BihemiError(f"{recording.path}: the samples to be classified are all missing; check the export")
         if empty := sum(map(len, starts)) - len(places):
@@ -194,9 +224,12 @@ class Classifier:
             np.array([segment.start_seconds + max(0, start) / FRAME_RATE for segment, start in places]),
             np.array([segment.start_seconds + (start + WINDOW_FRAMES / 2) / FRAME_RATE for segment, start in places]),
             probabilities,
+            np.array(spans),
+            np.array([segment.start for segment, _ in places]),
             trace.means(),
             duration,
             suspect,
             Clip(encode(shown.microvolts, Preprocessing("wide")), int(shown.starts[0])),
             self.caution,
+            recording.start_time,
         )

@@ -2,12 +2,13 @@
 
 import logging
 import re
+from datetime import datetime
 from pathlib import Path
 
 from bihemi.errors import BihemiError
 from bihemi.recordings.channels import Channel
 from bihemi.recordings.formats.contents import FileContents
-from bihemi.recordings.formats.headers import Sections, clock_seconds, companion, find_companion, number
+from bihemi.recordings.formats.headers import Sections, clock_seconds, clock_time, companion, find_companion, number
 from bihemi.recordings.formats.through_mne import contents_of_raw, linked, open_raw
 from bihemi.recordings.limits import check_whole
 from bihemi.recordings.pauses import Note, Pause, pauses_between
@@ -18,11 +19,14 @@ _COMMON = "Common Infos"
 _SAMPLE_BYTES = {"INT_16": 2, "INT_32": 4, "IEEE_FLOAT_32": 4}
 
 
-def _markers(path: Path, named: str, file: Path | None, sfreq: float) -> tuple[list[Pause], list[Note]]:
+def _markers(
+    path: Path, named: str, file: Path | None, sfreq: float
+) -> tuple[list[Pause], list[Note], datetime | None]:
+    """The pauses, the other markers, and the time of the first sample."""
     if file is None or not file.stat().st_size:
         if named:
             log.warning("%s: its marker file %s is missing or empty, so any pause goes unseen", path, named)
-        return [], []
+        return [], [], None
     stamps, notes, markers = [], [], Sections(file).pairs("Marker Infos")
     if markers and markers[-1][1].count(",") < 3 and not file.read_bytes().rstrip(b"\0").endswith((b"\n", b"\r")):
         log.warning("%s: its last line is torn off, and was left out", file)
@@ -35,7 +39,8 @@ def _markers(path: Path, named: str, file: Path | None, sfreq: float) -> tuple[l
             stamps.append((max(0, int(sample)), clock_seconds(date, "%Y%m%d%H%M%S%f")))
         else:
             notes.append(Note(sample / sfreq, number(length) / sfreq, f"{kind}/{text}"))
-    return pauses_between(sorted(stamps, key=lambda stamp: stamp[0]), sfreq, 1.5 / sfreq), notes
+    stamps.sort(key=lambda stamp: stamp[0])
+    return pauses_between(stamps, sfreq, 1.5 / sfreq), notes, clock_time(dict(stamps).get(0))
 
 
 def _channels(header: Sections, n_chans: int) -> tuple[list[Channel], list[float]]:
@@ -90,6 +95,7 @@ def read_brainvision(path: Path, scratch: Path) -> FileContents:
     sfreq = round(1e6 / interval) if abs(1e6 / round(max(1, 1e6 / interval)) - interval) < 0.01 else 1e6 / interval
     named = header.text(_COMMON, "MarkerFile")
     marker_file = find_companion(path, named, (".vmrk", ".amrk"))
-    pauses, notes = _markers(path, named, marker_file, sfreq)
+    pauses, notes, start_time = _markers(path, named, marker_file, sfreq)
     files = [data, marker_file] if marker_file else [data]
-    return FileContents(channels, [float(sfreq)] * len(channels), contents.n_times, contents.read, pauses, notes, files)
+    rates = [float(sfreq)] * len(channels)
+    return FileContents(channels, rates, contents.n_times, contents.read, pauses, notes, files, start_time)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -24,3 +25,4 @@ class FileContents:
     pauses: list[Pause] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     named_files: Sequence[Path] = ()  # the other files that were read because the header names them
+    start_time: datetime | None = None  # of the first sample, by the recorder's clock and without a zone

@@ -6,6 +6,7 @@ unless it loads the whole file; edfio stops at odd numbers, and holds a whole BD
 
 import re
 from dataclasses import replace
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from bihemi.errors import BihemiError
 from bihemi.recordings.channels import Channel
 from bihemi.recordings.formats.contents import FileContents
-from bihemi.recordings.formats.headers import field_text, number
+from bihemi.recordings.formats.headers import clock_seconds, clock_time, field_text, number
 from bihemi.recordings.formats.records import INT24, Records, calibration, unpacked
 from bihemi.recordings.limits import MAX_DAYS, check_whole, lacks_too_much
 from bihemi.recordings.pauses import Note, Pause, pauses_between
@@ -104,6 +105,16 @@ def _without_torn_end(path: Path, starts: np.ndarray) -> np.ndarray:
     return starts[:whole]
 
 
+def _start_time(fixed: bytes, first_stamp: float) -> datetime | None:
+    """The header's date and time. EDF+ adds a fraction of a second, as the stamp of its first record."""
+    if len(parts := re.findall(r"\d\d?", fixed[168:184].decode("latin-1"))) != 6:
+        return None
+    day, month, year, *time = parts
+    century = 1900 if int(year) >= 85 else 2000  # as the specification says
+    seconds = clock_seconds(" ".join([day, month, str(century + int(year)), *time]), "%d %m %Y %H %M %S")
+    return None if seconds is None else clock_time(seconds + float(np.nan_to_num(first_stamp)))
+
+
 def read_edf(path: Path, scratch: Path) -> FileContents:
     """Read EDF, EDF+, BDF or BDF+. The offsets and widths of the fields are those of https://www.edfplus.info/specs/."""
     content = unpacked(path, scratch)
@@ -151,4 +162,5 @@ def read_edf(path: Path, scratch: Path) -> FileContents:
     starts, discontinuous = _without_torn_end(path, starts), fixed[195:197] == b"+D"
     pauses = _pauses(path, starts, seconds, length, discontinuous)
     moved = _stored_notes(notes, starts, seconds, [pause.sample // length for pause in pauses], discontinuous)
-    return replace(contents, n_times=len(starts) * length, pauses=pauses, notes=moved)
+    start_time = _start_time(fixed, starts[0])
+    return replace(contents, n_times=len(starts) * length, pauses=pauses, notes=moved, start_time=start_time)

@@ -1,6 +1,7 @@
 """GDF 1 and 2: EDF's records under a binary header. MNE's reader has the faults of its EDF reader."""
 
 import struct
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from bihemi.errors import BihemiError
 from bihemi.recordings.channels import Channel
 from bihemi.recordings.formats.contents import FileContents
-from bihemi.recordings.formats.headers import field_text, number
+from bihemi.recordings.formats.headers import clock_seconds, clock_time, field_text, number
 from bihemi.recordings.formats.records import INT24, Records, calibration, unpacked
 from bihemi.recordings.pauses import Note
 
@@ -28,6 +29,7 @@ _DTYPES = {
 }
 _UNITS = {4256: "V", 4274: "mV", 4275: "uV", 4276: "nV", 4288: "Ohm", 4291: "kOhm"}
 _NEW_SEGMENT = 0x7FFE
+_DAY_OF_1970 = 719_529  # GDF 2 counts days from the year 0, as MATLAB does
 
 
 def is_gdf(head: bytes, name: str) -> bool:
@@ -44,6 +46,13 @@ def _events(table: bytes, version: float, sfreq: float) -> list[Note]:
     codes = np.frombuffer(table, "<u2", count, 8 + 4 * count)
     texts = ["boundary" if code == _NEW_SEGMENT else str(code) for code in codes.tolist()]
     return sorted(Note(onset, 0.0, text) for onset, text in zip(onsets.tolist(), texts, strict=True))
+
+
+def _start_time(fixed: bytes, old: bool) -> datetime | None:
+    if old:
+        return clock_time(clock_seconds(field_text(fixed[168:182]), "%Y%m%d%H%M%S"))
+    days = int.from_bytes(fixed[168:176], "little") / 2**32
+    return clock_time(round((days - _DAY_OF_1970) * 86_400, 3)) if days else None
 
 
 def read_gdf(path: Path, scratch: Path) -> FileContents:
@@ -81,4 +90,5 @@ def read_gdf(path: Path, scratch: Path) -> FileContents:
         Channel(field_text(label), _UNITS.get(code, field_text(unit)), "eeg" if ok else "dead")
         for label, unit, code, ok in zip(labels, spelt, codes, ranged, strict=True)
     ]
-    return FileContents(channels, rates, n_records * max(lengths), records.read, notes=notes)
+    n_times = n_records * max(lengths)
+    return FileContents(channels, rates, n_times, records.read, notes=notes, start_time=_start_time(fixed, old))

@@ -3,7 +3,7 @@
 import logging
 import math
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from bihemi.errors import BihemiError
@@ -37,6 +37,14 @@ def clock_seconds(date: str, form: str) -> float | None:
     try:
         return datetime.strptime(date.strip(), form).replace(tzinfo=UTC).timestamp()
     except ValueError:
+        return None
+
+
+def clock_time(seconds: float | None) -> datetime | None:
+    """The date and time that `clock_seconds` stands for. None if there is none, or it is beyond the calendar."""
+    try:
+        return None if seconds is None else datetime(1970, 1, 1) + timedelta(seconds=seconds)
+    except (OverflowError, ValueError):
         return None
 
 

@@ -1,12 +1,13 @@
 """Persyst and Nicolet: a text header beside bare samples. MNE's readers stop at dates and patients, and miss pauses."""
 
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
 from bihemi.recordings.channels import Channel
 from bihemi.recordings.formats.contents import FileContents
-from bihemi.recordings.formats.headers import Sections, companion, number
+from bihemi.recordings.formats.headers import Sections, clock_seconds, clock_time, companion, number
 from bihemi.recordings.formats.records import Records
 from bihemi.recordings.limits import MAX_CHANNELS
 from bihemi.recordings.pauses import Note, Pause, pauses_between
@@ -28,6 +29,13 @@ def _sample_times(header: Sections, sfreq: float) -> list[Pause]:
     seconds = seconds + 86_400 * np.cumsum(np.diff(seconds - samples / sfreq, prepend=-np.inf) < -43_200)
     stamps = [(0, seconds[0] - samples[0] / sfreq), *zip(samples.astype(int).tolist(), seconds.tolist(), strict=True)]
     return pauses_between(stamps, sfreq, tolerance, drift=1e-4)
+
+
+def _test_time(header: Sections) -> datetime | None:
+    """Persyst writes a date with the year first, or in the American order."""
+    text = f"{header.text('Patient', 'TestDate')} {header.text('Patient', 'TestTime')[:8]}"
+    forms = ("%Y.%m.%d", "%Y/%m/%d", "%Y-%m-%d", "%m/%d/%Y", "%m/%d/%y")
+    return clock_time(next(filter(None, (clock_seconds(text, f"{form} %H:%M:%S") for form in forms)), None))
 
 
 def read_persyst(path: Path, scratch: Path) -> FileContents:
@@ -52,7 +60,9 @@ def read_persyst(path: Path, scratch: Path) -> FileContents:
     notes = [Note(number(cells[0]), number(cells[1]), cells[4]) for cells in comments if number(cells[0]) >= 0]
     channels = [Channel(names.get(index, ""), "uV") for index in range(n_chans)]
     n_times, pauses = records.count(0, "samples"), _sample_times(header, sfreq)
-    return FileContents(channels, [sfreq] * n_chans, n_times, records.read, pauses, notes, [records.path])
+    return FileContents(
+        channels, [sfreq] * n_chans, n_times, records.read, pauses, notes, [records.path], _test_time(header)
+    )
 
 
 def read_nicolet(path: Path, scratch: Path) -> FileContents:
@@ -67,4 +77,5 @@ def read_nicolet(path: Path, scratch: Path) -> FileContents:
     records = _records(companion(path, "", (".data",)), 0, len(names), dtype, header.number("", "conversion_factor"))
     n_times = records.count(int(header.number("", "num_samples", "0")), "samples")
     rates = [header.number("", "sample_freq", least=1e-3)] * len(names)
-    return FileContents([Channel(name, "uV") for name in names], rates, n_times, records.read)
+    start_time = clock_time(clock_seconds(header.text("", "start_ts")[:19], "%Y-%m-%d %H:%M:%S"))
+    return FileContents([Channel(name, "uV") for name in names], rates, n_times, records.read, start_time=start_time)

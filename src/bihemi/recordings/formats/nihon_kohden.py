@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bihemi.recordings.formats.contents import FileContents
-from bihemi.recordings.formats.headers import clock_seconds, sibling
+from bihemi.recordings.formats.headers import clock_seconds, clock_time, sibling
 from bihemi.recordings.formats.through_mne import contents_of_raw, linked, open_raw
 from bihemi.recordings.pauses import pauses_between
 
@@ -25,7 +25,9 @@ def read_nihon_kohden(path: Path, scratch: Path) -> FileContents:
             log.warning("%s: %s.21E is missing, so its channels get the recorder's usual names", path, path.stem)
     contents = contents_of_raw(path, open_raw(path, linked(path, scratch / "recording.EEG")), "uV")
     sfreq = contents.rates[0]
-    return replace(contents, pauses=pauses_between(_block_starts(path, sfreq), sfreq, 1.0))  # times are whole seconds
+    stamps = list(_block_starts(path, sfreq))
+    pauses = pauses_between(stamps, sfreq, 1.0)  # times are whole seconds
+    return replace(contents, pauses=pauses, start_time=clock_time(dict(stamps).get(0)))
 
 
 def _block_starts(path: Path, sfreq: float) -> Iterator[tuple[int, float | None]]:

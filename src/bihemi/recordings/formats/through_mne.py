@@ -16,7 +16,7 @@ import numpy as np
 from bihemi.errors import BihemiError
 from bihemi.recordings.channels import Channel, microvolts_per
 from bihemi.recordings.formats.contents import FileContents
-from bihemi.recordings.formats.headers import companion
+from bihemi.recordings.formats.headers import clock_time, companion
 from bihemi.recordings.limits import check_whole
 from bihemi.recordings.pauses import Note
 
@@ -91,7 +91,9 @@ def contents_of_raw(path: Path, raw: Any, unit: str) -> FileContents:
         for name, kind, info in zip(raw.ch_names, kinds, raw.info["chs"], strict=True)
     ]
     notes = notes_of(raw.annotations, raw.first_time)
-    return FileContents(channels, [float(raw.info["sfreq"])] * len(channels), n_times, read, notes=notes)
+    start_time = clock_time(date.timestamp() + raw.first_time) if (date := raw.info["meas_date"]) else None
+    rates = [float(raw.info["sfreq"])] * len(channels)
+    return FileContents(channels, rates, n_times, read, notes=notes, start_time=start_time)
 
 
 def notes_of(annotations: Any, origin: float) -> list[Note]:

@@ -1,10 +1,12 @@
 """Place a table's rows in time, by a time column of any length."""
 
 import logging
+import re
 import tempfile
 from bisect import bisect_right
 from contextlib import ExitStack
 from dataclasses import dataclass
+from datetime import datetime
 from itertools import pairwise
 from pathlib import Path
 
@@ -34,6 +36,7 @@ class RowLayout:
     sfreq: float
     runs: list[tuple[int, int, int]]  # (first sample, first row, end row); between runs, samples are missing
     pauses: list[Pause]
+    start_time: datetime | None = None
 
     @property
     def n_times(self) -> int:
@@ -44,6 +47,15 @@ class RowLayout:
         """The sample that a row of the table holds."""
         sample, first, _ = self.runs[max(0, bisect_right(self.runs, row, key=lambda run: run[1]) - 1)]
         return sample + row - first
+
+
+def _first_time(cells: pl.Series) -> datetime | None:
+    """The first row's date and time, if it has both and the year comes first. Any other order leaves a doubt."""
+    text = str(cells[0]).strip()
+    try:
+        return datetime.fromisoformat(text).replace(tzinfo=None) if re.match(r"\d{4}-\d\d-\d\d.\d", text) else None
+    except ValueError:
+        return None
 
 
 class TimeColumn:
@@ -57,6 +69,7 @@ class TimeColumn:
         self.file = stack.enter_context(tempfile.SpooledTemporaryFile(2**23))  # on disk from a million rows on
         self.columns = columns  # the time's, and perhaps the date's
         self.parse = TimeParser(table.cells.to_series(columns[0]))
+        self.start_time = _first_time(table.cells.to_series(columns[0]))
         self.n_rows = self.n_stamps = self.last_stamped = 0
 
     def append(self, *cells: pl.Series) -> None:
@@ -128,7 +141,7 @@ class TimeColumn:
         ):
             if count:
                 log.warning("%s: by its column %s, %d %s", self.path, self.name, count, what)
-        return RowLayout(rate, [*runs, (sample, first, n_rows)], pauses)
+        return RowLayout(rate, [*runs, (sample, first, n_rows)], pauses, self.start_time)
 
 
 def out_of_order(path: Path, name: str) -> BihemiError:
