@@ -27,7 +27,7 @@ from bihemi.training.loop import fit
 class Task:
     plan = lambda self, epoch, rng: range(8)
     batch = lambda self, item, rng: (torch.full((7_500_000, 1), float(item)),)  # 30 MB
-    loss = lambda self, model, batch: model(batch[0][-1]).square().sum()
+    loss = lambda self, model, batch, stage: model(batch[0][-1]).square().sum()
     validate = lambda self, model, device: {}
 
 log_to_stderr()

@@ -227,6 +227,7 @@ def test_settings_without_recipes_keep_the_earlier_five_and_the_checkouts_list_t
 
 def test_doctor_steps_and_finds_what_is_wrong(project, cli, monkeypatch):
     monkeypatch.setattr("bihemi.delivery.laptop.command.find_executable", lambda: None)
+    monkeypatch.setattr("bihemi.delivery.laptop.doctor._CPU_TUNING_SECONDS", 600)  # however busy the machine is
     settings = project(copy=True)
     steps, load = [], loop.load_ahead
     monkeypatch.setattr(loop, "load_ahead", lambda *arguments: steps.append(arguments[2]) or load(*arguments))

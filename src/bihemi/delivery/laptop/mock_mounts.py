@@ -1,5 +1,6 @@
 """A mock of Kaggle's input folders, made of links so that it costs no space."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ from bihemi.hms.data.labels import read_test
 from bihemi.storage.atomic import write_text
 from bihemi.storage.links import link
 from bihemi.tables.reading import write_parquet
+
+log = logging.getLogger(__name__)
 
 # Where the competition appears, and under what the dataset does: today, and in the two earlier arrangements.
 LAYOUTS = {
@@ -58,6 +61,7 @@ def mount_test_set(competition: Path, raw_dir: Path, n_rows: int | None) -> np.n
         for new, old in dict(zip(rows[column], sources[column], strict=True)).items():
             link(raw_dir / folder / f"{old}.parquet", competition / folder / f"{new}.parquet")
     if n_rows and n_rows >= FEWEST_ROWS_WITH_FAULTS:
+        log.info("rehearsing on %d rows; %d files are broken on purpose, so expect warnings", n_rows, N_FAULTS)
         chosen = rows["eeg_id"].gather(np.linspace(1, n_rows - 1, N_FAULTS).astype(int))
         _break_files([competition / "test_eegs" / f"{number}.parquet" for number in chosen])
     write_text(competition / "test.csv", rows.with_columns(patient_id=0).write_csv())
