@@ -128,3 +128,24 @@ def test_trials_know_every_file_that_they_depend_on(tmp_path):
     assert sorted(read_trials(header, Reading()).files) == sorted(tmp_path.iterdir())
     single = edf(tmp_path / "single.edf")
     assert read_trials(single, Reading()).files == [single]
+
+
+def test_a_channel_that_one_recording_marks_as_bad_is_left_out_of_all(tmp_path, caplog):
+    files = [bids(tmp_path / f"sub-{n}/eeg", f"sub-{n}") for n in (1, 2, 3)]
+    whole = read_trials(files[0], Reading())
+    files[1].with_name("sub-2_channels.tsv").write_text("name\ttype\tstatus\nCz\tEEG\tbad\nLeft\tEOG\tgood\n")
+    for session in read_sessions(tmp_path, Reading()):
+        assert session.channels == ["Fz", "Pz"]
+        np.testing.assert_array_equal(session.microvolts, whole.microvolts[:, [0, 2]])
+    assert "sub-2_eeg.edf: it marks Cz as bad" in caplog.text
+    with pytest.raises(BihemiError, match="the model needs Cz, marked as bad"):
+        read_trials(files[1], Reading(), NAMES)
+
+
+def test_a_channel_that_is_there_twice_counts_once_or_is_refused(tmp_path):
+    def twice(second):
+        return write_records(tmp_path / "a.edf", [*X, second], 30, [*NAMES, "Cz"], stamps=range(30), notes=EVENTS)
+
+    same(read_trials(twice(X[1]), Reading()), read_trials(edf(tmp_path / "twin.edf"), Reading()))
+    with pytest.raises(BihemiError, match="same electrode twice"):
+        read_trials(twice(X[0]), Reading(), NAMES)

@@ -13,8 +13,8 @@ from bihemi.recordings.opening import open_recording
 
 
 def read(path, span=None, **options):
-    def choose(names):
-        return [index for index, name in enumerate(names) if name in ELECTRODES]
+    def choose(channels):
+        return [index for index, channel in enumerate(channels) if channel.name in ELECTRODES]
 
     with open_recording(path, Request(choose, ELECTRODES.__contains__, default_sfreq=200, **options)) as recording:
         return recording, recording.read(*span or (0, recording.n_times))
@@ -107,12 +107,55 @@ def write_eeglab(folder, x, sfreq, names=ELECTRODES, events=(), data="eeg.fdt"):
     return folder / "eeg.set"
 
 
-def write_fif(folder, x, sfreq, names=ELECTRODES, notes=(), kinds="eeg", scale=1e-6):
+def write_fif(folder, x, sfreq, names=ELECTRODES, notes=(), kinds="eeg", scale=1e-6, bad=()):
     raw = mne.io.RawArray(x * scale, mne.create_info(list(names), sfreq, kinds), first_samp=77, verbose="error")
+    raw.info["bads"] = list(bad)
     if notes:
         raw.set_annotations(mne.Annotations(*zip(*notes, strict=True)))
     raw.save(folder / "eeg_raw.fif", fmt="double", overwrite=True, verbose="error")
     return folder / "eeg_raw.fif"
+
+
+def write_neuroscan(folder, x, sfreq, names=ELECTRODES, bad=()):
+    header = bytearray(b"Version 3.0".ljust(900, b"\0"))
+    struct.pack_into("<H4xH", header, 370, len(x), sfreq)
+    struct.pack_into("<i", header, 864, x.shape[1])
+    struct.pack_into("<ifi", header, 886, 900 + 75 * len(x) + 2 * x.size, 0, 1)
+    for index, name in enumerate(names):
+        header += struct.pack("<10s4xB4xff32xf8xf", name.encode(), name in bad, index, index % 5, 204.8, 1)
+    (folder / "eeg.cnt").write_bytes(header + np.int16(x).T.tobytes() + struct.pack("<Bii", 2, 0, 0))
+    return folder / "eeg.cnt"
+
+
+def write_ant(folder, x, sfreq, names=ELECTRODES, reference="CPz"):
+    from antio.libeep import pyeep
+
+    channels = pyeep.create_channel_info()
+    for name in names:
+        pyeep.add_channel(channels, name, reference, "uV")
+    handle = pyeep.write_cnt(str(folder / "eeg.cnt"), sfreq, channels, 0)
+    pyeep.add_samples(handle, np.float64(x).T.ravel().tolist(), len(x))
+    pyeep.close(handle)
+    return folder / "eeg.cnt"
+
+
+def write_bci2000(folder, stored, sfreq, **lists):
+    """`lists` are parameters, each as the header spells it."""
+    lines = ["[ State Vector Definition ]", "StimulusCode 8 0 0 0", "[ Parameter Definition ]"]
+    lines += [f"Source int SamplingRate= {sfreq}Hz", *(f"Source list {k}= {v} % % // a b" for k, v in lists.items())]
+    rest = "\r\n".join(["", *lines, "", ""])
+    first = f"BCI2000V= 1.1 HeaderLen= {100 + len(rest)} SourceCh= {len(stored)} StatevectorLen= 2 DataFormat= int16"
+    samples = np.int16([*stored, np.zeros(stored.shape[1])]).T.tobytes()
+    (folder / "eeg.dat").write_bytes((first.ljust(100) + rest).encode() + samples)
+    return folder / "eeg.dat"
+
+
+def write_fieldtrip(folder, x, sfreq, names=ELECTRODES, variable="data", **header):
+    """`header` has the cell arrays of `hdr`."""
+    data = {"label": np.array(names, object), "trial": np.float64(x), "time": np.arange(x.shape[1]) / sfreq}
+    data["hdr"] = {"Fs": sfreq} | {key: np.array(cells, object) for key, cells in header.items()}
+    savemat(folder / "eeg.mat", {variable: data})
+    return folder / "eeg.mat"
 
 
 def write_table(path, x, clock, names=ELECTRODES, **options):

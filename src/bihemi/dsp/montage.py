@@ -28,6 +28,8 @@ _INDEX |= _ZEROED
 # How far a reference lies from the left ear towards the right.
 EARS = {"A1": 0.0, "M1": 0.0, "A2": 1.0, "M2": 1.0} | dict.fromkeys(("A1A2", "A2A1", "A12", "M1M2", "M2M1", "M12"), 0.5)
 USUAL_REFERENCES = ("", "REF", "LE", "AR", "AV", "AVG", "AVE", "CAR", "G2", "FCZ", "CPZ", "FPZ", *EARS)
+# Of the numbers that run on from 1. Some caps call T7 and T8 C7 and C8, and some have a row below F9 and F10.
+_HIGHEST_ON_THE_SCALP = {"FP": 2, "F": 12, "C": 8, "T": 12, "P": 12, "O": 2}
 _JOINED = re.compile(f"({'|'.join(_INDEX)})({'|'.join([*_INDEX, *USUAL_REFERENCES[1:]])})")
 _SEPARATORS = re.compile(r"[\s\-\u2010-\u2015\u2212_:./+()\[\]'\ufeff]+")
 
@@ -63,6 +65,22 @@ def parse_channels(names: Sequence[str]) -> dict[int, tuple[int, int | str]]:
     numbers = {zeroed for zeroed in _ZEROED if "03" in firsts or f"O{zeroed[1]}" in firsts}
     parsed = {pick: _channel(name) for pick, name in enumerate(names) if firsts[pick] not in numbers}
     return {pick: channel for pick, channel in parsed.items() if channel}
+
+
+def depth_contacts(names: Sequence[str]) -> list[int]:
+    """The positions of channels that are numbered along a depth electrode, although some have names such as C3.
+
+    Such a shaft counts from 1 without a gap, to a number that its letter never has on the scalp. A cap that is dense
+    enough to count to 5 has a midline too; only the temporal row of the 10-20 system does so without being dense.
+    """
+    firsts = ["".join(_words(name)[:1]) for name in names]
+    has_midline = any(re.fullmatch(r"[A-Z]{1,2}Z", first) for first in firsts)
+    shafts = []
+    for letter, highest in _HIGHEST_ON_THE_SCALP.items():
+        count = highest + 1 if has_midline or letter == "T" else min(highest + 1, 5)
+        if all(f"{letter}{number}" in firsts for number in range(1, count + 1)):
+            shafts.append(letter)
+    return [pick for pick, first in enumerate(firsts) if first.rstrip("0123456789") in shafts]
 
 
 def ear_terms(name: str) -> tuple[float, float | str] | None:

@@ -4,8 +4,7 @@ import logging
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,10 +14,11 @@ from bihemi.dsp import filters
 from bihemi.dsp.gaps import fill_gaps, without_dead_stretches
 from bihemi.errors import BihemiError, listing
 from bihemi.recordings.bids import is_bids, sidecar
-from bihemi.recordings.channels import Request
+from bihemi.recordings.channels import Channel, Request
 from bihemi.recordings.folders import files_of, find_recordings
 from bihemi.recordings.formats.registry import identify
 from bihemi.recordings.from_table import from_chunks
+from bihemi.recordings.inspection import warn_of_damage, without_copies
 from bihemi.recordings.opening import open_recording
 from bihemi.recordings.pauses import is_boundary, on_the_clock
 from bihemi.recordings.recording import Events, OpenRecording
@@ -71,6 +71,14 @@ class Trials:
         """These trials, and whether each is a target."""
         return self.microvolts[rows], self.is_target[rows]
 
+    def only(self, channels: list[str]) -> "Trials":
+        """The same trials with these of their channels."""
+        if len(channels) == len(self.channels):
+            return self
+        keys = [column_key(name) for name in self.channels]
+        rows = [keys.index(column_key(name)) for name in channels]
+        return replace(self, microvolts=self.microvolts[:, rows], channels=[self.channels[row] for row in rows])
+
 
 def _is_electrode(name: str) -> bool:
     return bool(_TEN_TEN.fullmatch(name))
@@ -89,7 +97,7 @@ def _choose(path: Path, names: list[str], reading: Reading, wanted: list[str] | 
             raise BihemiError(
                 f"{path}: no channel {listing(missing)}, which the other data has; add it, or --exclude it"
             )
-        return [keys.index(column_key(name)) for name in wanted]
+        return [index for name in wanted for index, key in enumerate(keys) if key == column_key(name)]
     left_out = {column_key(name) for name in (*reading.exclude, reading.marker_column or "")}
     if unknown := {column_key(name) for name in reading.exclude} - set(keys):
         log.warning("%s: no channel %s to exclude", path, listing(unknown))
@@ -127,8 +135,8 @@ def _open_table(path: Path, reading: Reading, wanted: list[str] | None, stack: E
         if cells.dtype.is_temporal() or is_written_time(cells) or not cells.cast(pl.String).str.contains(r"\d").any()
     }
 
-    def choose(names: list[str]) -> list[int]:
-        return _choose(path, ["" if name in others else name for name in names], reading, wanted)
+    def choose(channels: list[Channel]) -> list[int]:
+        return _choose(path, ["" if each.name in others else each.name for each in channels], reading, wanted)
 
     return from_chunks([table], Request(choose, bool, reading.sfreq, reading.unit), stack, markers[0])
 
@@ -174,9 +182,11 @@ def _stimuli(recording: OpenRecording, reading: Reading) -> list[tuple[float, bo
 
 
 def _cut(recording: OpenRecording, reading: Reading) -> Trials:
-    events, recording = _stimuli(recording, reading), without_dead_stretches(recording)
+    events = _stimuli(recording, reading)
+    recording = without_dead_stretches(without_copies(recording, [column_key(name) for name in recording.names]))
     if recording.sfreq <= 2 * _BAND_HZ[1]:
         raise BihemiError(f"{recording.path}: {recording.sfreq:g} Hz is too slow for a band up to {_BAND_HZ[1]:g} Hz")
+    warn_of_damage(recording)
     trials, kept = [], []
     before = round(_BASELINE_SECONDS * recording.sfreq)
     for start_seconds, start, stop in recording.segments:
@@ -211,35 +221,49 @@ def join(parts: list[Trials]) -> Trials:
 
 
 def read_trials(path: Path, reading: Reading, channels: list[str] | None = None) -> Trials:
-    """One file, or every recording under a folder; in the order of `channels`, or else of the first file."""
-    if _code(reading.target) == _code(reading.non_target):
-        raise BihemiError(f"--target and --non-target are both {reading.target}; give two codes")
-    if path.is_dir() and (files := find_recordings(path)) != [path]:  # some formats are folders themselves
-        return join(list(_read_files(files, reading, channels).values()))
+    """One file, or every recording under a folder; in the order of `channels`, or else of the first file.
+
+    A channel that any of the files marks as bad is left out of all. If it is one of `channels`, that is an error.
+    """
+    parts = _read_files(find_recordings(path) if path.is_dir() else [path], reading, channels)
+    return join(list(parts.values()))
+
+
+def _read_file(path: Path, reading: Reading, wanted: list[str] | None) -> Trials:
+    def choose(channels: list[Channel]) -> list[int]:
+        return _choose(path, [channel.name for channel in channels], reading, wanted)
+
     with ExitStack() as stack:
         if identify(path)[0].read is None:
-            return _cut(_open_table(path, reading, channels, stack), reading)
-        choose = partial(_choose, path, reading=reading, wanted=channels)
+            return _cut(_open_table(path, reading, wanted, stack), reading)
         request = Request(choose, _is_electrode, reading.sfreq, reading.unit)
         return _cut(stack.enter_context(open_recording(path, request)), reading)
 
 
-def _read_files(files: list[Path], reading: Reading, channels: list[str] | None) -> dict[Path, Trials]:
+def _read_files(files: list[Path], reading: Reading, needed: list[str] | None) -> dict[Path, Trials]:
     """A BIDS study keeps the recordings of other tasks in the same folders, so there they are passed over."""
-    parts, other_tasks = {}, []
+    if _code(reading.target) == _code(reading.non_target):
+        raise BihemiError(f"--target and --non-target are both {reading.target}; give two codes")
+    parts, other_tasks, channels = {}, [], needed or []
     for file in files:
         try:
-            parts[file] = read_trials(file, reading, channels)
-            channels = parts[file].channels
+            parts[file] = _read_file(file, reading, channels)
         except _NoMarkers as error:
             if not is_bids(file):
                 raise
             other_tasks.append(error)
+            continue
+        kept = {column_key(name) for name in parts[file].channels}
+        if bad := [name for name in channels if column_key(name) not in kept]:
+            if needed:
+                raise BihemiError(f"{file}: the model needs {listing(bad)}, marked as bad; train one with --exclude")
+            log.warning("left %s out of every recording, since all must have the same channels", listing(bad))
+        channels = parts[file].channels
     if not parts:
         raise other_tasks[0]
     for skipped in other_tasks:
         log.warning("left out: %s", skipped)
-    return parts
+    return {file: trials.only(channels) for file, trials in parts.items()}
 
 
 def _sessions(folder: Path, files: list[Path]) -> dict[Path, list[Path]]:

@@ -6,4 +6,6 @@
     parquet or text     -> time_column/ finds the rate and pauses -> from_table.py    -> OpenRecording
 
 Both paths choose channels in `channels.py` and divide at pauses in `pauses.py`. `folders.py` searches a folder.
+An array or an `mne.io.Raw` joins the first path through `in_memory.py`. `isolation.py` keeps a reader that may crash
+out of this process, and `inspection.py` looks for faults that only the samples show.
 """

@@ -11,7 +11,7 @@ _RECORDING = re.compile(r"(sub-[^_]+(?:_[a-z]+-[^_]+)*)_eeg\.[\w.]+", re.IGNOREC
 _SIDECAR = re.compile(
     r"(participants|samples|(.*_)?(events|channels|electrodes|scans|sessions|physio|stim|beh))\.tsv(\.gz)?"
 )
-_OTHER_TYPE = re.compile(r"[HV]?EOG|E[CKM]G|MEG.*|AUDIO|EYEGAZE|GSR|MISC|OTHER|PPG|PUPIL|RESP|SYSCLOCK|TEMP|TRIG")
+_CHANNEL_COLUMNS = ("name", "type", "status", "reference")
 
 
 def is_bids(path: Path) -> bool:
@@ -52,10 +52,12 @@ def sidecar(path: Path, kind: str, required: list[str]) -> Table | None:
     return read_table(file, required) if file and _has_rows(file) else None
 
 
-def other_channels(path: Path) -> set[str]:
-    """The channels that `channels.tsv` gives another type than EEG."""
-    table = sidecar(path, "channels", ["name"])
-    if table is None or not table.has("type"):
-        return set()
-    kinds = zip(table.texts("name"), table.texts("type"), strict=True)
-    return {name for name, kind in kinds if _OTHER_TYPE.fullmatch(kind.upper())}
+def channel_rows(path: Path) -> list[dict[str, str]]:
+    """The `name`, `type`, `status` and `reference` of each row of `channels.tsv`. What is not given is empty."""
+    if (table := sidecar(path, "channels", ["name"])) is None:
+        return []
+    columns = {key: table.texts(key) if table.has(key) else [""] * len(table) for key in _CHANNEL_COLUMNS}
+    return [
+        {key: "" if (cell or "n/a").lower() == "n/a" else cell for key, cell in zip(columns, row, strict=True)}
+        for row in zip(*columns.values(), strict=True)
+    ]

@@ -1,14 +1,18 @@
 """Find the recordings in a folder, and the files that make up one recording."""
 
+import logging
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from bihemi.errors import BihemiError
+from bihemi.errors import BihemiError, listing, one_line
 from bihemi.recordings.bids import find_sidecar, is_sidecar
+from bihemi.recordings.formats.foreign import FOREIGN_SUFFIXES, Foreign
 from bihemi.recordings.formats.headers import sibling
 from bihemi.recordings.formats.registry import FORMAT_NAMES, FORMATS, identify
 from bihemi.storage.text import first_bytes
+
+log = logging.getLogger(__name__)
 
 
 def _is_recording(path: Path) -> bool:
@@ -23,7 +27,8 @@ def _is_recording(path: Path) -> bool:
     return bool(forms) and not is_sidecar(path)
 
 
-def _recordings_under(folder: Path) -> Iterator[Path]:
+def _recordings_under(folder: Path, foreign: dict[Foreign, list[Path]]) -> Iterator[Path]:
+    """Files in formats that are not read are added to `foreign`."""
     study = (folder / "dataset_description.json").exists()  # in BIDS, the other folders hold copies and code
     for path in sorted(folder.iterdir()):
         if path.name[0] == "." or (study and not path.name.startswith("sub-")):
@@ -31,17 +36,29 @@ def _recordings_under(folder: Path) -> Iterator[Path]:
         if _is_recording(path):
             yield path
         elif path.is_dir() and not path.is_symlink():
-            yield from _recordings_under(path)
+            yield from _recordings_under(path, foreign)
+        elif form := FOREIGN_SUFFIXES.get(path.suffix.lower()):
+            foreign.setdefault(form, []).append(path)
 
 
 def find_recordings(folder: Path) -> list[Path]:
     """The recordings under `folder`, in order, and each once however many files it has.
 
-    Hidden files and the tables of a BIDS study are passed over. It is an error if nothing is found.
+    Hidden files and the tables of a BIDS study are passed over, and recordings in a foreign format get a warning.
+    It is an error if nothing is found.
     """
     if not folder.is_dir():
         raise BihemiError(f"{folder}: no such folder; check the path")
-    files = [folder] if _is_recording(folder) else list(_recordings_under(folder))
+    foreign: dict[Foreign, list[Path]] = {}
+    try:
+        files = [folder] if _is_recording(folder) else list(_recordings_under(folder, foreign))
+    except OSError as error:
+        raise BihemiError(f"{error.filename}: cannot search it ({one_line(error)}); check its permissions") from error
+    for form, paths in sorted(foreign.items(), key=lambda item: not item[0].is_recording):
+        if not files:
+            raise form.error(paths[0])
+        if form.is_recording:
+            log.warning("%s: left out %s, in %s; %s", folder, listing(p.name for p in paths), form.name, form.remedy)
     if not files:
         raise BihemiError(f"{folder}: it holds no recording in one of these formats: {FORMAT_NAMES}; check the path")
     return files

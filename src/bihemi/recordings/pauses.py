@@ -13,7 +13,7 @@ from bihemi.recordings.recording import Events, Segment
 log = logging.getLogger(__name__)
 
 # They survive conversion, so any format may have any other's.
-_BOUNDARY = re.compile(r"(.*/)?((bad|edge)[ _])?boundary/?|new segment(/.*)?", re.IGNORECASE)
+_BOUNDARY = re.compile(r"(.*/)?((bad|edge)[ _])?boundary/?|new segment(/.*)?|amplifier reconnected", re.IGNORECASE)
 _SKIP = re.compile(r"(.*/)?bad_acq_skip", re.IGNORECASE)
 
 
@@ -69,6 +69,8 @@ def pauses_in(notes: list[Note], sfreq: float) -> list[Pause]:
         duration = duration if math.isfinite(duration) else 0.0
         if _SKIP.fullmatch(text):
             pauses.append(Pause(round(onset * sfreq), 0.0, round(duration * sfreq)))
+        elif text == "BAD_disconnection":  # from the last sample before ANT's amplifier was lost to the first after
+            pauses.append(Pause(round(onset * sfreq) + 1, 0.0, max(0, round(duration * sfreq) - 1)))
         elif is_boundary(text):
             # EEGLAB's lie between two samples, and last as long as what was cut out; one sample means unknown.
             # Adding 0.75 takes both such an onset and one on a sample to the first sample after the pause.

@@ -163,3 +163,16 @@ def test_the_start_time_comes_from_the_file(ensemble, cli, tmp_path, suffix, sta
     x = np.random.default_rng(0).integers(-50, 50, (19, 2000))
     cli("classify", FORMATS[suffix](tmp_path, x, 200), "--events", tmp_path)
     assert (tmp_path / "eeg_events.tsv").read_text().split("\t")[-2] == start
+
+
+def test_a_folder_is_searched_and_no_file_costs_the_others_their_results(ensemble, cli, tmp_path, monkeypatch):
+    (tmp_path / "study").mkdir()
+    (tmp_path / "empty").mkdir()
+    (tmp_path / "study/dataset_description.json").write_text("{}")
+    eeg(tmp_path / "study/derivatives/copy.edf", 10)
+    files = [eeg(tmp_path / f"study/sub-{n}/sub-{n}_eeg.edf", 10 + n) for n in (1, 2, 3)]
+    monkeypatch.setattr(timeline, "_check_lengths", lambda recording: 1 / (recording.path != files[1]))
+    result = cli("classify", tmp_path / "empty", tmp_path / "study", "--json", ok=False)
+    assert [row["file"] for row in json.loads(result.out)] == [str(files[0]), str(files[2])]
+    assert "empty: it holds no recording" in result.err
+    assert "sub-2_eeg.edf: failed with ZeroDivisionError" in result.err

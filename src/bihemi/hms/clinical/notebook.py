@@ -5,9 +5,10 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
@@ -16,13 +17,17 @@ from bihemi.hms.clinical.events import Event, EventRule, find_events
 from bihemi.hms.data.labels import CLASSES
 from bihemi.hms.data.standard_form import open_in_standard_form
 from bihemi.hms.members.lineup import load_lineup
+from bihemi.recordings import in_memory
 from bihemi.recordings.recording import OpenRecording, Segment
 from bihemi.storage.settings import load_settings
 
 if TYPE_CHECKING:
+    import mne
     import pandas as pd
 
     from bihemi.hms.clinical.timeline import Classifier
+
+_Source: TypeAlias = "str | os.PathLike[str] | mne.io.BaseRaw"
 
 
 @dataclass(frozen=True)
@@ -35,11 +40,37 @@ class Recording:
     sfreq = SFREQ
     electrodes = ELECTRODES
 
+    @staticmethod
+    def from_array(microvolts: ArrayLike, channel_names: Sequence[str], sfreq: float) -> "Recording":
+        """Bring samples that are in memory to the competition's form, as `read_recording` does those of a file.
 
-def read_recording(path: str | os.PathLike[str], *, sfreq: float | None = None, unit: str | None = None) -> Recording:
-    """Read a recording into memory. `sfreq` is for tables without a time column; `unit` overrides the file's."""
-    with open_in_standard_form(Path(path), sfreq, unit) as recording:
+        Args:
+            microvolts: (n_chans, n_times), with NaN where a sample is missing.
+            channel_names: One for each row, in any of the spellings that a file may have, such as `Fp1` or `FP1-F7`.
+            sfreq: The sampling rate in Hz.
+        """
+        return _read(in_memory.from_array(microvolts, channel_names, sfreq))
+
+
+def _source(source: _Source) -> Path | in_memory.InMemory:
+    return Path(source) if isinstance(source, str | os.PathLike) else in_memory.from_raw(source)
+
+
+def _read(source: Path | in_memory.InMemory, sfreq: float | None = None, unit: str | None = None) -> Recording:
+    with open_in_standard_form(source, sfreq, unit) as recording:
         return Recording(recording.path, recording.read(0, recording.n_times), recording.segments)
+
+
+def read_recording(path: _Source, *, sfreq: float | None = None, unit: str | None = None) -> Recording:
+    """Read a whole recording into memory, as the 19 electrodes in microvolts at 200 Hz.
+
+    Args:
+        path: A file; or an `mne.io.Raw`, whose `info["bads"]` become missing electrodes and whose annotations may mark
+            pauses.
+        sfreq: The rate of a table that has no time column.
+        unit: `"nV"`, `"uV"`, `"mV"` or `"V"`, if the file's own unit is wrong. A Raw is taken to hold volts.
+    """
+    return _read(_source(path), sfreq, unit)
 
 
 def channel_quality(recording: Recording, *, form: Literal["gof", "lof"] = "gof") -> np.ndarray:
@@ -68,8 +99,17 @@ class Ensemble:
     def __repr__(self) -> str:
         return f"Ensemble({self._classifier.lineup.describe()})"
 
-    def predict(self, recording: Recording | str | os.PathLike[str], *, step_seconds: float = 10.0) -> "pd.DataFrame":
-        """One row per 50 s window, indexed by `start_seconds`, with a column per class. A path is streamed."""
+    def predict(self, recording: "Recording | _Source", *, step_seconds: float = 10.0) -> "pd.DataFrame":
+        """The probabilities of the six classes over time.
+
+        Args:
+            recording: A `Recording`; or a path or an `mne.io.Raw`, which is then read a block at a time.
+            step_seconds: From one window to the next.
+
+        Returns:
+            One row per 50 s window, indexed by `start_seconds`, with a column per class. A row describes the middle
+            10 s of its window.
+        """
         import pandas as pd
 
         with _opened(recording) as opened:
@@ -78,7 +118,7 @@ class Ensemble:
 
     def events(
         self,
-        recording: Recording | str | os.PathLike[str],
+        recording: "Recording | _Source",
         *,
         threshold: float = EventRule.threshold,
         min_duration: float = EventRule.min_duration,
@@ -111,9 +151,9 @@ class Ensemble:
         return table
 
 
-def _opened(recording: Recording | str | os.PathLike[str]) -> AbstractContextManager[OpenRecording]:
+def _opened(recording: "Recording | _Source") -> AbstractContextManager[OpenRecording]:
     if not isinstance(recording, Recording):
-        return open_in_standard_form(Path(recording))
+        return open_in_standard_form(_source(recording))
     path, x, segments = recording.path, recording.microvolts, recording.segments
     return nullcontext(OpenRecording(path, list(ELECTRODES), SFREQ, segments, lambda start, stop: x[:, start:stop]))
 

@@ -1,10 +1,11 @@
 """Find the 19 electrodes in a recording, whatever its channels are called and however they are wired."""
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -25,7 +26,10 @@ from bihemi.dsp.montage import (
     parse_channels,
 )
 from bihemi.errors import BihemiError, listing
-from bihemi.recordings.channels import Request
+from bihemi.hms.data.channel_labels import label_channels
+from bihemi.recordings.channels import Channel, Request, not_scalp_eeg
+from bihemi.recordings.in_memory import InMemory
+from bihemi.recordings.inspection import without_copies
 from bihemi.recordings.opening import open_recording
 from bihemi.recordings.recording import OpenRecording
 
@@ -119,8 +123,8 @@ def _against_ears(picks: dict[int, int], parsed: _Parsed, names: tuple[str, ...]
     return Wiring(list(kept.values()), list(kept))
 
 
-def _referential(parsed: _Parsed, names: tuple[str, ...]) -> tuple[Wiring, list[int]]:
-    """Channels against the most common reference, and the electrodes that have more than one."""
+def _referential(parsed: _Parsed, names: tuple[str, ...]) -> tuple[Wiring, dict[int, int]]:
+    """Channels against the most common reference. Any further one of an electrode is mapped to its first."""
 
     def family(reference: int | str) -> int | str:
         return "A1" if reference in EARS else reference
@@ -135,9 +139,9 @@ def _referential(parsed: _Parsed, names: tuple[str, ...]) -> tuple[Wiring, list[
     found = sorted((electrode, pick) for pick, (electrode, reference) in parsed.items() if family(reference) == common)
     if isinstance(common, int):  # against a scalp electrode, such as Cz, which is then known too
         links = {(electrode, common): pick for electrode, pick in found if electrode != common}
-        return Wiring(list(links.values()), sorted({end for pair in links for end in pair}), list(links)), []
-    twice = [electrode for electrode, count in Counter(electrode for electrode, _ in found).items() if count > 1]
-    unique = dict(found)
+        return Wiring(list(links.values()), sorted({end for pair in links for end in pair}), list(links)), {}
+    unique: dict[int, int] = {}
+    twice = {pick: unique[electrode] for electrode, pick in found if unique.setdefault(electrode, pick) != pick}
     if common in EARS:
         return _against_ears(unique, parsed, names), twice
     if len(references) > 1:  # one label that is spelt another way, "Cz" among "Fp1-Ref", is still that electrode
@@ -156,27 +160,49 @@ def _bipolar(parsed: _Parsed) -> Wiring:
 
 
 @lru_cache(maxsize=32)  # thousands of files have the same header
-def _best_wiring(names: tuple[str, ...]) -> tuple[Wiring, list[str]]:
-    """And the channels that leave it open which of them an electrode is."""
+def _best_wiring(names: tuple[str, ...]) -> tuple[Wiring, dict[int, int], list[str]]:
+    """And two things about the channels that it does not pick.
+
+    The first maps each that repeats a picked channel to that one. The second names those that would give a missing
+    electrode, if only their reference fitted.
+    """
     parsed = parse_channels(names)
-    (referential, twice), bipolar = _referential(parsed, names), _bipolar(parsed)
-    if len(bipolar.electrodes) > len(referential.electrodes):
-        return bipolar, []
-    return referential, [names[pick] for pick, (electrode, _) in parsed.items() if electrode in twice]
+    (wiring, twice), bipolar = _referential(parsed, names), _bipolar(parsed)
+    if len(bipolar.electrodes) > len(wiring.electrodes):
+        wiring, twice = bipolar, {}
+    picked = {parsed[pick]: pick for pick in wiring.picks if pick in parsed}
+    others = {pick: channel for pick, channel in parsed.items() if pick not in wiring.picks}
+    repeats = {pick: picked[channel] for pick, channel in others.items() if channel in picked}
+    repeats |= {pick: first for pick, first in twice.items() if first in wiring.picks}
+    return wiring, repeats, [names[pick] for pick, channel in others.items() if channel[0] not in wiring.electrodes]
 
 
 def find_wiring(path: Path, names: list[str]) -> Wiring:
-    """The wiring that gets the most electrodes from these channels. Too few, or a doubled one, is an error."""
-    wiring, ambiguous = _best_wiring(tuple(names))
+    """The wiring that gets the most electrodes from channels of these names. Too few is an error."""
+    wiring = _best_wiring(tuple(names))[0]
     if len(wiring.electrodes) < FEWEST_ELECTRODES:
         raise BihemiError(
             f"{path}: only {len(wiring.electrodes)} of the 19 electrodes of the 10-20 system were found "
-            f"({listing((ELECTRODES[index] for index in wiring.electrodes), 19)}) among its channels "
+            f"({listing((ELECTRODES[index] for index in wiring.electrodes), 19)}) among its usable channels "
             f"{listing(filter(None, names), 40)}; at least {FEWEST_ELECTRODES} are needed, so export a full montage"
         )
-    if ambiguous:
-        raise BihemiError(f"{path}: the channels {listing(ambiguous)} name the same electrode; keep one of each")
     return wiring
+
+
+def _usable_labels(path: Path, channels: list[Channel]) -> list[str]:
+    """As `label_channels`, with a word on the channels that are not scalp EEG, or have an odd reference."""
+    if re.fullmatch(r"sub-.*_ieeg\.[\w.]+", path.name):
+        raise not_scalp_eeg(path, "BIDS keeps the name `_ieeg` for intracranial recordings")
+    labels, deep = label_channels(tuple(channels))
+    wiring, _, unfitting = _best_wiring(tuple(labels))
+    if deep:
+        evidence = f"{listing(deep)} are numbered like the contacts of depth electrodes"
+        if len(wiring.electrodes) < FEWEST_ELECTRODES:
+            raise not_scalp_eeg(path, evidence)
+        log.warning("%s: %s, which are not scalp EEG; left out", path, evidence)
+    if unfitting:
+        log.warning("%s: the reference of %s does not fit the other channels; left out", path, listing(unfitting))
+    return labels
 
 
 def _is_electrode(name: str) -> bool:
@@ -184,15 +210,20 @@ def _is_electrode(name: str) -> bool:
 
 
 @contextmanager
-def open_electrodes(path: Path, sfreq: float | None, unit: str | None = None) -> Iterator[tuple[OpenRecording, Wiring]]:
+def open_electrodes(
+    source: Path | InMemory, sfreq: float | None, unit: str | None = None
+) -> Iterator[tuple[OpenRecording, Wiring]]:
     """The samples as they were recorded. A table is at the competition's rate unless it or `sfreq` says otherwise."""
-    wirings = []
+    path, labels = source.path if isinstance(source, InMemory) else source, []
 
-    def choose(names: list[str]) -> list[int]:
-        wirings.append(find_wiring(path, names))
-        return wirings[0].picks
+    def choose(channels: list[Channel]) -> list[int]:
+        labels.extend(_usable_labels(path, channels))
+        return [*find_wiring(path, labels).picks, *_best_wiring(tuple(labels))[1]]
 
-    with open_recording(path, Request(choose, _is_electrode, sfreq, unit, default_sfreq=SFREQ)) as recording:
-        if wirings[0].missing:
-            log.warning("%s: no electrode %s; masked", path, listing(wirings[0].missing))
-        yield recording, wirings[0]
+    with open_recording(source, Request(choose, _is_electrode, sfreq, unit, default_sfreq=SFREQ)) as recording:
+        wiring, repeats, _ = _best_wiring(tuple(labels))
+        recording = replace(recording, names=[labels[pick] for pick in (*wiring.picks, *repeats)])
+        recording = without_copies(recording, [*wiring.picks, *repeats.values()])
+        if wiring.missing:
+            log.warning("%s: no electrode %s; masked", path, listing(wiring.missing))
+        yield recording, wiring

@@ -15,6 +15,8 @@ from bihemi.dsp.gaps import fill_gaps, flat_channels, without_dead_stretches
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, parse_channel
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.data.electrodes import Wiring, find_wiring, open_electrodes
+from bihemi.recordings.in_memory import InMemory
+from bihemi.recordings.inspection import only_rows, warn_of_damage
 from bihemi.recordings.limits import LOWEST_SFREQ
 from bihemi.recordings.recording import OpenRecording, Segment, by_segment
 
@@ -76,20 +78,25 @@ def _without_flat_channels(recording: OpenRecording, wiring: Wiring) -> tuple[Op
         return recording, wiring
     log.warning("%s: %s never changes; left out", recording.path, listing(recording.names[row] for row in flat))
     wiring = find_wiring(recording.path, ["" if row in flat else name for row, name in enumerate(recording.names)])
-    names = [recording.names[pick] for pick in wiring.picks]
-    return replace(recording, names=names, read=lambda start, stop: recording.read(start, stop)[wiring.picks]), wiring
+    return only_rows(recording, wiring.picks), wiring
 
 
 @contextmanager
-def open_in_standard_form(path: Path, sfreq: float | None = None, unit: str | None = None) -> Iterator[OpenRecording]:
+def open_in_standard_form(
+    source: Path | InMemory, sfreq: float | None = None, unit: str | None = None
+) -> Iterator[OpenRecording]:
     """Open a recording as the 19 electrodes at 200 Hz, with NaN for an electrode or a stretch that is missing or dead.
 
     `sfreq` is the rate of a table, and `unit` overrides any file's; None leaves them to the file.
     """
-    with open_electrodes(path, sfreq, unit) as (recording, wiring):
+    with open_electrodes(source, sfreq, unit) as (recording, wiring):
         if (rate := recording.sfreq) < LOWEST_SFREQ:
-            raise BihemiError(f"{path}: {rate:g} Hz is too slow for EEG; at least {LOWEST_SFREQ} Hz is needed")
+            raise BihemiError(
+                f"{recording.path}: {rate:g} Hz is too slow for EEG; at least {LOWEST_SFREQ} Hz is needed"
+            )
         recording, wiring = _without_flat_channels(recording, wiring)
-        standard = _standardise(without_dead_stretches(recording), wiring)
+        recording = without_dead_stretches(recording)
+        warn_of_damage(recording)
+        standard = _standardise(recording, wiring)
         _warn_of_amplitude(standard)
         yield standard

@@ -24,7 +24,7 @@ from bihemi.training.parallel import run_jobs
 
 log = logging.getLogger(__name__)
 
-_READER_VERSION = 3  # raised when a recording may read differently, so that no cached misreading is used
+_READER_VERSION = 4  # raised when a recording may read differently, so that no cached misreading is used
 
 
 @dataclass(frozen=True)

@@ -50,9 +50,10 @@ def _channels(header: Sections, n_chans: int) -> tuple[list[Channel], list[float
         if (line := lines.get(f"ch{index + 1}")) is None:
             raise header.damaged(f"does not describe channel {index + 1}")
         line = re.sub(r"^([^,]*,[^,]*,-?\d+),(\d+(?:[eE][-+]?\d+)?)(?=,|$)", r"\1.\2", line)  # a decimal comma
-        name, _, resolution, unit, *_ = [cell.strip().replace(r"\1", ",") for cell in line.split(",")] + [""] * 3
+        cells = [cell.strip().replace(r"\1", ",") for cell in line.split(",")]
+        name, reference, resolution, unit, *_ = cells + [""] * 3
         ranged = abs(gain := number(resolution or "1")) > 0
-        channels.append(Channel(name, unit or "uV", "eeg" if ranged else "dead"))
+        channels.append(Channel(name, unit or "uV", "eeg" if ranged else "dead", reference=reference))
         resolutions.append(gain if ranged else 1.0)
     return channels, resolutions
 

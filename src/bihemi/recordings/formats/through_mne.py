@@ -9,18 +9,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stdout
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from bihemi.errors import BihemiError
-from bihemi.recordings.channels import Channel, microvolts_per
+from bihemi.recordings.channels import Channel, Kind, microvolts_per, other_kind
 from bihemi.recordings.formats.contents import FileContents
 from bihemi.recordings.formats.headers import clock_time, companion
 from bihemi.recordings.limits import check_whole
 from bihemi.recordings.pauses import Note
 
-_KINDS: dict[str, Literal["eeg", "unsure"]] = {"eeg": "eeg", "misc": "unsure"}
+_KINDS: dict[str, Kind] = {"eeg": "eeg", "misc": "unsure"}
 
 
 @contextmanager
@@ -87,7 +87,12 @@ def contents_of_raw(path: Path, raw: Any, unit: str) -> FileContents:
         check_whole(path, n_times, held := bisect_left(range(n_times), True, key=is_lost), "samples")
         n_times = held
     channels = [
-        Channel(name, unit, _KINDS.get(kind, "other") if info["cal"] * info["range"] else "dead")
+        Channel(
+            name,
+            unit,
+            _KINDS.get(kind, other_kind(kind) or "other") if info["cal"] * info["range"] else "dead",
+            name in raw.info["bads"],
+        )
         for name, kind, info in zip(raw.ch_names, kinds, raw.info["chs"], strict=True)
     ]
     notes = notes_of(raw.annotations, raw.first_time)
@@ -127,12 +132,3 @@ def read_curry(path: Path, scratch: Path) -> FileContents:
     elif path.suffix.lower() == ".dap":
         companion(path, "", (".dat",))
     return read_with_mne(path, scratch)
-
-
-def read_fieldtrip(path: Path, scratch: Path) -> FileContents:
-    """Read FieldTrip's raw data from a MATLAB file."""
-    import mne
-
-    with mne_errors(path):
-        raw = mne.io.read_raw_fieldtrip(path, None)
-    return contents_of_raw(path, raw, "V")
