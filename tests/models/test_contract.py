@@ -26,7 +26,7 @@ SMALLER = {
     "seqclr": ["model.seconds=1", "model.branches=[16,8,4]", "model.unit_width=8"],
     "seqclr-conv": ["model.seconds=1", "model.branches=[4,4,2]"],
     "spec2d": ["model.n_fft=64", "model.hop=64"],
-    "ablation2d": ["model.n_fft=64", "model.hop=64", "model.stretch=1", "model.gradient_checkpointing=false"],
+    "ablation2d": ["model.n_fft=64", "model.hop=64", "model.stretch=1", "model.checkpointed_blocks=0"],
     "vipeegnet": ["model.seconds=2", "model.gain=8", "model.drop_path=0", "model.dropout=0"],
     "mixnet": ["model.mels=4", "model.hop=400", "model.zoom_hop=100", "model.drop_path=0", "model.dropout=0"],
     "squeezeformer": ["model.seconds=2"],

@@ -9,7 +9,7 @@ models (https://github.com/bilzard/kaggle-hms-public), with any convolutional ti
     symmetric head                                     (batch, 2 heads, 6 classes)
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import torch
@@ -18,6 +18,7 @@ from torch.nn import functional
 
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.errors import require
+from bihemi.models._tunable import MemoryLayout, Switch, TunableConfig
 from bihemi.models.head import HeadConfig, SymmetricHead
 from bihemi.models.layouts import Layout, column
 from bihemi.models.network import Windows, central_span, full_precision
@@ -25,7 +26,7 @@ from bihemi.models.trunk import TrunkNetwork, check_trunk
 
 
 @dataclass(frozen=True)
-class ImageConfig(HeadConfig):
+class ImageConfig(HeadConfig, TunableConfig):
     """The [model] keys that our image models share."""
 
     trunk: str = "efficientnet_b0"
@@ -33,9 +34,11 @@ class ImageConfig(HeadConfig):
     cqm: Literal["planes", "features", "none"] = "planes"
     # True: each hemisphere passes through the trunk alone. False: the whole head is one image, left above right.
     shared_trunk: bool = True
-    gradient_checkpointing: bool = False
+    gradient_checkpointing: Switch = "auto"
+    memory_layout: MemoryLayout = field(default="auto", kw_only=True)  # auto: channels-last
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_trunk(self.trunk)
 
 
@@ -43,7 +46,7 @@ class ImageNetwork(TrunkNetwork):
     """A subclass gives `tiles`, their size as `tile` (height, width), and the `layout` that arranges them."""
 
     def __init__(self, config: ImageConfig, layout: Layout, tile: tuple[int, int]) -> None:
-        super().__init__()
+        super().__init__(config)
         self.config, self.layout = config, layout
         blank = torch.zeros(10, *tile)
         planes, height, width = layout(blank, blank).shape

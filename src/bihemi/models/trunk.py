@@ -3,7 +3,7 @@
 This module builds the trunk, starts it from ImageNet weights, and makes it quick to run.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any
 
@@ -15,8 +15,9 @@ from timm.models.efficientnet import EfficientNetFeatures
 from torch import Tensor, nn
 
 from bihemi.errors import BihemiError, require
+from bihemi.models._tunable import MemoryLayout, Switch, TunableConfig, TunableNetwork
+from bihemi.models._tuned_blocks import tune_blocks
 from bihemi.models.convolution import QuickConv2d, fold_into
-from bihemi.models.network import WindowNetwork
 
 
 def check_trunk(name: str) -> None:
@@ -32,13 +33,15 @@ def check_trunk(name: str) -> None:
 
 
 @dataclass(frozen=True)
-class TrunkConfig:
+class TrunkConfig(TunableConfig):
     """The [model] keys of a network with a timm trunk."""
 
     trunk: str = "efficientnet_b0"
-    gradient_checkpointing: bool = False
+    gradient_checkpointing: Switch = "auto"
+    memory_layout: MemoryLayout = field(default="auto", kw_only=True)  # auto: channels-last
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         check_trunk(self.trunk)
 
 
@@ -47,13 +50,34 @@ def _flat(name: str) -> str:
     return name.removeprefix("module.").replace(".", "_")
 
 
-class TrunkNetwork(WindowNetwork):
+def _blocks(module: nn.Module) -> list[nn.Module]:
+    """List the parts of a trunk that hold several layers, a convolution among them. Plain sequences are opened."""
+    found = []
+    for child in module.children():
+        if type(child) in (nn.Sequential, nn.ModuleList):
+            found += _blocks(child)
+        elif any(isinstance(layer, nn.Conv2d) and layer is not child for layer in child.modules()):
+            found.append(child)
+    return found
+
+
+def _can_checkpoint(trunk: Any) -> bool:
+    """timm knows which of its models allow it. Its own checkpointing stays off, since that takes all blocks or none."""
+    try:
+        trunk.set_grad_checkpointing(True)
+    except (AssertionError, AttributeError):
+        return False
+    trunk.set_grad_checkpointing(False)
+    return bool(_blocks(trunk))
+
+
+class TrunkNetwork(TunableNetwork):
     """A network that draws its input as an image for a timm trunk. Its constructor calls `build_trunk`."""
 
     trunk: Any
     fresh_stem = False  # the first convolution starts from PyTorch's random weights, whatever the others start from
 
-    def build_trunk(self, name: str, in_chans: int, checkpointing: bool, **options: Any) -> None:
+    def build_trunk(self, name: str, in_chans: int, checkpointing: Switch, **options: Any) -> None:
         """Create `self.trunk` with random weights, for images of `in_chans` planes. `options` go to timm."""
         try:
             self.trunk_name, self.trunk = name, timm.create_model(name, in_chans=in_chans, num_classes=0, **options)
@@ -61,22 +85,22 @@ class TrunkNetwork(WindowNetwork):
             raise BihemiError(f"{name} does not take {', '.join(options)}; choose another model.trunk") from None
         for layer in ("conv_head", "norm_head") if isinstance(self.trunk, MobileNetV3) else ():
             setattr(self.trunk, layer, nn.Identity())  # these follow the pooling, which our heads replace
-        if checkpointing:
-            try:
-                self.trunk.set_grad_checkpointing()
-            except (AssertionError, AttributeError):
-                raise BihemiError(f"{name} cannot checkpoint; set model.gradient_checkpointing=false") from None
+        self.has_tuned_blocks = self.tuned and tune_blocks(self.trunk)
+        if _can_checkpoint(self.trunk):
+            self.set_blocks(_blocks(self.trunk), checkpointing)
+        elif checkpointing is True or self._choices.get("checkpointed_blocks", 0) not in ("auto", 0):
+            raise BihemiError(f"{name} cannot checkpoint; set model.gradient_checkpointing=false")
         if self.fresh_stem:
             self.trunk.get_submodule(self.trunk.pretrained_cfg["first_conv"]).reset_parameters()
-        self.trunk.to(memory_format=torch.channels_last)
+        self.trunk.to(memory_format=self.memory_format(torch.get_default_device()))
 
     def trunk_features(self, image: Tensor) -> Tensor:
         """Turn (batch, planes, height, width) into the trunk's last map, (batch, features, rows, columns)."""
-        return self.trunk.forward_features(image.contiguous(memory_format=torch.channels_last))
+        return self.trunk.forward_features(image.contiguous(memory_format=self.memory_format(image.device)))
 
     def trunk_maps(self, image: Tensor) -> list[Tensor]:
         """Return the maps of a trunk that was built with `features_only`, the finest first."""
-        return self.trunk(image.contiguous(memory_format=torch.channels_last))
+        return self.trunk(image.contiguous(memory_format=self.memory_format(image.device)))
 
     def named_as_trunk(self, weights: dict[str, Tensor]) -> dict[str, Tensor] | None:
         """Return those of `weights` that the trunk has, under its names, or None unless they are all there."""

@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 # Keys that change how a member is trained, or which ones are, but not what it learns.
 _INCIDENTAL = ("name", "seeds", "compile", "loader_workers", "pretrain", "weights", "expected")
-_INCIDENTAL_TO_MODEL = ("gradient_checkpointing", "memory_layout")
+_INCIDENTAL_TO_MODEL = ("tuned_blocks", "memory_layout", "gradient_checkpointing", "checkpointed_blocks")
 # Keys that do name the folder, but change nothing in the weights: they act in prediction, or only on a plateau.
 _WITHOUT_EFFECT_ON_WEIGHTS = (
     *("test_shifts_seconds", "test_precision", "average", "authors_score", "stop_after", "halve_after"),

@@ -103,6 +103,7 @@ class PatternHead(nn.Module):
 class Network(TrunkNetwork):
     stream = "repaired"
     span = (0, PADDED_FRAMES)
+    usual_checkpointed_blocks = 5
     renames = (
         (r"^feature_extractor\..*", ""),
         (r"^encoder\.model", "trunk"),
@@ -114,7 +115,7 @@ class Network(TrunkNetwork):
     )
 
     def __init__(self, config: Config) -> None:
-        super().__init__()
+        super().__init__(config)
         self.config, self.decibels = config, tile_decibels(config)
         planes = (3 if config.layout == "mean-stacking" else 1) * (2 if config.cqm == "planes" else 1)
         self.build_trunk(config.trunk, planes, config.gradient_checkpointing, features_only=True, out_indices=_LEVELS)

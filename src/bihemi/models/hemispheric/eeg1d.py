@@ -11,21 +11,23 @@ Both hemispheres pass through one encoder, in the manner of EfficientNet, as an 
     symmetric head                            (batch, 2 heads, 6 classes)
 """
 
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from bihemi.errors import require
+from bihemi.models._tunable import MemoryLayout, Switch, TunableConfig, TunableNetwork
+from bihemi.models._tuned_layers import gated_projection, is_eager_training, spatial_mean
 from bihemi.models.convolution import QuickConv2d, fold_sequences
 from bihemi.models.head import HeadConfig, SymmetricHead
 from bihemi.models.network import ChannelNetwork, Windows
 
 
 @dataclass(frozen=True)
-class Config(HeadConfig):
+class Config(HeadConfig, TunableConfig):
     """The [model] keys. The defaults are the original's."""
 
     width: int = 64
@@ -35,9 +37,11 @@ class Config(HeadConfig):
     stem_stride: int = 1  # the first stages cost the most, so a small model skips their resolution
     gain: float = 1.0  # multiplies the millivolts; a short run has no time to learn how small they are
     # auto: channels-last on a CPU; contiguous on CUDA, where cuDNN is reported slow for such grouped convolutions.
-    memory_layout: Literal["auto", "channels-last", "contiguous"] = "auto"
+    memory_layout: MemoryLayout = "auto"
+    gradient_checkpointing: Switch = field(default="auto", kw_only=True)
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require(self.width >= 4, "model.width must be at least 4")
         require(min(self.expansion, self.blocks, self.gain) > 0, "model.expansion, blocks and gain must be above 0")
         require(self.kernels, "model.kernels must list at least one stage")
@@ -62,16 +66,37 @@ class SqueezeExcite(nn.Sequential):
     def __init__(self, width: int) -> None:
         super().__init__(nn.Conv2d(width, width // 4, 1), nn.ELU(), nn.Conv2d(width // 4, width, 1), nn.Sigmoid())
 
+    def gate(self, means: Tensor) -> Tensor:
+        """Turn the features' means, (batch, width, 1, 1), into a factor from 0 to 1 for each."""
+        return super().forward(means)
+
     def forward(self, x: Tensor) -> Tensor:
         # The gradient of a sum is a view, where that of a mean is one more tensor as large as x.
-        gate = super().forward(x.sum((2, 3), keepdim=True, dtype=torch.float32) / (x.shape[2] * x.shape[3]))
+        gate = self.gate(x.sum((2, 3), keepdim=True, dtype=torch.float32) / (x.shape[2] * x.shape[3]))
         return x * gate if torch.is_grad_enabled() else x.mul_(gate)
 
 
-def _bottleneck(width: int, hidden: int, kernel: int) -> nn.Sequential:
+class _GatedBlock(nn.Sequential):
+    """Layers that end in a `SqueezeExcite` and a pointwise `Conv`. The tuned form gates that one's weights."""
+
+    def __init__(self, *layers: nn.Module, tuned: bool) -> None:
+        super().__init__(*layers)
+        self.tuned = tuned
+
+    def forward(self, x: Tensor) -> Tensor:
+        if not (self.tuned and is_eager_training(self)):
+            return super().forward(x)
+        layers: list[Any] = list(self)
+        *first, excite, (conv, norm, activation) = layers
+        for layer in first:
+            x = layer(x)
+        return activation(norm(gated_projection(x, excite.gate(spatial_mean(x)), conv.weight.flatten(1))))
+
+
+def _bottleneck(width: int, hidden: int, kernel: int, tuned: bool) -> nn.Sequential:
     """Mix the features, widen them by filtering each along time, gate them, and narrow them again."""
     mix, widen = Conv(width, width), Conv(width, hidden, (1, kernel), groups=width)
-    return nn.Sequential(mix, widen, SqueezeExcite(hidden), Conv(hidden, width))
+    return _GatedBlock(mix, widen, SqueezeExcite(hidden), Conv(hidden, width), tuned=tuned)
 
 
 class Stage(nn.Module):
@@ -82,9 +107,11 @@ class Stage(nn.Module):
 
     def __init__(self, config: Config, kernel: int) -> None:
         super().__init__()
-        width, hidden = config.width, config.width * config.expansion
-        self.blocks = nn.Sequential(*(_bottleneck(width, hidden, kernel) for _ in range(config.blocks)))
-        self.mixer = nn.Sequential(Conv(width, width, (3, 1), width), SqueezeExcite(width), Conv(width, width))
+        width, hidden, tuned = config.width, config.width * config.expansion, config.tuned_blocks is not False
+        self.blocks = nn.Sequential(*(_bottleneck(width, hidden, kernel, tuned) for _ in range(config.blocks)))
+        self.mixer = _GatedBlock(
+            Conv(width, width, (3, 1), width), SqueezeExcite(width), Conv(width, width), tuned=tuned
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         body = self.blocks(x)  # (batch, width, derivations, frames), as x is
@@ -92,7 +119,7 @@ class Stage(nn.Module):
         return functional.max_pool2d(x, (1, 2)) + functional.max_pool2d(body, (1, 2))  # half the frames
 
 
-class Network(ChannelNetwork):
+class Network(ChannelNetwork, TunableNetwork):
     stream = "narrow"
     span = (744, 1256)  # the middle 512 frames, which hold the labelled 10 s
     renames = (
@@ -108,21 +135,25 @@ class Network(ChannelNetwork):
     )
 
     def __init__(self, config: Config) -> None:
-        super().__init__()
-        self.gain, self.memory_layout = config.gain, config.memory_layout
+        super().__init__(config)
+        self.gain = config.gain
         stem = Conv(2, config.width, (1, 2 * config.stem_stride + 1), stride=config.stem_stride)
-        self.encoder = nn.Sequential(stem, *(Stage(config, k) for k in config.kernels))
+        stages = [Stage(config, kernel) for kernel in config.kernels]
+        self.encoder = nn.Sequential(stem, *stages)
+        self.set_blocks(
+            [block for each in stages for block in (*each.blocks, each.mixer)], config.gradient_checkpointing
+        )
         self.encoder_width = config.width
         self.head = SymmetricHead(config.width, config)
         # Inside the first bottleneck, for 2 hemispheres, 10 derivations and 512 frames.
         self.largest_activation = 2 * 10 * 512 * config.width * config.expansion // config.stem_stride
 
+    def usual_layout(self, device: torch.device) -> MemoryLayout:
+        return "channels-last" if device.type == "cpu" else "contiguous"
+
     def _encode(self, signal: Tensor, quality: Tensor) -> Tensor:
         """Turn two (batch, derivations, frames) into (batch, width, derivations, time)."""
-        planes = [signal * self.gain, quality]
-        if self.memory_layout == "contiguous" or (self.memory_layout == "auto" and not signal.is_cpu):
-            return self.encoder(torch.stack(planes, dim=1))
-        return self.encoder(torch.stack(planes, dim=-1).permute(0, 3, 1, 2))
+        return self.encoder(self.stacked([signal * self.gain, quality]))
 
     def features(self, windows: Windows) -> Tensor:
         return self._encode(windows.signal.flatten(0, 1), windows.quality.flatten(0, 1)).unflatten(0, (-1, 2))

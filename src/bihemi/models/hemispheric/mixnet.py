@@ -93,10 +93,11 @@ class Network(TrunkNetwork):
     stream = "bipolar"
     span = (0, WINDOW_FRAMES)
     fresh_stem = True
+    usual_checkpointed_blocks = 6
     renames = ((r"^preprocessing2?\..*", ""), (r"^backbone", "trunk"), (r"^global_pool\.p", "pool.exponent"))
 
     def __init__(self, config: Config) -> None:
-        super().__init__()
+        super().__init__(config)
         self.whole = _decibels(n_fft=512, window=128, hop=config.hop, n_mels=config.mels)
         self.zoom = _decibels(n_fft=2048, window=config.zoom_window, hop=config.zoom_hop, n_mels=config.mels)
         self.build_trunk(config.trunk, 3, config.gradient_checkpointing, drop_path_rate=config.drop_path)

@@ -40,6 +40,7 @@ class Config(WideConfig):
 
 
 class Network(WideNetwork):
+    usual_checkpointed_blocks = 2
     wavelets: Tensor
 
     def __init__(self, config: Config) -> None:

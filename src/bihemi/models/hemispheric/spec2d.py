@@ -42,7 +42,7 @@ class Network(TrunkNetwork):
     )
 
     def __init__(self, config: Config) -> None:
-        super().__init__()
+        super().__init__(config)
         self.hop, self.decibels = config.hop, tile_decibels(config)
         self.build_trunk(config.trunk, 2, config.gradient_checkpointing, features_only=True)
         self.head = SymmetricHead(self.trunk.feature_info.channels()[-1], config)

@@ -46,6 +46,7 @@ class Config(ImageConfig):
 class Network(ImageNetwork):
     stream = "narrow"
     span = (0, WINDOW_FRAMES)
+    usual_checkpointed_blocks = 5
     taper: Tensor
 
     def __init__(self, config: Config) -> None:

@@ -23,16 +23,18 @@ from torch.nn import functional
 
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.errors import require
+from bihemi.models._tunable import MemoryLayout, Switch, TunableConfig, TunableNetwork
+from bihemi.models._tuned_layers import avoid_silu_copies, is_eager_training, pooled_relu
 from bihemi.models.convolution import QuickConv2d, fold_sequences
 from bihemi.models.head import N_CLASSES, GeneralisedMean
-from bihemi.models.network import TYPICAL_MILLIVOLTS, BipolarWindows, WindowNetwork, central_span, full_precision
+from bihemi.models.network import TYPICAL_MILLIVOLTS, BipolarWindows, central_span, full_precision
 
 _HEADS, _GROUPS = 4, 4  # of the attention, and of the stem's grouped pointwise layers
 _POSITIONS = 625  # the length of the original's rotary tables, of which 50 s use the first 312
 
 
 @dataclass(frozen=True)
-class Config:
+class Config(TunableConfig):
     """The [model] keys. The defaults are the original's."""
 
     width: int = 128
@@ -40,8 +42,11 @@ class Config:
     kernel: int = 51  # of the blocks' convolutions, in frames of 0.16 s
     dropout: float = 0.2
     seconds: int = 50  # how much of the window's middle is read
+    memory_layout: MemoryLayout = "auto"  # of the stem; auto: channels-last
+    gradient_checkpointing: Switch = "auto"  # of the stem, which holds nearly all of the memory
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require(self.width > 0 and self.width % 8 == 0, "model.width must be a multiple of 8")
         require(self.blocks > 0 and self.kernel > 0 and self.kernel % 2, "model.blocks must be above 0, and kernel odd")
         require(0 <= self.dropout < 1 and 1 <= self.seconds <= 50, "model.dropout must be in [0, 1), seconds 1 to 50")
@@ -56,6 +61,21 @@ def _conv(
 def _bottleneck(first: nn.Conv2d, depthwise: nn.Conv2d, last: nn.Conv2d) -> nn.Sequential:
     norms = nn.BatchNorm2d(depthwise.out_channels), nn.BatchNorm2d(last.out_channels)
     return nn.Sequential(first, nn.SiLU(True), depthwise, norms[0], nn.SiLU(True), last, norms[1])
+
+
+class _FirstBlock(nn.Sequential):
+    """Filter each derivation at the full rate, rectify, and average. Its maps are by far the network's largest."""
+
+    tuned, pool = False, 8
+
+    def __init__(self, width: int) -> None:
+        conv = _conv(1, width, (1, 16), padding=7)
+        super().__init__(conv, nn.BatchNorm2d(width), nn.ReLU(True), nn.AvgPool2d((1, self.pool)))
+
+    def forward(self, x: Tensor) -> Tensor:
+        if self.tuned and is_eager_training(self):
+            return pooled_relu(self[1](self[0](x)), self.pool)
+        return super().forward(x)
 
 
 class StemAttention(nn.Module):
@@ -82,9 +102,7 @@ class Stem(nn.Sequential):
         super().__init__()
         half, wide = width // 2, 2 * width
         # The comments give each part's output for 50 s at a width of 128.
-        self.block_1 = nn.Sequential(
-            _conv(1, half, (1, 16), padding=7), nn.BatchNorm2d(half), nn.ReLU(True), nn.AvgPool2d((1, 8))
-        )  # (64, 16, 1249)
+        self.block_1 = _FirstBlock(half)  # (64, 16, 1249)
         self.block_2 = _bottleneck(_conv(half, width), _conv(width, width, (1, 16), width, 2, 7), _conv(width, width))
         self.attention = StemAttention(width)  # (128, 16, 624), as block 2 gives it
         self.block_3 = _bottleneck(
@@ -95,7 +113,6 @@ class Stem(nn.Sequential):
             _conv(width, wide), _conv(wide, wide, (1, 8), wide), _conv(wide, width, groups=_GROUPS)
         )
         self.halve = nn.AvgPool2d((1, 2))  # (128, 14, 312)
-        self.to(memory_format=torch.channels_last)
 
 
 class RotaryAttention(nn.Module):
@@ -161,7 +178,7 @@ class Block(nn.Module):
         return self.ff_conv(self.conv(self.ff_mhsa(self.mhsa(x, cos, sin))))
 
 
-class Network(WindowNetwork):
+class Network(TunableNetwork):
     stream = "bipolar"
     renames = (
         (r"^cnn", "stem"),
@@ -183,9 +200,14 @@ class Network(WindowNetwork):
     )
 
     def __init__(self, config: Config) -> None:
-        super().__init__()
+        super().__init__(config)
         self.span, half = central_span(config.seconds), config.width // _HEADS // 2
         self.stem, self.pool = Stem(config.width), GeneralisedMean(floor=1e-6)
+        self.stem.to(memory_format=self.memory_format(torch.get_default_device()))
+        if self.tuned:
+            self.stem.block_1.tuned = True
+            avoid_silu_copies(self.stem)
+        self.set_blocks([part for part in self.stem if list(part.children())], config.gradient_checkpointing)
         self.blocks = nn.ModuleList(Block(config) for _ in range(config.blocks))
         self.head = nn.Linear(config.width, N_CLASSES)
         # The usual rotary angles: from 1 radian a frame for a head's first features, down towards 1 / 10,000.
@@ -201,7 +223,7 @@ class Network(WindowNetwork):
     def stem_features(self, windows: BipolarWindows) -> Tensor:
         """Return the stem's map, (batch, width, 14, frames). Its input's rows alternate between left and right."""
         signal = (windows.signal * (windows.kept / TYPICAL_MILLIVOLTS)).transpose(1, 2).flatten(1, 2)
-        return self.stem(signal.unsqueeze(-1).permute(0, 3, 1, 2))
+        return self.stem(self.stacked([signal]))
 
     def _pooled(self, x: Tensor, axis: int) -> Tensor:
         with full_precision(x):

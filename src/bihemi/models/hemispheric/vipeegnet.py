@@ -51,7 +51,7 @@ class Network(TrunkNetwork):
     colour_spread: Tensor
 
     def __init__(self, config: Config) -> None:
-        super().__init__()
+        super().__init__(config)
         self.span, self.gain = central_span(config.seconds), config.gain
         self.filters = nn.Parameter(torch.eye(_TAPS).repeat(3, 1).unsqueeze(1))  # each starts as a single tap
         self.build_trunk(config.trunk, 3, config.gradient_checkpointing, drop_path_rate=config.drop_path)

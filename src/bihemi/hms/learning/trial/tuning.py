@@ -168,7 +168,7 @@ class Tuner:
         Only keys that are at "auto" are tried, so whatever the user has set stays.
         """
         recipe, deadline = self.task.recipe, time.monotonic() + seconds
-        changes = build_network(recipe).alternatives()
+        changes = build_network(recipe).to(self.device).alternatives()
         repays = hours >= _FEWEST_HOURS_TO_COMPILE and seconds >= _FEWEST_SECONDS_TO_COMPILE
         if recipe.compile == "auto" and repays and _can_interrupt():
             changes = [*changes, {"compile": True}]
