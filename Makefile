@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test lint bench
 
 demo: .venv/installed
-	$(BIN)/bihemi demo
+	$(BIN)/bihemi demo --quick
 
 test: .venv/installed
 	$(BIN)/pytest -n 2 --dist loadfile

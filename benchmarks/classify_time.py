@@ -7,7 +7,7 @@ from pathlib import Path
 
 import bihemi
 from benchmarks.reference import reference_folder
-from bihemi.cli.demo import DEMO_FOLDS, DEMO_RECIPES
+from bihemi.cli.demo import FULL
 from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
 from bihemi.hms.data.folds import N_FOLDS
@@ -40,7 +40,7 @@ def minutes_an_hour(names: tuple[str, ...], n_folds: int, one_seed: bool = False
 
 def main() -> None:
     rows = [
-        ["the demo's", *minutes_an_hour(DEMO_RECIPES, len(DEMO_FOLDS))],
+        ["the demo's", *minutes_an_hour(FULL.recipes, len(FULL.folds))],
         ["one of each default recipe", *minutes_an_hour(DEFAULT_ENSEMBLE, 1, one_seed=True)],
         ["vipeegnet", *minutes_an_hour(("vipeegnet",), N_FOLDS)],
         ["the default", *minutes_an_hour(DEFAULT_ENSEMBLE, N_FOLDS)],

@@ -44,7 +44,7 @@ class Example:
         rng, n_times, start = np.random.default_rng(SEED), 600 * SFREQ, 275
         patient = Patient(microvolts=10, knee_hz=4, slope=1.3, rhythm_hz=8, focus=np.array([-0.85, 0.0]))
         pattern = draw_pattern(rng, "lpd", patient, (start + LABELLED[0], start + LABELLED[1]), n_times)
-        x = background(rng, patient, patient.microvolts, n_times) + 0.55 * patient.microvolts * pattern.signal
+        x = background(rng, patient, patient.microvolts, n_times) + 0.7 * patient.microvolts * pattern.signal
         failing = plateau(start + 23, start + 27, 0.1, n_times)
         x[ELECTRODES.index(LOOSE)] += 120 * failing * band_noise(rng, 0.5, 4, n_times)
         self.microvolts = x[:, start * SFREQ : (start + WINDOW_SECONDS) * SFREQ].astype(np.float32)

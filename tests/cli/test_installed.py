@@ -19,11 +19,12 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     code = (
         "import os, bihemi.cli; print(bihemi.__file__)\n"
         "os.cpu_count = lambda: 1\n"  # workers would take longer to start than to work
-        "bihemi.cli.main(['demo', '--eegs', '15', '--epochs', '1'])"
+        "bihemi.cli.main(['demo', '--quick', '--eegs', '15', '--epochs', '1'])"
     )
     environment = os.environ | {"PYTHONPATH": f"{tmp_path / 'site'}{os.pathsep}{os.environ['PYTHONPATH']}"}
     done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith(str(tmp_path / "site"))
     assert all(words in done.stdout for words in ("48 valid rows", "ensemble", "class prior"))
-    assert (tmp_path / "outputs/demo/logs/report.html").exists()
+    assert "folds missing" not in done.stderr and "only 1 of the 5 folds" in done.stderr
+    assert (tmp_path / "outputs/demo-quick/logs/report.html").exists()

@@ -10,7 +10,7 @@ from bihemi.errors import BihemiError, one_line
 from bihemi.log import log_to_stderr
 
 app = typer.Typer(
-    help="EEG classification for Kaggle's HMS competition. New here? Run `bihemi demo`.",
+    help="EEG classification for Kaggle's HMS competition. New here? Run `bihemi demo --quick`.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,

@@ -2,26 +2,46 @@
 
 import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 from typer import Argument, Option
 
 from bihemi.cli import analysis, kaggle, pipeline
 from bihemi.cli import options as o
-from bihemi.storage.atomic import write_json
-from bihemi.storage.settings import DEFAULT_FOLDERS, load_settings
+from bihemi.errors import BihemiError
+from bihemi.storage.atomic import write_json, write_text
+from bihemi.storage.settings import DEFAULT_FOLDERS, Settings, load_settings
 
 log = logging.getLogger(__name__)
 
 Eegs = Annotated[int, Option(min=1, max=1_000_000, help="How many training EEGs, at about 1.5 MB each.")]
-DEMO_RECIPES, DEMO_FOLDS = ("squeezeformer-small", "spec2d-small", "eeg1d-small"), (0, 1)
+
+
+class Plan(NamedTuple):
+    command: str
+    folder: Path
+    eegs: int
+    recipes: tuple[str, ...]
+    folds: tuple[int, ...]
+    rehearsed_rows: int
+
+
+# Files in the quick demo's folder, so that later commands with its settings train the same models.
+_QUICK_RECIPES = {
+    "eeg1d-quick.toml": 'extends = "eeg1d-small"\nepochs = 14\n',
+    "vipeegnet-quick.toml": 'extends = "vipeegnet-small"\nepochs = 6\nstages.refine.start = 0.8\n',
+}
+FULL = Plan("demo", Path("outputs/demo"), 1000, ("squeezeformer-small", "spec2d-small", "eeg1d-small"), (0, 1), 48)
+QUICK = Plan("demo --quick", Path("outputs/demo-quick"), 200, tuple(_QUICK_RECIPES), (0,), 24)
 
 
 def simulate(
     folder: Annotated[Path, Argument(metavar="DIR")],
     eegs: Eegs = 200,
-    seed: Annotated[int, Option(min=0)] = 0,
+    seed: Annotated[int, Option(min=0, help="The same seed gives the same data.")] = 0,
     jobs: o.Jobs = None,
 ) -> None:
     """Write a simulated data set in the competition's layout."""
@@ -32,38 +52,86 @@ def simulate(
     o.next_step("set RAW_DATA_DIR to that folder in SETTINGS.json, then bihemi prepare")
 
 
-def demo(
-    folder: Annotated[Path, Option(metavar="DIR", help="Where everything goes.")] = Path("outputs/demo"),
-    eegs: Annotated[int, Option(min=10, help="How many training EEGs.")] = 1000,
-    epochs: o.Epochs = None,
-) -> None:
-    """Run the whole pipeline on simulated EEG, on a CPU."""
+def _settings_in(folder: Path, plan: Plan) -> Settings:
+    file, other = folder / "SETTINGS.json", FULL if plan is QUICK else QUICK
+    if not file.exists():
+        folders = {key: Path(path).name for key, path in DEFAULT_FOLDERS.items()}
+        write_json(file, folders | {"RAW_DATA_DIR": "data", "RECIPES": plan.recipes})
+    settings = load_settings(file)
+    if tuple(settings.recipes or ()) == other.recipes:
+        raise BihemiError(f"{folder}: it holds the results of `bihemi {other.command}`; name another --folder")
+    for name in plan.recipes:
+        if name in _QUICK_RECIPES and not (folder / name).exists():
+            write_text(folder / name, _QUICK_RECIPES[name])
+    return settings
+
+
+@contextmanager
+def _without_warnings_of_missing_folds() -> Iterator[None]:
+    """The demo leaves folds out on purpose, and says so once."""
+    from bihemi.hms.members import coverage
+
+    def is_other(record: logging.LogRecord) -> bool:
+        return "folds missing" not in record.getMessage()
+
+    coverage.log.addFilter(is_other)
+    try:
+        yield
+    finally:
+        coverage.log.removeFilter(is_other)
+
+
+def _run_steps(plan: Plan, settings: Settings, eegs: int, epochs: int | None) -> None:
+    file, folds = settings.file, ",".join(map(str, plan.folds))
+    recipes = [str(file.with_name(name)) if name in _QUICK_RECIPES else name for name in plan.recipes]
+
+    def begin(command: str, purpose: str) -> None:
+        log.info("\n== bihemi %s: %s", command, purpose)
+
+    begin("simulate", "make up EEGs, and experts' votes on them")
+    simulate(settings.raw_data_dir, eegs)
+    begin("prepare", "preprocess the EEGs, and split the patients into five folds")
+    pipeline.prepare(recipes, settings_file=file)
+    begin("train", f"train small models; to save time, for only {len(plan.folds)} of the 5 folds")
+    # Two narrow networks side by side use two cores better than one on both.
+    pipeline.train(recipes, folds, epochs=epochs, jobs=min(4, os.cpu_count() or 1), settings_file=file)
+    begin("blend", "weigh the models by how well they predict patients that they have not seen")
+    analysis.blend(settings_file=file)
+    begin("predict", "write a submission for the test set")
+    pipeline.predict(settings_file=file)
+    begin("kaggle rehearse", "run the Kaggle kernel offline, with four test files damaged on purpose")
+    kaggle.rehearse(rows=plan.rehearsed_rows, settings_file=file)
+    begin("report", "draw the scores and the worst-predicted windows")
+    analysis.report(settings_file=file)
+
+
+def _print_scores(settings: Settings) -> None:
     from bihemi.hms.analysis.report.page import out_of_fold
     from bihemi.hms.data.metrics import validation_scores
 
-    file = folder / "SETTINGS.json"
-    if not file.exists():
-        folders = {key: Path(path).name for key, path in DEFAULT_FOLDERS.items()}
-        write_json(file, folders | {"RAW_DATA_DIR": "data", "RECIPES": DEMO_RECIPES})
-    settings = load_settings(file)
-    recipes, folds = list(DEMO_RECIPES), ",".join(map(str, DEMO_FOLDS))
-    steps = {
-        "simulate": lambda: simulate(settings.raw_data_dir, eegs),
-        "prepare": lambda: pipeline.prepare(recipes, settings_file=file),
-        # Two narrow networks side by side use two cores better than one on both.
-        "train": lambda: pipeline.train(
-            recipes, folds, epochs=epochs, jobs=min(4, os.cpu_count() or 1), settings_file=file
-        ),
-        "blend": lambda: analysis.blend(settings_file=file),
-        "predict": lambda: pipeline.predict(settings_file=file),
-        "kaggle rehearse": lambda: kaggle.rehearse(rows=48, settings_file=file),
-        "report": lambda: analysis.report(settings_file=file),
-    }
-    with o.without_next_steps():
-        for name, step in steps.items():
-            log.info("\n== bihemi %s", name)
-            step()
     print("\nValidation KL on unseen simulated patients (lower is better; this says nothing about real EEG):")
     rows = [[name, *validation_scores(*each).values()] for name, each in out_of_fold(settings)[0].items()]
-    o.print_table(["model", "high-vote KL", "vote-weighted KL"], rows)
+    o.print_table(["model", "high-vote KL", "vote-weighted KL"], rows, digits=2)
+    print("The class prior gives every window the mean votes. The ensemble's weights were fitted on these patients.")
+
+
+def demo(
+    folder: Annotated[
+        Path | None,
+        Option(metavar="DIR", help="Where everything goes. Default: outputs/demo, or outputs/demo-quick."),
+    ] = None,
+    eegs: Annotated[
+        int | None, Option(min=10, help=f"How many training EEGs. Default: {FULL.eegs}, or {QUICK.eegs} with --quick.")
+    ] = None,
+    epochs: o.Epochs = None,
+    quick: Annotated[
+        bool, Option("--quick", help="Two models on one fold of less data, in about two minutes.")
+    ] = False,
+) -> None:
+    """Run the whole pipeline on simulated EEG, on a CPU."""
+    plan = QUICK if quick else FULL
+    settings = _settings_in(folder or plan.folder, plan)
+    with o.without_next_steps(), _without_warnings_of_missing_folds():
+        _run_steps(plan, settings, eegs or plan.eegs, epochs)
+    _print_scores(settings)
     o.next_step(f"open {settings.logs_dir / 'report.html'}; for the real data, bihemi kaggle download")
