@@ -19,7 +19,8 @@ from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
 from bihemi.storage.settings import load_settings
 from bihemi.training.devices import usable_devices
-from bihemi.training.loop import start_run, train_step
+from bihemi.training.run import Run
+from bihemi.training.step import train_step
 
 N_WINDOWS, MOST_UPDATES = 4, 30
 
@@ -40,10 +41,10 @@ def losses_of(name: str, settings_file: Path) -> list[float]:
     task = VoteTask(recipe, view, labels, training_clips(settings, labels, view), np.zeros(N_WINDOWS, bool))
     batch, schedule = task.batch(Step(rows, rows, 0), np.random.default_rng(0)), replace(task.stages[0], accumulate=1)
     assert batch is not None
-    run = start_run(network, schedule, device)
+    run = Run(network, schedule, device)
     losses: list[float] = []
     while len(losses) < MOST_UPDATES and not halved(losses):
-        losses.append(train_step(run, network, task, batch, device, schedule).item())
+        losses.append(train_step(run, task.loss, batch, schedule))
     return losses
 
 

@@ -1,82 +1,69 @@
-"""Each recipe's size and arithmetic, and the tensor memory of one mixed-precision training step.
+"""What one fp16 training step of each recipe costs, forward and backward, at the recipe's batch size.
 
-Nothing is computed: fake tensors carry shapes only. A GPU adds its context and cuDNN's workspace to these figures.
+Nothing is computed, since fake tensors carry only shapes. "Plain" is with `tuned_blocks=false`, and with every block
+checkpointed if any must be. A GPU needs its context and cuDNN's workspace beside the peak memory that is counted here.
+
+Name some recipes to count only those. `--operators` also lists the operators that move the most bytes.
 """
 
-import sys
+import argparse
+from typing import Any, NamedTuple
 
 import torch
-from bihemi.hms.learning.timing import windows_per_member
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.distributed._tools.mem_tracker import MemTracker
-from torch.utils.flop_counter import FlopCounterMode
 
+from benchmarks.traffic import Traffic
 from bihemi.cli.options import print_table
-from bihemi.hms.data.folds import N_FOLDS
-from bihemi.hms.learning.workload import competition_sized_labels
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import BUILTIN, Recipe
-from bihemi.models.network import BipolarWindows, WindowNetwork, Windows
-from bihemi.training.recipes import builtin_names
+from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
 
-# eeg1d has 0.153 GB a window, and 810 windows a second are reported on an RTX 4090. A T4 has 320 of its 1,008 GB/s.
-T4_GIGABYTES_A_SECOND = 0.153 * 810 * 320 / 1008
+_GPU = torch.device("cuda")
 
 
-def blank(network: WindowNetwork, recipe: Recipe, n: int, share: int = 1) -> Windows | BipolarWindows:
-    frames = (network.span[1] - network.span[0]) // share
-    samples = frames * recipe.preprocessing.steps_per_frame
-    if network.stream == "bipolar":
-        return BipolarWindows(torch.zeros(n, 2, 8, samples), torch.ones(n, 2, 8, 1), torch.full((n,), 5000))
-    return Windows(torch.zeros(n, 2, 10, samples), torch.zeros(n, 2, 10, frames), torch.zeros(n, 2, 2, 100, 300))
+class Cost(NamedTuple):
+    traffic: Traffic
+    peak_bytes: int
 
 
-def step_gigabytes(recipe: Recipe) -> float:
+def step_cost(name: str, keys: list[str]) -> Cost:
+    recipe = load_recipe(name, keys)
     network = build_network(recipe).requires_grad_()  # the tracker hooks every parameter
-    with FakeTensorMode(allow_non_fake_inputs=True), (tracker := MemTracker()):
-        with torch.autocast("cpu", torch.bfloat16):
-            loss = network(blank(network, recipe, max(stage.batch_size for stage in recipe.in_stages()))).sum()
-        loss.backward()
-    return max(device["Total"] for device in tracker.get_tracker_snapshot("peak").values()) / 1e9
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        windows = network.blank_windows(recipe.batch_size)
+        with (tracker := MemTracker()), Traffic() as traffic:
+            with torch.autocast("cpu", torch.float16):
+                loss = network(windows).sum()
+            loss.backward()
+    return Cost(traffic, max(device["Total"] for device in tracker.get_tracker_snapshot("peak").values()))
 
 
-def giga_multiply_adds(recipe: Recipe) -> float:
-    """Of one window. Networks that read any length are counted on a twentieth of it, since a GRU is traced by step."""
-    network, share = (
-        build_network(recipe).eval().requires_grad_(False).to("meta"),
-        20 if recipe.model["name"] == "seqclr" else 1,
-    )
-    windows = blank(network, recipe, 1, share)
-    with torch.no_grad(), FlopCounterMode(display=False) as counter:
-        network(windows.to(torch.device("meta")))
-    return share * counter.get_total_flops() / 2e9
-
-
-def t4_hours(recipe: Recipe, gigabytes: float, windows: float) -> float:
-    """A rough estimate. These networks are bound by memory traffic, so time is taken to follow their activations."""
-    per_window = gigabytes / max(stage.batch_size for stage in recipe.in_stages())
-    again = 4 / 3 if recipe.model.get("gradient_checkpointing") else 1
-    return windows * per_window * again / T4_GIGABYTES_A_SECOND / 3600
+def plain_and_tuned(name: str) -> tuple[Cost, Cost]:
+    network: Any = build_network(load_recipe(name))
+    as_on_a_gpu = [f"model.memory_layout={network.usual_layout(_GPU)}"]
+    plain = ["model.tuned_blocks=false"]
+    if network.usual_checkpointed_blocks:
+        plain.append("model.gradient_checkpointing=true")
+    return step_cost(name, as_on_a_gpu + plain), step_cost(name, as_on_a_gpu)
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("recipes", nargs="*", default=DEFAULT_ENSEMBLE)
+    parser.add_argument("--operators", action="store_true")
+    arguments = parser.parse_args()
     rows = []
-    for name in sys.argv[1:] or builtin_names(BUILTIN):
-        recipe, memory = load_recipe(name), [None, None]
-        if "trunk" in recipe.model and "small" not in name:
-            memory = [
-                step_gigabytes(load_recipe(name, [f"model.gradient_checkpointing={on}"])) for on in ("false", "true")
-            ]
-        elif name in ("eeg1d", "squeezeformer"):
-            memory[0] = step_gigabytes(recipe)
-        size, cost = sum(p.numel() for p in build_network(recipe).parameters()), giga_multiply_adds(recipe)
-        windows = N_FOLDS * len(recipe.seeds) * windows_per_member(recipe, competition_sized_labels(), N_FOLDS)
-        rows.append([name, size, cost, *memory, windows / 1e6, memory[0] and t4_hours(recipe, memory[0], windows)])
-        print(*rows[-1], file=sys.stderr)
-    print_table(
-        ["recipe", "parameters", "G multiply-adds", "step GB", "with checkpointing", "M windows", "T4 hours"], rows, 3
-    )
+    for name in arguments.recipes:
+        costs = plain_and_tuned(name)
+        plain, tuned = (each.traffic.n_bytes.total() / 1e9 for each in costs)
+        calls, peaks = [each.traffic.calls.total() for each in costs], [each.peak_bytes / 1e9 for each in costs]
+        rows.append([name, plain, tuned, tuned / plain, *calls, *peaks])
+        if arguments.operators:
+            largest = costs[1].traffic.n_bytes.most_common(12)
+            print_table([name, "GB"], [[operator, n_bytes / 1e9] for operator, n_bytes in largest], 2)
+    columns = ["plain GB", "GB", "share", "plain operators", "operators", "plain peak GB", "peak GB"]
+    print_table(["recipe", *columns], rows, 2)
 
 
 if __name__ == "__main__":

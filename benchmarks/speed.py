@@ -7,7 +7,7 @@ import json
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +33,7 @@ PREDICTED = {
     "mixnet": 4,
     "squeezeformer": 16,
 }  # in one batch
+TRAINED = {"vipeegnet": 8, "eeg1d": 8, "squeezeformer": 8, "spec2d": 8, "mixnet": 2}  # in one batch
 TOLERANCES = {"eeg1d": 1e-3, "canvas2d": 2e-3}
 
 
@@ -65,7 +66,9 @@ def reading(settings: Path, plain: bool) -> tuple[float, Any]:
     return best_of(3, lambda: sum(len(pl.read_parquet(path)) for path in files))
 
 
-def task_for(settings: Path, name: str, plain: bool, calibrated: bool = True) -> tuple[Any, Any]:
+def task_for(
+    settings: Path, name: str, plain: bool, calibrated: bool = True, keys: Sequence[str] = ()
+) -> tuple[Any, Any]:
     import torch
 
     from benchmarks.baselines import plain_network
@@ -76,7 +79,7 @@ def task_for(settings: Path, name: str, plain: bool, calibrated: bool = True) ->
     from bihemi.hms.members.recipe_loading import load_recipe
 
     torch.manual_seed(0)
-    recipe, paths = load_recipe(name), load_settings(settings)
+    recipe, paths = load_recipe(name, list(keys)), load_settings(settings)
     network, labels = build_network(recipe), labels_with_folds(paths)
     view = view_of(network, recipe)
     clips = training_clips(paths, labels, view)
@@ -136,33 +139,21 @@ def prediction(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
     return seconds / len(clips), logits
 
 
-def eeg1d_step(settings: Path, plain: bool) -> tuple[float, Any]:
+def training(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
+    """A step with plain blocks or with tuned ones. Both keep freed memory, so only the blocks differ."""
     import torch
 
     from bihemi.hms.learning.vote_task import Step
     from bihemi.training.devices import CPU
-    from bihemi.training.loop import start_run, train_step
+    from bihemi.training.run import Run
+    from bihemi.training.step import train_step
 
-    network, task = task_for(settings, "eeg1d", plain)
-    recipe, batch, losses = task.recipe, task.batch(Step(np.arange(32), np.arange(32), 0), np.random.default_rng(0)), []
-    if plain:
-        optimizer = torch.optim.AdamW(
-            network.parameters(), recipe.learning_rate, eps=recipe.adam_eps, weight_decay=recipe.weight_decay
-        )
-    else:
-        run = start_run(network, recipe, CPU)
-
-    def step() -> None:
-        if plain:
-            loss = task.loss(network, batch, task.stages[0])
-            loss.backward()
-            optimizer.step()
-            optimizer.zero_grad()
-        else:
-            loss = train_step(run, network, task, batch, CPU, recipe)
-        losses.append(loss.item())
-
-    return best_of(2, step)[0] / 32, losses
+    network, task = task_for(settings, name, False, False, [f"model.tuned_blocks={str(not plain).lower()}"])
+    rows, stage = np.arange(TRAINED[name]), task.stages[0]
+    batch, run = task.batch(Step(rows, rows, 0), np.random.default_rng(0)), Run(network, stage, CPU)
+    torch.manual_seed(0)
+    first_loss = train_step(run, task.loss, batch, stage)
+    return best_of(3, lambda: train_step(run, task.loss, batch, stage))[0] / len(rows), first_loss
 
 
 def measure(work: str, settings: Path, plain: bool, one_thread: bool) -> tuple[float, np.ndarray]:
@@ -209,7 +200,8 @@ def main() -> None:
             compare(f"{name}: an augmented window, one core", f"batches {name}", 1e-3, one_thread=True)
         for name in PREDICTED:
             compare(f"{name}: predict a window", f"prediction {name}", TOLERANCES.get(name, 3e-3))
-        compare("eeg1d: train on a window", "eeg1d_step", 5e-3)
+        for name in TRAINED:
+            compare(f"{name}: train on a window, with tuned blocks", f"training {name}", 5e-3)
     print_table(["work", "baseline ms", "bihemi ms", "times faster", "a second"], rows, 2)
 
 
