@@ -16,6 +16,8 @@ from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.prediction.submission import check_submission
 from tests.helpers import ROOT, errors, start, wait_for
 
+FOR_VENDORS_FORMATS = ("mne", "antio", "pymatreader")  # a kernel reads only parquet
+
 
 def rehearsed(settings):
     return check_submission(settings.submission_dir / "rehearsal/working/submission.csv")
@@ -133,12 +135,12 @@ def imports_in(files):
 
 
 def test_the_kernels_path_imports_only_what_the_image_has(loaded):
-    never_reached = {"mne", "filelock"}  # for vendors' formats, and for locks against rival runs
+    never_reached = {*FOR_VENDORS_FORMATS, "filelock"}  # the last is for locks against rival runs
     assert imports_in(loaded[0]) - never_reached == set(names.IMAGE_VERSIONS)
 
 
 def test_the_training_kernels_path_imports_only_what_the_image_has(loaded):
-    never_reached = {"mne", "joblib", "distributed"}  # the last two are the other schedulers
+    never_reached = {*FOR_VENDORS_FORMATS, "joblib", "distributed"}  # the last two are the other schedulers
     imported = imports_in(loaded[1])
     assert imported - never_reached == {"filelock", "tqdm", *names.IMAGE_VERSIONS}  # torch and timm require the two
 

@@ -19,7 +19,7 @@ from bihemi.training.config import Schedule
 from bihemi.training.devices import CPU, is_out_of_memory, precisions
 from bihemi.training.loader import Batch, load_ahead
 from bihemi.training.run import Run, Tally
-from bihemi.training.step import NotFinite, train_step, update
+from bihemi.training.step import NotFinite, check_weights, train_step, update
 
 log = logging.getLogger(__name__)
 
@@ -110,8 +110,7 @@ def _train_epoch(run: Run, task: Task, schedule: Schedule, seed: int, name: str)
     # that never learns ends in NotFinite, and is not stored.
     while (tally.bad_batches and not losses) or 0 < tally.updates == tally.skipped_updates:
         losses = _pass_over_data(run, task, schedule, seed, name)
-    if not all(tensor.isfinite().all() for tensor in run.model.state_dict().values()):
-        raise NotFinite("the weights are not finite")
+    check_weights(run)
     if not losses:
         log.warning("%s: epoch %d had nothing to learn from", name, epoch)
     if count := tally.bad_batches:

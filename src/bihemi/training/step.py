@@ -90,6 +90,12 @@ def _forward_and_backward(run: Run, loss_of: LossFunction, batch: Batch, stage: 
     return value if math.isfinite(value) else math.nan
 
 
+def check_weights(run: Run) -> None:
+    """Raise `NotFinite` unless all weights are finite. Batch norm's statistics can overflow under a finite loss."""
+    if not all(tensor.isfinite().all() for tensor in run.model.state_dict().values()):
+        raise NotFinite("the weights are not finite")
+
+
 def update(run: Run, stage: Schedule) -> None:
     """Change the weights by the gradients that have been gathered, unless the scaler finds that they overflowed."""
     if stage.clip_norm:

@@ -122,7 +122,17 @@ def test_running_out_of_memory_names_the_settings(project, cli, monkeypatch):
             "does not fit",
         ),
         (["--recipe", "canvas2d", "--set", "model.trunk=efficientnet_b0.nope"], "unknown tag"),
-        (["--recipe", "canvas2d", "--set", "model.trunk=hrnet_w18_small"], "cannot checkpoint"),
+        (
+            [
+                "--recipe",
+                "canvas2d",
+                "--set",
+                "model.trunk=hrnet_w18_small",
+                "--set",
+                "model.gradient_checkpointing=true",
+            ],
+            "cannot checkpoint",
+        ),
         (["--recipe", "vipeegnet", "--set", "augment.cutmix=0.5"], "augment.cutmix must be 0 for the bipolar stream"),
         (["--recipe", "eeg1d", "--set", "augment.negate=0.5"], "augment.negate must be 0 for the narrow stream"),
         (["--recipe", "vipeegnet", "--set", "stages.refine.rows.nope=1"], "stages.refine: unknown key 'rows.nope'"),

@@ -175,7 +175,8 @@ def test_on_a_gpu_train_tries_first_remembers_and_passes_over_what_cannot_run(pr
     (tmp_path / "wild.toml").write_text('extends = "eeg1d-small"\nbatch_size = 4\nmodel.gain = 1e38')
     options = ("--recipe", "eeg1d-small", "--epochs", 1, "--settings", settings.file)
     result = cli("train", "--recipe", tmp_path / "wild.toml", *options, "--folds", 0, ok=False)
-    assert "wild: the loss" in errors(result)[0] and "You can submit now: eeg1d-small (1 of 1" in result.out
+    assert errors(result)[0].startswith("error: wild: ") and "not finite" in errors(result)[0]
+    assert "You can submit now: eeg1d-small (1 of 1" in result.out
     cli("train", *options, "--folds", 1)
     assert tries == ["wild", "eeg1d-small"]
     assert [model["memory_layout"] for model in built] == ["contiguous"] * 2

@@ -18,9 +18,9 @@ from bihemi.progress import with_progress
 from bihemi.storage.settings import Settings
 from bihemi.training.parallel import run_jobs
 
-_CHUNK = 16
+_CHUNK = 16  # files in one job, so that handing it to a worker costs little beside the work
 _FEW = 48  # for fewer files than this, starting workers takes longer than the work
-_ABANDONED_SECONDS = 3600
+_ABANDONED_SECONDS = 3600  # a temporary file of this age belongs to no run that is still going
 
 
 @dataclass(frozen=True)

@@ -22,10 +22,7 @@ _CHAIN_ORDER = ((0, LATERAL), (1, LATERAL), (0, PARASAGITTAL), (1, PARASAGITTAL)
 def draw_traces(figure: Figure, axes: Axes, clip: Clip, start_seconds: float) -> None:
     """The labelled 10 s of a wide-stream clip: the double banana, negative up, coloured by quality."""
     windows = cut_windows([clip], View(Preprocessing("wide"), LABELLED_SPAN, False))
-    microvolts, quality = (
-        1000 * windows.signal[0].numpy(),
-        windows.quality[0].numpy().repeat(SAMPLES_PER_FRAME, axis=-1),
-    )
+    microvolts, quality = 1000 * windows.signal[0].numpy(), windows.quality[0].numpy()
     # The traces lie so far apart that the peaks of three quarters of them stay clear of their neighbours' lines.
     typical = np.quantile(np.quantile(np.abs(microvolts), 0.99, axis=-1), 0.75)
     spacing = next((size for size in (50, 100, 200, 500) if size >= 1.3 * typical), 1000)
@@ -36,11 +33,11 @@ def draw_traces(figure: Figure, axes: Axes, clip: Clip, start_seconds: float) ->
             level = -len(ticks) - 0.6 * gap
             ticks[level] = derivation_name(side, derivation)
             points = np.c_[time, level - (microvolts[side, derivation] / spacing).clip(-2.5, 2.5)]
-            lines = LineCollection(
-                list(np.stack([points[:-1], points[1:]], axis=1)), cmap=_TRACE_COLOURS, linewidths=0.7
-            )
-            lines.set(array=quality[side, derivation, 1:], norm=Normalize(0, 1), capstyle="round")
-            axes.add_collection(lines)
+            # Each frame has one quality, and so one colour. Its piece ends where the next begins.
+            pieces = [points[first : first + SAMPLES_PER_FRAME + 1] for first in range(0, len(time), SAMPLES_PER_FRAME)]
+            lines = LineCollection(pieces, cmap=_TRACE_COLOURS, linewidths=0.7)
+            lines.set(array=quality[side, derivation], norm=Normalize(0, 1), capstyle="round")
+            axes.add_collection(lines, autolim=False)
     axes.set(xlim=(time[0], time[0] + 10), ylim=(min(ticks) - 1.3, 1.3))
     axes.set_xlabel(f"seconds  ({spacing} \u00b5V between traces, negative up)")
     axes.set_yticks(list(ticks), list(ticks.values()), fontsize=8)

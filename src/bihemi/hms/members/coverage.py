@@ -19,7 +19,7 @@ def warn_of_gaps(settings: Settings, who: str, taken: Sequence[Member], reason: 
     one that has members is not among those `taken`.
     """
     groups, trained = group_members(taken), group_members(find_members(settings.model_dir))
-    for group, members in groups.items():
+    for group, members in sorted(groups.items()):
         if missing := sorted(set(range(N_FOLDS)) - {member.fold for member in members}):
             count = f"{N_FOLDS - len(missing)} of {N_FOLDS} folds"
             log.warning("%s takes %s with folds missing: it has %s, and lacks %s", who, group, count, listing(missing))

@@ -74,7 +74,8 @@ class Lineup:
 
     def describe(self) -> str:
         parts = zip(self.groups.items(), self.blend.weights, strict=True)
-        return ", ".join(f"{name} ({len(members)} x, weight {weight:.2f})" for (name, members), weight in parts)
+        used = [(name, len(members), weight) for (name, members), weight in parts if members and weight > 0]
+        return ", ".join(f"{name} ({count} x, weight {weight:.2f})" for name, count, weight in used)
 
 
 def write_blend(path: Path, blend: Blend, sources: dict[str, list[str]], details: dict[str, Any]) -> dict[str, Any]:

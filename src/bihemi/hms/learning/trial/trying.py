@@ -32,7 +32,7 @@ from bihemi.training.config import restore
 from bihemi.training.devices import describe, peak_process_bytes, precisions
 from bihemi.training.loop import explaining_memory_errors, safer_precision
 from bihemi.training.run import Run
-from bihemi.training.step import NotFinite
+from bihemi.training.step import NotFinite, check_weights
 
 log = logging.getLogger(__name__)
 
@@ -58,6 +58,7 @@ def _train_briefly(
             timing = checks.time_steps(run, task, 0, sizes[0], effort)
             if max(sizes) > sizes[0]:  # a later stage must fit in memory too
                 checks.time_steps(run, task, sizes.index(max(sizes)), max(sizes), checks.Effort(1, 1, 0, 0))
+            check_weights(run)
             return run, sizes[0], *timing
         except NotFinite as cause:
             precision = safer_precision(run, recipe, f"{recipe.name}: {cause}")
