@@ -28,6 +28,7 @@ def imagenet():
     return read_tensors(Path(done.stdout.strip()))
 
 
+@pytest.mark.slow
 def test_training_and_the_training_bundle_start_from_the_hubs_weights(imagenet, project, cli):
     settings = project()
     changes = (f"model.trunk={TRUNK}", "weights=hub", "learning_rate=1e-4", "epochs=1")

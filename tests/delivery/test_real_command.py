@@ -3,11 +3,14 @@
 import json
 from pathlib import Path
 
+import pytest
+
 from bihemi.delivery.names import COMPETITION
 from bihemi.hms.members.member import find_members
 from tests.delivery.loopback import run_isolated
 
 
+@pytest.mark.slow
 def test_push_and_submit_through_the_real_command(trained, tmp_path):
     settings = trained()
     printed = run_isolated(Path(__file__).with_name("stand_in.py"), tmp_path, settings.file, tmp_path / "seen")
@@ -31,6 +34,7 @@ def test_push_and_submit_through_the_real_command(trained, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_training_through_the_real_command(project, simulated, tmp_path):
     settings, script = project(tmp_path / "raw"), Path(__file__).with_name("training_stand_in.py")
     printed = run_isolated(script, tmp_path, settings.file, simulated, tmp_path / "kaggle")

@@ -40,6 +40,7 @@ def test_broken_files_get_the_prior_and_are_counted(trained, cli):
     assert np.isclose(rehearsed(settings), load_lineup(settings.model_dir).prior).all(axis=1).sum() == 4
 
 
+@pytest.mark.slow
 def test_killed_midway_it_leaves_a_valid_file(trained):
     settings = trained()
     working = settings.submission_dir / "rehearsal/working"
@@ -156,6 +157,7 @@ def test_the_sandbox_holds_the_processes_that_a_kernel_starts(tmp_path):
         rehearsal._run_script(tmp_path / "kernel.py", tmp_path, str(tmp_path), None)
 
 
+@pytest.mark.slow
 def test_the_training_kernel_is_rehearsed_without_any_data(project, cli, tmp_path):
     settings = project(tmp_path / "nothing")
     recipe = ["--recipe", "rawimage-small", "--set", "loader_workers=1"]  # workers, as on a GPU

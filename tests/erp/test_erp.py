@@ -95,7 +95,7 @@ def test_plnet_has_a_spatial_filter_per_period():
     assert PLNet(60, permute=False).spatial.weight.shape == (8, 1, 60, 1)
 
 
-@pytest.mark.parametrize("n_chans", [1, 3])
+@pytest.mark.parametrize("n_chans", [pytest.param(1, marks=pytest.mark.slow), 3])
 def test_all_models_learn_are_saved_and_predict_new_files(tmp_path, project, cli, n_chans):
     settings, folder = project(), write_sessions(tmp_path / "study", n_chans=n_chans)
     options = ("--epochs", 12, "--set", "batch_size=16", "--jobs", 1, "--json", "--settings", settings.file)
@@ -149,6 +149,7 @@ def test_mistakes(tmp_path, project, cli):
         assert message in errors(cli("erp", *arguments, "--settings", project().file, ok=False))[0]
 
 
+@pytest.mark.slow
 def test_plnet_beats_its_ablation_and_finds_what_was_planted(tmp_path):
     simulator.simulate(tmp_path / "rsvp", n_sessions=6, seed=1)
     sessions = read_sessions(tmp_path / "rsvp", Reading())

@@ -86,6 +86,7 @@ def test_the_submission_has_every_test_sample_and_its_score_is_reported(full):
     assert all(0 <= weight <= 3 for weights in stack.level3.values() for weight in weights)
 
 
+@pytest.mark.slow
 def test_on_unseen_series_each_level_is_at_least_as_good_as_the_one_below(project, cli, tmp_path):
     simulator.simulate(tmp_path / "data", 100, n_subjects=3, seconds=120, n_chans=8, seed=1)
     (tmp_path / "some.toml").write_text(

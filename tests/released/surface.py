@@ -73,6 +73,8 @@ def _python():
             member, path = getattr(value, word, None), f"bihemi.{name}.{word}"
             yield from _signature(path, member) if inspect.isfunction(member) else [path]
     for found in pkgutil.walk_packages(bihemi.models.__path__, "bihemi.models."):
+        if "._" in found.name:
+            continue
         for word, value in vars(importlib.import_module(found.name)).items():
             if word[0] != "_" and (word.isupper() or getattr(value, "__module__", None) == found.name):
                 yield f"{found.name}.{word}"

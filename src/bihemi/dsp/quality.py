@@ -31,7 +31,8 @@ def _mean_of_found(a: Single, b: Single, c: Single) -> Single:
 def _outlier_factors(x: np.ndarray, present: np.ndarray, decay: np.float32, local: bool) -> np.ndarray:
     """Return each electrode's outlier factor in each frame, or _FAR where it has none.
 
-    The inner loops run over electrodes without a branch, so that they compile to vector instructions.
+    The inner loops run over electrodes, with no branch that depends on the electrode, so that they compile to vector
+    instructions.
     """
     n_chans, n_frames = x.shape
     factors = np.full((n_chans, n_frames), _FAR, np.float32)
@@ -40,25 +41,32 @@ def _outlier_factors(x: np.ndarray, present: np.ndarray, decay: np.float32, loca
     itself, absent = _FAR * np.eye(n_chans, _LANES, dtype=np.float32), np.full(_LANES, _FAR, np.float32)
     now, here, distance = np.zeros(_LANES, np.float32), np.zeros(_LANES, np.float32), np.empty(_LANES, np.float32)
     first, second, third = np.empty(_LANES, np.float32), np.empty(_LANES, np.float32), np.empty(_LANES, np.float32)
+    complete, common_weight = present.all(), _ZERO  # if nothing is missing, all pairs have one weight
     for t in range(n_frames):
         for p in range(n_chans):
             now[p], here[p], absent[p] = x[p, t], present[p, t], _ZERO if present[p, t] else _FAR
         for p in range(_LANES):
             first[p] = second[p] = third[p] = _FAR
+        common_weight = common_weight * decay + _ONE
         for q in range(n_chans):
             x_q, here_q, absent_q = now[q], here[q], absent[q]
             for p in range(_LANES):
-                both = here[p] * here_q
-                # The floor keeps a long absence from decaying into denormal numbers, which are slow.
-                total = max(weight[q, p] * decay + both, np.float32(1e-20))
+                if complete:
+                    share = _ONE / common_weight
+                else:
+                    both = here[p] * here_q
+                    # The floor keeps a long absence from decaying into denormal numbers, which are slow.
+                    weight[q, p] = max(weight[q, p] * decay + both, np.float32(1e-20))
+                    share = both / weight[q, p]
                 difference = now[p] - x_q
-                d = mean_square[q, p] + (difference * difference + _EPS - mean_square[q, p]) * (both / total)
-                weight[q, p], mean_square[q, p] = total, d
+                d = mean_square[q, p] + (difference * difference + _EPS - mean_square[q, p]) * share
+                mean_square[q, p] = d
                 d += itself[q, p] + absent[p] + absent_q
                 first[p], second[p], third[p] = _keep_three_smallest(d, first[p], second[p], third[p])
+        for p in range(_LANES):
+            distance[p] = _mean_of_found(first[p], second[p], third[p])
         a = b = c = _FAR
         for p in range(n_chans):
-            distance[p] = _mean_of_found(first[p], second[p], third[p])
             a, b, c = _keep_three_smallest(distance[p], a, b, c)
         best = _mean_of_found(a, b, c) + _EPS
         for p in range(n_chans):

@@ -501,6 +501,7 @@ def test_a_deleted_datasets_name_is_replaced_by_a_setting(make_world):
     assert world.members == ["image", "line"]
 
 
+@pytest.mark.slow
 def test_a_training_bundle_of_any_size_is_uploaded_and_run(make_world, real):
     world, seeds = make_world(), range(52)
     options = ("--seeds", ",".join(map(str, seeds)))
@@ -526,6 +527,7 @@ def test_local_training_finishes_a_remote_checkpoint_and_is_not_undone(make_worl
     assert not list(world.settings.checkpoint_dir.rglob("*.checkpoint"))
 
 
+@pytest.mark.slow
 def test_the_kernel_trains_on_the_laptops_labels_and_mends_a_lost_table(make_world, simulated):
     world = make_world()
     table = world.settings.raw_data_dir / "train.csv"

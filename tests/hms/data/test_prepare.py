@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -130,3 +131,17 @@ def test_an_entry_is_as_large_as_estimated(simulated, stream):
     file, preprocessing = next(simulated.glob("train_eegs/*")), Preprocessing(stream)
     size = cache.condition_file(file, preprocessing).nbytes
     assert size == len(read_parquet(file)) // 5 * kind_of(stream).bytes_per_frame(preprocessing)
+
+
+def test_a_recipe_without_context_needs_neither_spectrograms_nor_scipys_filters(project):
+    settings = project(copy=True)
+    for split in ("train", "test"):
+        shutil.rmtree(settings.raw_data_dir / f"{split}_spectrograms")
+    code = (
+        "import sys\nfrom bihemi.cli import main\n"
+        "try:\n    main(sys.argv[1:])\n"
+        "finally:\n    assert 'scipy.signal' not in sys.modules  # it takes longer to import than 100 EEGs to prepare"
+    )
+    arguments = ["prepare", "--recipe", "eeg1d", "--jobs", "1", "--settings", settings.file]
+    done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
+    assert done.returncode == 0 and "32 files cached" in done.stdout, done.stderr

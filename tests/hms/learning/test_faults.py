@@ -45,6 +45,7 @@ def undisturbed(tmp_path_factory, simulated, cli):
     return settings
 
 
+@pytest.mark.slow
 def test_training_killed_again_and_again_ends_with_the_same_weights(project, undisturbed, cli):
     settings = project()
     for ending, count in ((".npy", 9), (".checkpoint", 3), (".safetensors", 1)):
@@ -92,6 +93,7 @@ def test_a_full_disk_leaves_nothing_that_looks_whole(project, undisturbed, cli):
     assert (check_submission(settings.submission_dir / "submission.csv") == before).all()
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_share_the_work(project, undisturbed):
     settings = project()
     runs = [start(*TRAIN, "--settings", settings.file) for _ in range(2)]
@@ -126,6 +128,7 @@ def cluster(tmp_path):
             process.wait()
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_that_loses_a_worker_gives_the_local_results(project, undisturbed, cluster, cli):
     settings, (client, workers) = project(), cluster
     options = ("--scheduler", client.scheduler.address, "--settings", settings.file)

@@ -21,6 +21,7 @@ def header(path):
     return read_header(path, "encoder", 1)
 
 
+@pytest.mark.slow
 def test_pretrain_train_blend_and_rehearse_in_a_row(trained, cli):
     settings = trained()
     options = ("--settings", settings.file)

@@ -32,6 +32,7 @@ from tests.helpers import ROOT, errors, read_parquet, weights_by_member
 ONE = ("train", "--recipe", "eeg1d-small", "--folds", 0, "--epochs", 2)
 
 
+@pytest.mark.slow
 def test_the_three_scripts_on_real_files(reference, project):
     settings = project(reference / "hms")
     training = ["--recipe", "eeg1d-small", "--recipe", "canvas2d-small", "--folds", "0,4", "--epochs", "2"]

@@ -118,6 +118,7 @@ def test_probabilities_from_parquet_through_the_cache(settings, recorded, cli, n
     close(check_submission(settings.submission_dir / "submission.csv"), recorded(name)["probabilities"], tolerance)
 
 
+@pytest.mark.slow
 def test_the_script_and_the_kernel_give_the_five_together(settings, recorded, cli, tmp_path):
     alone = make_project(tmp_path, settings.raw_data_dir, copy=True)
     (alone.raw_data_dir / "test.csv").write_text("spectrogram_id,eeg_id\n6,6\n")  # it reaches every clip
@@ -166,6 +167,7 @@ def alternating(window):
     return window.signal[0].transpose(0, 1).flatten(0, 1) / TYPICAL_MILLIVOLTS
 
 
+@pytest.mark.slow
 def test_mixnet(settings, recorded):
     (network, recipe, window), expected = imported(settings, "mixnet"), recorded("mixnet")
     close(alternating(window), expected["filtered"], 1e-4)
@@ -173,7 +175,6 @@ def test_mixnet(settings, recorded):
     with torch.no_grad():
         for centre, logits in zip(expected["zoom_centres"], expected["zoom_logits"], strict=True):
             close(network(window._replace(centre=torch.tensor([centre])))[0, 0], logits, 3e-3)
-    network.trunk.set_grad_checkpointing(False)
     total = 0
     for number in range(8):
         logits = network(windows_for(settings, network, recipe, [number]))
