@@ -22,7 +22,8 @@ def ticking(monkeypatch, caplog):
 
 def test_without_a_terminal_hours_of_work_leave_few_plain_lines(ticking, capsys):
     assert list(progress.with_progress(range(10_000), "prepare", 10_000)) == list(range(10_000))
-    assert ticking()[0] == "prepare: 0%, about 3.1 hours left"
+    assert ticking()[0] == "prepare: under 1%"
+    assert "prepare: 1%, about 2.8 hours left" in ticking()
     assert ticking()[-1].startswith("prepare: 9") and 30 < len(ticking()) < 50
     assert "\r" not in capsys.readouterr().err
 

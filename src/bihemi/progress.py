@@ -34,7 +34,10 @@ def _lines(title: str) -> Show:
         nonlocal due
         spent = monotonic() - started
         if spent >= due and 0 < done < total:
-            log.info("%s: %d%%, about %s left", title, 100 * done // total, _time_left(spent * (total - done) / done))
+            if percent := 100 * done // total:
+                log.info("%s: %d%%, about %s left", title, percent, _time_left(spent * (total - done) / done))
+            else:  # the time so far is mostly that of starting, and says little about the rest
+                log.info("%s: under 1%%", title)
             due = spent + min(max(spent / 2, _SHORTEST_GAP_SECONDS), _LONGEST_GAP_SECONDS)
 
     return show

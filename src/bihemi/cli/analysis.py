@@ -51,6 +51,7 @@ def blend(
         print()
         o.print_table(["candidate", "cv KL", "noise"], [list(candidate.values()) for candidate in stored["candidates"]])
         print(f"\nKept {stored['method']}: cv KL {stored['cv_kl']:.4f} on {stored['rows']} rows")
+        print("It is the simplest candidate whose distance from the best is within its noise (one standard error).")
     if all(source["members"] for source in stored["sources"]):
         o.next_step(settings.command("predict"))
     else:

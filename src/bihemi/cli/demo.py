@@ -134,4 +134,4 @@ def demo(
     with o.without_next_steps(), _without_warnings_of_missing_folds():
         _run_steps(plan, settings, eegs or plan.eegs, epochs)
     _print_scores(settings)
-    o.next_step(f"open {settings.logs_dir / 'report.html'}; for the real data, bihemi kaggle download")
+    o.next_step(f"open {settings.logs_dir / 'report.html'}; for the real data, follow README.md")

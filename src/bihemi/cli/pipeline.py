@@ -104,8 +104,12 @@ def train(
     planned = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
     waiting = [job for job in planned if not job.finished]
     if dry_run:
-        for job, hours in zip(waiting, _hours_here(settings, waiting, usable_devices(device)[0]), strict=True):
+        first = usable_devices(device)[0]
+        estimates = _hours_here(settings, waiting, first)
+        for job, hours in zip(waiting, estimates, strict=True):
             print(summaries.job_line(job, hours))
+        if waiting:
+            print(f"one after another on {first}, about {sum(estimates):.2f} hours, judged from a few steps")
         print(f"{len(waiting)} of {len(planned)} members are left to train")
         return
     if device == "auto" and not scheduler:

@@ -42,7 +42,7 @@ def test_the_three_scripts_on_real_files(reference, project):
         )
         assert done.returncode == 0, done.stderr
         assert "Next: bihemi" in done.stderr
-    assert done.stdout.count("(2 x, weight 0.50)") == 2
+    assert done.stdout.count("(2 members, weight 0.50)") == 2
     assert check_submission(settings.submission_dir / "submission.csv", np.array([3911565283])).shape == (1, 6)
 
 

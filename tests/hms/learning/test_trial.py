@@ -1,6 +1,7 @@
 """A trial must find what is wrong, and must take a faster form only when that is safe. A CPU stands in for the GPU."""
 
 import math
+import re
 import time
 from dataclasses import replace
 
@@ -189,4 +190,6 @@ def test_a_dry_run_lists_the_jobs_with_their_hours(project, cli):
     settings = project()
     out = cli("train", "--recipe=eeg1d-small", "--folds=3", "--seeds=5,6", "--dry-run", "--settings", settings.file).out
     assert out.startswith("eeg1d-small, fold 3, seed 5: about 0.0") and "seed 6" in out
+    first, second, total = map(float, re.findall(r"about ([\d.]+) hours", out))
+    assert total == pytest.approx(first + second, abs=0.015) and "one after another on cpu" in out
     assert not settings.model_dir.exists()

@@ -160,5 +160,5 @@ def make_bundle(
         manifest["id"] = fingerprint([manifest, members, asdict(lineup.blend), code], 12)
         if earlier.get("id") != manifest["id"]:
             _write_dataset(dataset_dir, lineup, code, manifest)
-        log.info("bundle %s: %s; %g hours", manifest["id"], lineup.describe(), hours)
+        log.info("bundle %s: %s; a time limit of %g hours", manifest["id"], lineup.describe(), hours)
         return with_kernel(dataset_dir, kernel_dir, owner, purpose)

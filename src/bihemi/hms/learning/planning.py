@@ -127,7 +127,7 @@ def train(
     )
     if not scheduler:  # on a cluster, each worker looks at its own machine
         device, workers = plan_workers(device, workers, on_cpu=1)
-        log.info("training %d members on %s, %d at a time", len(waiting), device, workers)
+        log.info("training %d member%s on %s, %d at a time", len(waiting), "s" * (len(waiting) != 1), device, workers)
     placed = [replace(job, device=device, workers=workers or 1) for job in waiting]
     if device != "cpu" and not scheduler:
         untrained = {trial_key(job.member.recipe): job for job in reversed(placed) if not job.trained}

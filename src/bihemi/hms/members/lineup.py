@@ -75,7 +75,7 @@ class Lineup:
     def describe(self) -> str:
         parts = zip(self.groups.items(), self.blend.weights, strict=True)
         used = [(name, len(members), weight) for (name, members), weight in parts if members and weight > 0]
-        return ", ".join(f"{name} ({count} x, weight {weight:.2f})" for name, count, weight in used)
+        return ", ".join(f"{name} ({n} member{'s' * (n != 1)}, weight {weight:.2f})" for name, n, weight in used)
 
 
 def write_blend(path: Path, blend: Blend, sources: dict[str, list[str]], details: dict[str, Any]) -> dict[str, Any]:
@@ -152,7 +152,7 @@ def load_lineup(model_dir: Path, recipes: Sequence[str] = ()) -> Lineup:
         if weight > 0 and (absent := [name for name in names if name not in known] if names else [source]):
             raise BihemiError(
                 f"{path}: it blends {listing(absent)}, with no such member in {model_dir}; "
-                "copy the members there, or run `bihemi blend` again without those tables"
+                "copy the members there, or run `bihemi blend` again to do without them"
             )
     if unused := known.keys() - {name for names in sources.values() for name in names}:
         log.warning(
