@@ -1,11 +1,14 @@
 """The tables that lie beside a recording in a BIDS folder."""
 
+import logging
 import re
 from pathlib import Path
 
 from bihemi.storage.text import open_text
 from bihemi.tables.cells import Table
 from bihemi.tables.reading import read_table
+
+log = logging.getLogger(__name__)
 
 _RECORDING = re.compile(r"(sub-[^_]+(?:_[a-z]+-[^_]+)*)_eeg\.[\w.]+", re.IGNORECASE)
 _SIDECAR = re.compile(
@@ -55,6 +58,8 @@ def sidecar(path: Path, kind: str, required: list[str]) -> Table | None:
 def channel_rows(path: Path) -> list[dict[str, str]]:
     """The `name`, `type`, `status` and `reference` of each row of `channels.tsv`. What is not given is empty."""
     if (table := sidecar(path, "channels", ["name"])) is None:
+        if empty := find_sidecar(path, "channels"):
+            log.warning("%s: it lists no channels, so any marks of bad ones are lost; export it again", empty)
         return []
     columns = {key: table.texts(key) if table.has(key) else [""] * len(table) for key in _CHANNEL_COLUMNS}
     return [

@@ -74,6 +74,14 @@ def test_no_mark_is_made_up_and_none_is_lost_in_silence(tmp_path, caplog):
     assert "marks T7 as bad, but it has no such channel" in caplog.text
 
 
+@pytest.mark.parametrize("text", ["", "name\ttype\tstatus\n"])
+def test_an_empty_table_of_channels_is_warned_of(tmp_path, caplog, text):
+    file = bids(tmp_path)
+    (tmp_path / "sub-1_channels.tsv").write_text(text)
+    reads_as(file)
+    assert "sub-1_channels.tsv: it lists no channels" in caplog.text
+
+
 def with_references(folder, x, names, references):
     path = write_brainvision(folder, x, 100, names)
     each = iter(references)
