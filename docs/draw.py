@@ -161,7 +161,7 @@ def method(example: Example) -> Figure:
 
 def draw_image(axes: Axes, plane: torch.Tensor, title: str, colours: str = "viridis") -> None:
     low, high = np.quantile(plane.numpy(), [0.01, 0.995])
-    axes.imshow(plane, colours, vmin=low, vmax=high, aspect="auto")
+    axes.imshow(plane.numpy(), colours, vmin=low, vmax=high, aspect="auto")
     axes.set(xticks=[], yticks=[])
     axes.set_title(title, fontsize=10)
 
