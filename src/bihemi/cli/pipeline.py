@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -59,12 +60,12 @@ def _hours_here(settings: Settings, jobs: "list[Job]", device: "torch.device") -
     from bihemi.hms.learning.trial.trying import remembered, try_recipe
     from bihemi.hms.learning.workload import workload
 
-    labels, seconds = read_train(settings.raw_data_dir), {}
+    labels, hours_after = read_train(settings.raw_data_dir), {}
     for group, job in {job.member.group: job for job in jobs}.items():
         recipe = job.member.recipe
         trial = remembered(settings, recipe, device) or try_recipe(settings, recipe, labels, job.weights, device, 0)
-        seconds[group] = trial.pace.seconds(workload(recipe, labels))
-    return [sum(seconds[job.member.group][job.epochs_done :]) / 3600 for job in jobs]
+        hours_after[group] = partial(trial.pace.hours, workload(recipe, labels))
+    return [hours_after[job.member.group](job.epochs_done) for job in jobs]
 
 
 def _warn_of_an_idle_card(settings: Settings, jobs: "list[Job]") -> None:
