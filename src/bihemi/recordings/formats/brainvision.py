@@ -9,9 +9,10 @@ from bihemi.errors import BihemiError
 from bihemi.recordings.channels import Channel
 from bihemi.recordings.formats.contents import FileContents
 from bihemi.recordings.formats.headers import Sections, clock_seconds, clock_time, companion, find_companion, number
-from bihemi.recordings.formats.through_mne import contents_of_raw, linked, open_raw
+from bihemi.recordings.formats.through_mne import contents_of_raw, open_raw
 from bihemi.recordings.limits import check_whole
 from bihemi.recordings.pauses import Note, Pause, pauses_between
+from bihemi.storage.links import link
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +83,7 @@ def read_brainvision(path: Path, scratch: Path) -> FileContents:
         check_whole(data, claimed, held, "samples")
     lines = [
         "Brain Vision Data Exchange Header File Version 1.0",
-        f"[{_COMMON}]\nDataFile={linked(data, scratch / 'samples.eeg').name}\nMarkerFile=",
+        f"[{_COMMON}]\nDataFile={link(data, scratch / 'samples.eeg').name}\nMarkerFile=",
         f"DataFormat={form}\nDataOrientation={order}\nNumberOfChannels={len(channels)}\nSamplingInterval={interval}",
         f"[Binary Infos]\nBinaryFormat={binary}\n[ASCII Infos]",
         f"SkipLines={int(header.number('ASCII Infos', 'SkipLines', '0'))}",

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from bihemi.recordings.formats.contents import FileContents
 from bihemi.recordings.formats.headers import companion
-from bihemi.recordings.formats.through_mne import contents_of_raw, linked, mne_errors, notes_of, open_raw
+from bihemi.recordings.formats.through_mne import contents_of_raw, mne_errors, notes_of, open_raw
+from bihemi.storage.links import link
 from bihemi.storage.text import first_bytes
 
 HDF5_SIGNATURE = b"MATLAB 7.3"
@@ -17,11 +18,11 @@ def read_eeglab(path: Path, scratch: Path) -> FileContents:
     """Read a `.set` file, whose samples are in it or in a `.fdt` file."""
     import mne
 
-    named = linked(path, scratch / "recording.set")
+    named = link(path, scratch / "recording.set")
     # MNE falls back on the samples that are named like the header.
     files = [companion(path, samples, (".fdt",))] if (samples := _samples_file(path)) else []
     for file in files:
-        linked(file, scratch / "recording.fdt")
+        link(file, scratch / "recording.fdt")
     contents = contents_of_raw(path, open_raw(path, named), "uV")
     with mne_errors(path):
         notes = notes_of(mne.read_annotations(named), 0)  # the Raw's own are cropped, a pause's length with them

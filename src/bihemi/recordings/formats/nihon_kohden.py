@@ -7,8 +7,9 @@ from pathlib import Path
 
 from bihemi.recordings.formats.contents import FileContents
 from bihemi.recordings.formats.headers import clock_seconds, clock_time, sibling
-from bihemi.recordings.formats.through_mne import contents_of_raw, linked, open_raw
+from bihemi.recordings.formats.through_mne import contents_of_raw, open_raw
 from bihemi.recordings.pauses import pauses_between
+from bihemi.storage.links import link
 
 log = logging.getLogger(__name__)
 
@@ -20,10 +21,10 @@ def read_nihon_kohden(path: Path, scratch: Path) -> FileContents:
     # MNE finds these in capitals only. The patient's file is not linked, since an odd date in it would stop MNE.
     for suffix in (".21E", ".LOG"):
         if file := sibling(path, path.stem + suffix):
-            linked(file, scratch / f"recording{suffix}")
+            link(file, scratch / f"recording{suffix}")
         elif suffix == ".21E":
             log.warning("%s: %s.21E is missing, so its channels get the recorder's usual names", path, path.stem)
-    contents = contents_of_raw(path, open_raw(path, linked(path, scratch / "recording.EEG")), "uV")
+    contents = contents_of_raw(path, open_raw(path, link(path, scratch / "recording.EEG")), "uV")
     sfreq = contents.rates[0]
     stamps = list(_block_starts(path, sfreq))
     pauses = pauses_between(stamps, sfreq, 1.0)  # times are whole seconds

@@ -2,7 +2,6 @@
 
 import io
 import re
-import shutil
 import warnings
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -19,6 +18,7 @@ from bihemi.recordings.formats.contents import FileContents
 from bihemi.recordings.formats.headers import clock_time, companion
 from bihemi.recordings.limits import check_whole
 from bihemi.recordings.pauses import Note
+from bihemi.storage.links import link
 
 _KINDS: dict[str, Kind] = {"eeg": "eeg", "misc": "unsure"}
 
@@ -43,15 +43,6 @@ def mne_errors(path: Path) -> Iterator[None]:
         cause = re.sub(r"""(?<!\w)b?(['"]).*\1""", "...", str(error).strip().partition("\n")[0])[:200]
         cause = cause if cause.strip(".") else type(error).__name__
         raise BihemiError(f"{path}: MNE cannot read it ({cause}); is it a whole, continuous recording?") from error
-
-
-def linked(file: Path, name: Path) -> Path:
-    """`file` under the name that MNE expects."""
-    try:
-        name.symlink_to(file.resolve())
-    except OSError:
-        shutil.copyfile(file, name)
-    return name
 
 
 def open_raw(path: Path, named: Path, **options: Any) -> Any:
@@ -120,7 +111,7 @@ def read_with_mne(path: Path, scratch: Path, unit: str = "uV", **options: Any) -
 def read_fif(path: Path, scratch: Path) -> FileContents:
     """Read FIF, which may be gzipped or split into several files."""
     # MNE refuses a suffix in capitals.
-    named = path if path.name.endswith((".fif", ".fif.gz")) else linked(path, scratch / path.name.lower())
+    named = path if path.name.endswith((".fif", ".fif.gz")) else link(path, scratch / path.name.lower())
     raw = open_raw(path, named)
     return replace(contents_of_raw(path, raw, "V"), named_files=raw.filenames[1:])
 
