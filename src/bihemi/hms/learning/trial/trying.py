@@ -71,6 +71,7 @@ def _measure(
     recipe, on_gpu = with_choices(task.recipe, choices), device.type == "cuda"
     gc.collect()
     if on_gpu:
+        torch.cuda.set_device(device)  # which also starts CUDA in a fresh process
         torch.cuda.empty_cache()
         torch.cuda.reset_peak_memory_stats(device)
     with explaining_memory_errors(recipe.name, memory_remedy(recipe)):
