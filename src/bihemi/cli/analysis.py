@@ -50,7 +50,7 @@ def blend(
         o.print_table(["model", "KL alone", "weight"], [[source["name"], *numbers] for source, *numbers in sources])
         print()
         o.print_table(["candidate", "cv KL", "noise"], [list(candidate.values()) for candidate in stored["candidates"]])
-        print(f"\nKept {stored['method']}: cv KL {stored['cv_kl']:.4f} on {stored['rows']} rows")
+        print(f"\nKept {stored['method']}: cv KL {stored['cv_kl']:.4f} on {stored['eegs']} EEGs, each counted once")
         print("It is the simplest candidate whose distance from the best is within its noise (one standard error).")
     if all(source["members"] for source in stored["sources"]):
         o.next_step(settings.command("predict"))

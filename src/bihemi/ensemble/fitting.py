@@ -108,23 +108,24 @@ def held_out_blend(fit: Fit, probabilities: np.ndarray, targets: np.ndarray, gro
     return blended
 
 
+def standard_error(differences: np.ndarray, groups: np.ndarray) -> float:
+    """Of the mean of `differences`. One patient's rows rise and fall together, so it is that of per-group sums."""
+    residuals = np.bincount(np.unique(groups, return_inverse=True)[1], differences - differences.mean())
+    return float(np.sqrt((residuals**2).sum() * len(residuals) / max(1, len(residuals) - 1)) / len(differences))
+
+
 def choose_blend(
     probabilities: np.ndarray, targets: np.ndarray, groups: np.ndarray, n_bags: int = 0
 ) -> tuple[Blend, Candidate, list[Candidate]]:
     """The simplest candidate within one standard error of the best, refitted on every row; and all their scores."""
-    groups = np.unique(groups, return_inverse=True)[1]
-    sizes = np.bincount(groups)
     fits = FITS | ({"bagged": partial(fit_bagged, n_bags=n_bags)} if n_bags else {})
-    fits = fits if len(sizes) > 1 else {"plain": fit_plain}  # with one group, nothing can be held out
+    fits = fits if len(set(groups)) > 1 else {"plain": fit_plain}  # with one group, nothing can be held out
     losses = {
         name: kl_divergence(targets, held_out_blend(fit, probabilities, targets, groups)) for name, fit in fits.items()
     }
     best = min(losses.values(), key=np.mean)
-    candidates = []
-    for name, loss in losses.items():
-        # One patient's rows rise and fall together, so the error is that of per-group sums.
-        residuals = np.bincount(groups, loss - best - (loss - best).mean())
-        noise = np.sqrt((residuals**2).sum() * len(sizes) / max(1, len(sizes) - 1)) / len(loss)
-        candidates.append(Candidate(name, float(loss.mean()), float(noise)))
+    candidates = [
+        Candidate(name, float(loss.mean()), standard_error(loss - best, groups)) for name, loss in losses.items()
+    ]
     chosen = next(each for each in candidates if each.cv_kl - best.mean() <= each.noise + 1e-9)
     return fits[chosen.name](probabilities, targets, groups), chosen, candidates

@@ -23,9 +23,9 @@ def test_real_tables_blend_to_the_baseline_from_parquet_or_csv(reference, projec
     tables = sorted((reference / "hms_oof").glob("*.parquet"))
     options = ["--labels", reference / "hms_labels/train.csv.gz", "--json", "--settings", project().file]
     blend = json.loads(cli("blend", *tables, *options).out)
-    assert blend["cv_kl"] <= 0.2155
-    assert blend["rows"] > 6300  # one of the tables shares only 1,344 exact rows with the others
-    assert min(blend["source_kl"]) == pytest.approx(0.2349, abs=5e-4)
+    assert blend["cv_kl"] <= 0.2127  # the plain mean, with each EEG counting once
+    assert blend["eegs"] > 5900  # one of the tables shares only 1,344 exact rows with the others
+    assert min(blend["source_kl"]) == pytest.approx(0.2307, abs=5e-4)
     read_parquet(tables[0]).reverse().write_csv(
         tmp_path / "mate.csv", separator=";", decimal_comma=True, include_bom=True
     )
@@ -106,7 +106,7 @@ def test_an_ablation_tabulates_resumes_and_stays_out_of_the_ensemble(project, cl
     assert not find_members(settings.model_dir)
     rows = list(csv.DictReader(next(settings.logs_dir.rglob("*.csv")).read_text().splitlines()))
     scores = [
-        m.scores["vote_weighted_kl"]
+        m.scores["high_vote_kl"]
         for m in find_members(settings.model_dir / "ablations")
         if m.recipe.model["kernels"] == [5]
     ]

@@ -8,7 +8,7 @@ import pytest
 from bihemi import BihemiError, score
 from bihemi.hms.data.folds import assign_folds, with_folds
 from bihemi.hms.data.labels import VOTE_COLUMNS, class_prior, read_labels, read_train
-from bihemi.hms.data.metrics import high_vote_losses, seeded_rows, validation_scores
+from bihemi.hms.data.metrics import seeded_rows, validation_scores
 from bihemi.hms.prediction.submission import check_submission, write_submission
 
 HEADER = f"eeg_id,eeg_sub_id,patient_id,{','.join(VOTE_COLUMNS)}\n1,0,7,3,0,0,0,0,0\n"
@@ -87,7 +87,7 @@ def test_the_two_validation_scores(tmp_path):
     assert scores["vote_weighted_kl"] == pytest.approx(
         -(3 * math.log(0.5) + 30 * math.log(0.8) + 8 * math.log(0.1)) / 41
     )
-    assert not len(high_vote_losses(labels[:1], predicted[:1])[0])
+    assert validation_scores(labels[:1], predicted[:1])["high_vote_kl"] is None
 
 
 def test_at_most_three_seeded_rows_per_eeg(tmp_path):

@@ -22,6 +22,11 @@ from bihemi.training.recipes import find_recipe, validate
 
 GRIDS = Path(__file__).parent / "grids"
 FOLDER = "ablations"  # one level below the members that predict.py finds
+_MEASURES = {
+    "authors_kl": "KL, validated as its authors did,",
+    "high_vote_kl": "High-vote KL",
+    "vote_weighted_kl": "Vote-weighted KL",
+}
 
 
 @dataclass(frozen=True)
@@ -82,7 +87,10 @@ def ablate(
         cells[tuple(label for label, _ in choice)] = plan_jobs(settings, [recipe], grid.folds, grid.seeds, FOLDER)
     jobs = list({job.member.name: job for cell in cells.values() for job in cell}.values())
     done = results_or_raise(train(settings, jobs, device=device, workers=workers, scheduler=scheduler))
-    score = {member.name: member.scores.get("authors_kl") or member.scores["vote_weighted_kl"] for _, member in done}
+    # The authors' measure is for setting beside their figures. Without high-vote rows in a fold, only the last exists.
+    keys = [key for key in _MEASURES if grid.published or key != "authors_kl"]
+    key = next(key for key in keys if all(member.scores.get(key) is not None for _, member in done))
+    score = {member.name: member.scores[key] for _, member in done}
     scores = {labels: np.array([score[job.member.name] for job in cell]) for labels, cell in cells.items()}
     best = min(values.mean() for values in scores.values())
 
@@ -92,9 +100,8 @@ def ablate(
         + ([grid.published.get(", ".join(labels))] if grid.published else [])
         for labels, values in scores.items()
     ]
-    measure = "Vote-weighted KL" if recipe.authors_score == "none" else "KL, validated as its authors did,"
     data = "simulated data" if is_simulated(settings.raw_data_dir) else "your data"
-    caption = f"{measure} of {recipe.name} on {data}: mean and standard deviation over folds and seeds."
+    caption = f"{_MEASURES[key]} of {recipe.name} on {data}: mean and standard deviation over folds and seeds."
     caption += " The published figures are their authors', on the competition's data." if grid.published else ""
     text, path = f"{caption}\n\n{_markdown(header, rows)}", settings.logs_dir / FOLDER / f"{grid.name}-{recipe.name}.md"
     write_text(path, text)

@@ -73,6 +73,11 @@ def votes(rows: pl.DataFrame) -> np.ndarray:
     return rows.select(VOTE_COLUMNS).to_numpy().astype(np.float64)
 
 
+def with_votes(rows: pl.DataFrame, values: np.ndarray) -> pl.DataFrame:
+    """`rows` with `values`, (n_rows, 6), as the six vote columns."""
+    return rows.with_columns(**dict(zip(VOTE_COLUMNS, values.T, strict=True)))
+
+
 def shares(counts: np.ndarray) -> np.ndarray:
     return counts / counts.sum(axis=-1, keepdims=True)
 

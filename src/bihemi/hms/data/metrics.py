@@ -9,7 +9,7 @@ from scipy.special import softmax
 from bihemi.ensemble.blend import kl_divergence
 from bihemi.ensemble.means import TINY
 from bihemi.errors import BihemiError, listing
-from bihemi.hms.data.labels import VOTE_COLUMNS, is_high_vote, shares, votes
+from bihemi.hms.data.labels import VOTE_COLUMNS, is_high_vote, shares, votes, with_votes
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,21 +59,30 @@ def seeded_rows(labels: pl.DataFrame, per_eeg: int) -> np.ndarray:
     return ranks.to_series().to_numpy() <= per_eeg
 
 
-def high_vote_losses(labels: pl.DataFrame, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Per EEG with high-vote rows: the KL of up to three of them, logits averaged and votes pooled; and its patient."""
-    rows = np.flatnonzero(is_high_vote(labels))
-    rows = rows[seeded_rows(labels[rows], 3)]
+def by_eeg(labels: pl.DataFrame, probabilities: np.ndarray) -> tuple[pl.DataFrame, np.ndarray]:
+    """One row for each EEG, as the test set has: up to three of its rows, with votes pooled and logits averaged.
+
+    `probabilities` are (..., rows, 6), and come back as (..., EEGs, 6). Other columns are those of the first row drawn.
+    """
+    rows = np.flatnonzero(seeded_rows(labels, 3))
     _, first, eeg = np.unique(labels["eeg_id"].to_numpy()[rows], return_index=True, return_inverse=True)
-    pooled, logits = np.zeros((2, len(first), len(VOTE_COLUMNS)))
-    np.add.at(pooled, eeg, votes(labels)[rows])
-    np.add.at(logits, eeg, np.log(np.maximum(probabilities[rows], TINY)) / np.bincount(eeg)[eeg, None])
-    losses = kl_divergence(shares(pooled), softmax(logits, axis=1)) if len(rows) else np.zeros(0)
-    return losses, labels["patient_id"].to_numpy()[rows[first]]
+    counts = np.zeros((len(first), len(VOTE_COLUMNS)))
+    np.add.at(counts, eeg, votes(labels)[rows])
+    logits = np.zeros((*probabilities.shape[:-2], *counts.shape))
+    logs = np.log(np.maximum(probabilities[..., rows, :], TINY))
+    np.add.at(logits, (..., eeg, slice(None)), logs / np.bincount(eeg)[eeg, None])
+    return with_votes(labels[rows[first]], counts), softmax(logits, axis=-1)
+
+
+def losses_by_eeg(labels: pl.DataFrame, probabilities: np.ndarray, rows: np.ndarray) -> tuple[pl.DataFrame, np.ndarray]:
+    """The EEGs of the mask `rows`, as `by_eeg` gives them, and the KL of each."""
+    eegs, pooled = by_eeg(labels.filter(rows), probabilities[rows])
+    return eegs, kl_divergence(shares(votes(eegs)), pooled)
 
 
 def validation_scores(labels: pl.DataFrame, probabilities: np.ndarray) -> dict[str, float | None]:
     """`high_vote_kl` (None without such rows), which tracks the leaderboard, and `vote_weighted_kl` over all rows."""
-    counts, high = votes(labels), high_vote_losses(labels, probabilities)[0]
+    counts, high = votes(labels), losses_by_eeg(labels, probabilities, is_high_vote(labels))[1]
     return {
         "high_vote_kl": float(high.mean()) if len(high) else None,
         "vote_weighted_kl": float(np.average(kl_divergence(shares(counts), probabilities), weights=counts.sum(axis=1))),

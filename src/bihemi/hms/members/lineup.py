@@ -98,6 +98,12 @@ def read_blend(path: Path) -> tuple[Blend, dict[str, list[str]], dict[str, Any]]
             raise ValueError
     except (KeyError, TypeError, ValueError):
         raise BihemiError(f"{path}: its weights, bias or sources are damaged; run `bihemi blend` again") from None
+    if "rows" in stored and "eegs" not in stored:
+        log.warning(
+            "%s was fitted with every row counting once, where the leaderboard counts each EEG once; "
+            "run `bihemi blend` again",
+            path,
+        )
     return blend, sources, stored
 
 

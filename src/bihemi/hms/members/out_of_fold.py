@@ -8,11 +8,9 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
-from scipy.special import softmax
 
-from bihemi.ensemble.means import TINY
 from bihemi.errors import BihemiError
-from bihemi.hms.data.labels import ROW_KEYS, VOTE_COLUMNS, shares, votes
+from bihemi.hms.data.labels import ROW_KEYS, VOTE_COLUMNS, shares, with_votes
 from bihemi.hms.members.member import Member
 from bihemi.storage.text import check_format_version
 from bihemi.tables.reading import is_parquet, parquet_errors, read_table, write_parquet
@@ -34,7 +32,7 @@ class OofTable:
 
 
 def write_oof(member: Member, rows: pl.DataFrame, probabilities: np.ndarray) -> None:
-    table = rows.select(ROW_KEYS).with_columns(**dict(zip(VOTE_COLUMNS, probabilities.T, strict=True)))
+    table = with_votes(rows.select(ROW_KEYS), probabilities)
     about = {"format_version": FORMAT_VERSION, "group": member.group, "member": member.name, "fold": member.fold}
     about |= {"folds": member.folds_fingerprint, "average": member.recipe.average}
     write_parquet(member.oof_path, table, {"bihemi": json.dumps(about)})
@@ -46,9 +44,7 @@ def read_oof(path: Path) -> OofTable:
     table.refuse((values < 0).any(axis=1), "a probability is negative; give probabilities, not logits")
     table.refuse(np.abs(values.sum(axis=1) - 1) > 0.031, "the six values do not sum to 1; give probabilities")
     keys = pl.DataFrame({name: table.ids(name) for name in ROW_KEYS})
-    rows = table.without_duplicates(
-        keys.with_columns(**dict(zip(VOTE_COLUMNS, shares(values).T, strict=True))), ROW_KEYS
-    )
+    rows = table.without_duplicates(with_votes(keys, shares(values)), ROW_KEYS)
     about = None
     if is_parquet(path):
         with parquet_errors(path), path.open("rb") as file:
@@ -86,32 +82,3 @@ def check_same_folds(tables: Sequence[OofTable]) -> None:
             raise refuse(frames[0][0], table)
     if len(tables) > 1 and (unknown := sum(table.folds is None for table in tables)):
         log.info("%d tables have no fold column, so it cannot be checked that their folds agree", unknown)
-
-
-def _mean_logits(rows: pl.DataFrame) -> pl.DataFrame:
-    means = rows.with_columns(pl.col(VOTE_COLUMNS).clip(TINY).log()).group_by(ROW_KEYS, maintain_order=True).mean()
-    return means.with_columns(**dict(zip(VOTE_COLUMNS, softmax(votes(means), axis=1).T, strict=True)))
-
-
-def pool(tables: Sequence[OofTable]) -> pl.DataFrame:
-    """One group's tables as one: folds side by side, seeds averaged as they are in prediction."""
-    rows = pl.concat([table.rows for table in tables])
-    return _mean_logits(rows) if tables[0].average == "logits" else rows.group_by(ROW_KEYS, maintain_order=True).mean()
-
-
-def align(labels: pl.DataFrame, predictions: Sequence[pl.DataFrame]) -> tuple[pl.DataFrame, np.ndarray]:
-    """The label rows that every table predicts, and those predictions as (tables, rows, 6)."""
-    for table in predictions:
-        labels = labels.join(table, on=ROW_KEYS, how="semi", maintain_order="left")
-    keys = labels.select(ROW_KEYS)
-    return labels, np.stack([votes(keys.join(table, on=ROW_KEYS, maintain_order="left")) for table in predictions])
-
-
-def align_by_votes(labels: pl.DataFrame, predictions: Sequence[pl.DataFrame]) -> tuple[pl.DataFrame, np.ndarray]:
-    """As `align`, with the rows of an EEG that have the same votes taken as one.
-
-    Such rows are overlapping windows of one labelled event, and many pipelines predict just one of them, each its own.
-    """
-    first = labels.select(*ROW_KEYS, first=pl.col("eeg_sub_id").min().over("eeg_id", *VOTE_COLUMNS))
-    renamed = [table.join(first, on=ROW_KEYS).with_columns(eeg_sub_id="first").drop("first") for table in predictions]
-    return align(labels, [_mean_logits(table) for table in renamed])

@@ -41,6 +41,7 @@ def learning_curves(histories: dict[str, list[list[dict[str, Any]]]], expected: 
 
 
 def confusion_and_calibration(targets: np.ndarray, probabilities: np.ndarray) -> Figure:
+    """Both are (EEGs, 6)."""
     figure = Figure((11, 4.6), layout="constrained")
     confusion, calibration = figure.subplots(1, 2)
     counts = np.zeros((len(CLASS_NAMES),) * 2, int)
@@ -53,14 +54,14 @@ def confusion_and_calibration(targets: np.ndarray, probabilities: np.ndarray) ->
         )
     confusion.set_xticks(range(len(CLASS_NAMES)), CLASS_NAMES)
     confusion.set_yticks(range(len(CLASS_NAMES)), CLASS_NAMES)
-    confusion.set(title="Confusion (rows)", xlabel="most probable class", ylabel="most voted class")
+    confusion.set(title="Confusion (EEGs)", xlabel="most probable class", ylabel="most voted class")
     calibration.plot([0, 1], [0, 1], "k:", lw=1)
     for predicted, voted, name, colour in zip(probabilities.T, targets.T, CLASS_NAMES, CLASS_COLOURS, strict=True):
         bins = np.minimum((predicted * 8).astype(int), 7)
         points = [(predicted[bins == n].mean(), voted[bins == n].mean()) for n in range(8) if (bins == n).sum() >= 5]
         calibration.plot(*np.reshape(points, (-1, 2)).T, "o-", color=colour, label=name, ms=4)
     calibration.set(
-        title="Calibration (bins of 5 rows or more)", xlabel="predicted probability", ylabel="share of votes"
+        title="Calibration (bins of 5 EEGs or more)", xlabel="predicted probability", ylabel="share of votes"
     )
     calibration.legend(frameon=False)
     calibration.grid(alpha=0.25)

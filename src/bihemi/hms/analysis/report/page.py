@@ -13,16 +13,17 @@ from matplotlib.figure import Figure
 from bihemi.dsp.conditioning import FRAME_RATE, Preprocessing
 from bihemi.ensemble.blend import Blend, kl_divergence
 from bihemi.errors import BihemiError
+from bihemi.hms.analysis.alignment import complete_models, for_each_row, is_predicted, pool
 from bihemi.hms.analysis.blend import own_tables, read_groups
 from bihemi.hms.analysis.report import figures
 from bihemi.hms.analysis.report.scores import score_tables
 from bihemi.hms.data.cache import condition_file
 from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, class_prior, is_high_vote, shares, votes
+from bihemi.hms.data.metrics import by_eeg
 from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
 from bihemi.hms.learning.job import labels_with_folds, log_path
 from bihemi.hms.members.lineup import BLEND_FILE, read_blend
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.out_of_fold import align, pool
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.atomic import write_text
 from bihemi.storage.images import png
@@ -41,11 +42,9 @@ def _embed(figure: Figure) -> str:
 def out_of_fold(settings: Settings) -> tuple[dict[str, tuple[pl.DataFrame, np.ndarray]], dict[str, Any] | None]:
     """Label rows and probabilities of each recipe, the ensemble and the class prior; and the blend, if used."""
     labels = labels_with_folds(settings)
-    pooled = {name: pool(tables) for name, tables in read_groups(own_tables(settings.model_dir)).items()}
-    models = {}
-    for name, table in pooled.items():
-        rows, probabilities = align(labels, [table])
-        models[name] = rows, probabilities[0]
+    groups = read_groups(own_tables(settings.model_dir))
+    pooled = {name: for_each_row(labels, pool(tables)) for name, tables in groups.items()}
+    models = {name: (labels.filter(is_predicted(each)), each[is_predicted(each)]) for name, each in pooled.items()}
     blend, names, stored = Blend.plain(len(pooled), len(CLASSES)), list(pooled), None
     if (path := settings.model_dir / BLEND_FILE).exists():
         saved, sources, details = read_blend(path)
@@ -53,11 +52,12 @@ def out_of_fold(settings: Settings) -> tuple[dict[str, tuple[pl.DataFrame, np.nd
             blend, names, stored = saved, list(sources), details
         else:
             log.warning("%s blends tables that are not in %s; showing equal weights", path, settings.model_dir)
-    rows, probabilities = align(labels, [pooled[name] for name in names])
-    if not len(rows):
-        raise BihemiError(f"{settings.model_dir}: the recipes share no validation row; train them on the same folds")
+    probabilities = np.stack([pooled[name] for name in names])
+    complete, shared = complete_models(labels, is_predicted(probabilities) & (np.array(blend.weights) > 0)[:, None])
+    if not len(rows := labels.filter(shared)):
+        raise BihemiError(f"{settings.model_dir}: no member has predicted a row of train.csv; train them again")
     priors = {fold: class_prior(labels.filter(pl.col("fold") != fold)) for fold in set(rows["fold"])}
-    models["ensemble"] = rows, blend(probabilities)
+    models["ensemble"] = rows, blend(np.nan_to_num(probabilities[:, shared]), complete)
     models["class prior"] = rows, np.array([priors[fold] for fold in rows["fold"]])
     return models, stored
 
@@ -84,6 +84,8 @@ def _worst(settings: Settings, rows: pl.DataFrame, probabilities: np.ndarray) ->
 def write_report(settings: Settings, path: Path) -> None:
     models, blend = out_of_fold(settings)
     rows, probabilities = models["ensemble"]
+    high = is_high_vote(rows)
+    eegs, pooled = by_eeg(rows.filter(high), probabilities[high]) if high.any() else by_eeg(rows, probabilities)
     histories: dict[str, list[Any]] = {}
     members = find_members(settings.model_dir)
     expected = {member.group: member.recipe.expected for member in members}
@@ -109,7 +111,8 @@ def write_report(settings: Settings, path: Path) -> None:
         has_bands=any(expected[group].lowest_loss for group in histories),
         notes=[(member.name, note) for member in members for note in member.notes],
         curves=_embed(figures.learning_curves(histories, expected)) if histories else None,
-        confusion=_embed(figures.confusion_and_calibration(shares(votes(rows)), probabilities)),
+        confusion=_embed(figures.confusion_and_calibration(shares(votes(eegs)), pooled)),
+        high_votes_only=high.any(),
         worst=_worst(settings, rows, probabilities),
     )
     write_text(path, page)

@@ -7,7 +7,7 @@ import polars as pl
 
 from bihemi.ensemble.blend import kl_divergence
 from bihemi.hms.data.labels import is_high_vote, shares, votes
-from bihemi.hms.data.metrics import high_vote_losses
+from bihemi.hms.data.metrics import losses_by_eeg
 from bihemi.hms.data.traces import CLASS_NAMES
 
 _RESAMPLES = 1000
@@ -34,24 +34,23 @@ def bootstrap(losses: np.ndarray, weights: np.ndarray, patients: np.ndarray) -> 
 
 def score_tables(rows: pl.DataFrame, probabilities: np.ndarray) -> dict[str, dict[str, Interval | None]]:
     """One model's line of each table: by table title, then by column."""
-    counts, patients, high = votes(rows), rows["patient_id"].to_numpy(), is_high_vote(rows)
-    losses = kl_divergence(shares(counts), probabilities)
+    counts, high = votes(rows), is_high_vote(rows)
+    eegs, losses = losses_by_eeg(rows, probabilities, high)
+    folds, consensus = eegs["fold"].to_numpy(), votes(eegs).argmax(axis=1)
 
-    def weighted(chosen: np.ndarray) -> Interval | None:
-        return bootstrap(losses[chosen], counts.sum(axis=1)[chosen], patients[chosen])
+    def mean(eegs: pl.DataFrame, losses: np.ndarray) -> Interval | None:
+        return bootstrap(losses, np.ones(len(losses)), eegs["patient_id"].to_numpy())
 
-    per_eeg, eeg_patients = high_vote_losses(rows, probabilities)
+    def of(chosen: np.ndarray) -> Interval | None:
+        return mean(eegs.filter(chosen), losses[chosen])
+
+    by_row = kl_divergence(shares(counts), probabilities)
     return {
-        "Overall and by vote band": {
-            "High-vote KL": bootstrap(per_eeg, np.ones(len(per_eeg)), eeg_patients),
-            "Vote-weighted KL": weighted(np.ones(len(rows), bool)),
-            "Rows with few votes": weighted(~high),
-            "Rows with many votes": weighted(high),
+        "Overall": {
+            "High-vote KL": mean(eegs, losses),
+            "The same for rows with few votes": mean(*losses_by_eeg(rows, probabilities, ~high)),
+            "Vote-weighted KL": bootstrap(by_row, counts.sum(axis=1), rows["patient_id"].to_numpy()),
         },
-        "Vote-weighted KL by fold": {
-            f"Fold {n}": weighted(rows["fold"].to_numpy() == n) for n in sorted(set(rows["fold"]))
-        },
-        "Vote-weighted KL by consensus class": {
-            name: weighted(counts.argmax(axis=1) == n) for n, name in enumerate(CLASS_NAMES)
-        },
+        "High-vote KL by fold": {f"Fold {n}": of(folds == n) for n in sorted(set(rows["fold"]))},
+        "High-vote KL by consensus class": {name: of(consensus == n) for n, name in enumerate(CLASS_NAMES)},
     }
