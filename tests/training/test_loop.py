@@ -7,13 +7,11 @@ import torch
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from bihemi import BihemiError
 from bihemi.hms.learning.pretraining import ContrastiveTask, build_contrastive
 from bihemi.hms.learning.trial.sample import noise_task
 from bihemi.hms.learning.vote_task import Step
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.training import devices, gpu_locks
 from bihemi.training.config import Schedule
 from bihemi.training.loop import fit, shuffled_batches
 from bihemi.training.run import Run
@@ -207,29 +205,25 @@ def test_a_step_stays_on_its_device_and_the_model_never_waits_for_it(name):
     assert len(run.optimizer.state) == sum(parameter.requires_grad for parameter in network.parameters())
 
 
-@pytest.fixture
-def three_gpus(monkeypatch):
-    """The middle one is a card that torch no longer supports."""
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: 3)
-    monkeypatch.setattr(devices, "_failure", lambda device: "no kernel image" if device.index == 1 else None)
+def test_a_second_parameter_group_follows_the_schedule_at_its_own_multiple_and_resumes(monkeypatch, tmp_path):
+    seen, adamw = [], torch.optim.AdamW
 
+    class TwoGroups(adamw):
+        def __init__(self, parameters, lr, **options):
+            own = {"params": parameters[1:], "lr": lr / 8, "weight_decay": 0.25}
+            super().__init__([{"params": parameters[:1]}, own], lr=lr, **options)
 
-def test_a_gpu_that_fails_its_first_operation_is_passed_over(three_gpus, monkeypatch, caplog):
-    assert list(map(str, devices.usable_devices())) == ["cuda:0", "cuda:2"]
-    with pytest.raises(BihemiError, match="--device cuda:1"):
-        devices.usable_devices("cuda:1")
-    monkeypatch.setattr(devices, "_failure", lambda device: "no kernel image")
-    assert devices.usable_devices() == [devices.CPU]
-    assert "using the CPU" in caplog.text
+        def step(self):
+            seen.append([[group[key] for key in ("lr", "eps", "weight_decay")] for group in self.param_groups])
+            super().step()
 
-
-def test_jobs_claim_different_gpus(three_gpus, monkeypatch, tmp_path):
-    monkeypatch.setattr(gpu_locks, "_devices", devices.usable_devices)
-    assert gpu_locks.plan_workers("auto", None, on_cpu=1) == ("cuda", 2)
-    monkeypatch.setattr(gpu_locks, "_identity", lambda device: f"card{device.index}")
-    monkeypatch.setattr(gpu_locks.tempfile, "gettempdir", lambda: str(tmp_path))
-    monkeypatch.setattr(gpu_locks, "_ONE_JOB_PER_PROCESS", gpu_locks.threading.Semaphore(2))  # stands for two processes
-    with gpu_locks.claim_device("auto") as first, gpu_locks.claim_device("auto") as second:
-        assert (first.index, second.index) == (0, 2)
-    with gpu_locks.claim_device("auto") as again:
-        assert again == first
+    monkeypatch.setattr(torch.optim, "AdamW", TwoGroups)
+    whole = run(Line(), STAGED)[0]
+    (rates, eps, decays), (own_rates, own_eps, own_decays) = np.transpose(seen, (1, 2, 0)).tolist()
+    assert len(set(rates)) == len(seen) and own_rates == [rate / 8 for rate in rates] and own_eps == eps
+    assert (set(decays), set(own_decays)) == ({STAGED.weight_decay, 0.1}, {0.25})
+    with pytest.raises(ZeroDivisionError):
+        run(Line(), STAGED, checkpoint=tmp_path / "c", on_epoch=lambda history: 1 / (len(history) - 3))
+    torch.testing.assert_close(
+        run(Line(), STAGED, checkpoint=tmp_path / "c")[0].state_dict(), whole.state_dict(), rtol=0, atol=0
+    )

@@ -149,9 +149,17 @@ def failing_once(error, at_call):
     return hook
 
 
-def test_out_of_memory_checkpoints_more_and_repeats_the_step(caplog):
+@pytest.mark.parametrize(
+    "error",
+    [
+        torch.OutOfMemoryError("CUDA out of memory"),
+        RuntimeError("FIND was unable to find an engine to execute this computation"),
+        RuntimeError("cuDNN error: CUDNN_STATUS_INTERNAL_ERROR_DEVICE_ALLOCATION_FAILED"),
+    ],
+)
+def test_out_of_memory_checkpoints_more_and_repeats_the_step(caplog, error):
     schedule, model = replace(SCHEDULE, accumulate=2), new_model()
-    model[0].weight.register_hook(failing_once(torch.OutOfMemoryError("CUDA out of memory"), 3))
+    model[0].weight.register_hook(failing_once(error, 3))
     model.checkpoint_more = lambda: True
     assert_same(run(Line(), schedule, model)[0], run(Line(), schedule)[0])
     assert "more gradient checkpointing" in caplog.text

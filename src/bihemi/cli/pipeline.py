@@ -63,16 +63,17 @@ def _hours_here(settings: Settings, jobs: "list[Job]", device: "torch.device") -
     labels, hours_after = read_train(settings.raw_data_dir), {}
     for group, job in {job.member.group: job for job in jobs}.items():
         recipe = job.member.recipe
-        trial = remembered(settings, recipe, device) or try_recipe(settings, recipe, labels, job.weights, device, 0)
+        trial = remembered(settings, recipe, device) or try_recipe(settings, recipe, labels, job.weights, device)
         hours_after[group] = partial(trial.pace.hours, workload(recipe, labels))
     return [hours_after[job.member.group](job.epochs_done) for job in jobs]
 
 
 def _warn_of_an_idle_card(settings: Settings, jobs: "list[Job]") -> None:
-    from bihemi.training.devices import CPU, usable_devices
+    from bihemi.training.devices import CPU
     from bihemi.training.gpu_diagnosis import why_no_gpu
+    from bihemi.training.gpu_locks import working_devices
 
-    if jobs and usable_devices() == [CPU] and (cause := why_no_gpu()):
+    if jobs and working_devices("auto") == (CPU,) and (cause := why_no_gpu()):
         log.warning("%s", cause)
         hours = sum(_hours_here(settings, jobs, CPU))
         log.warning("training on the CPU instead, for about %.1f hours; Ctrl-C stops it and keeps every epoch", hours)
@@ -131,7 +132,7 @@ def train(
     if len(members) < len(planned):
         summaries.print_what_can_be_submitted(settings, planned)
     results_or_raise(iter(outcomes))
-    o.next_step(f"{settings.command('blend')} (optional), then {settings.command('predict')}")
+    o.next_step(f"{settings.command('blend')}, then {settings.command('predict')}")
 
 
 def predict(
@@ -206,8 +207,6 @@ def doctor(
         failed += [subject] if verdict == "FAIL" else []
     print()
     summaries.print_trials([summaries.Tried(name, *found) for name, found in checks.trials.items()])
-    if checks.devices[0].type == "cpu" and any(trial and trial.tuning for trial, *_ in checks.trials.values()):
-        print("On a CPU, training takes such a choice only if you --set it, so that a seed keeps its weights.")
     if failed:
         raise BihemiError(f"not ready: fix {', '.join(failed)} as the lines above say")
     o.next_step(settings.command("prepare"))

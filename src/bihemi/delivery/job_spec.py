@@ -1,12 +1,13 @@
 """How the laptop describes a training job to the kernel."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from bihemi.dsp.conditioning import Preprocessing
-from bihemi.hms.learning.trial.results import Trial, Workload
+from bihemi.hms.learning.trial.results import Form, Trial, Workload
 from bihemi.hms.members.member import Member
 from bihemi.storage.settings import DEFAULT_FOLDERS, Settings
 from bihemi.training.config import restore
@@ -32,6 +33,7 @@ class JobSpec:
     workload: dict[str, Any]  # the fields of its Workload
     same_weights: str | None = None  # a file of the bundle: a member that has the weights that this job would learn
     trial: dict[str, Any] | None = None  # the fields of its recipe's Trial, if an earlier run has made one
+    other_forms: Sequence[Form] = ()  # of its recipe, which are tried after the default one
 
     def __str__(self) -> str:
         return self.name

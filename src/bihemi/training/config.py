@@ -26,7 +26,7 @@ class Schedule:
     halve_after: int = 5
     stop_after: int = 20
     precision: Literal["auto", "fp32", "fp16", "bf16"] = "auto"  # auto: see `devices.precisions`
-    compile: bool | Literal["auto"] = False  # auto: only if a trial has found it faster
+    compile: bool | Literal["auto"] = False  # auto means no
     loader_workers: int = -1  # -1: two on CUDA, none on the CPU
     warmup_epochs: int = 0
     final_learning_rate: float = 0.0

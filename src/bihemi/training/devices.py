@@ -75,7 +75,8 @@ def autocast(device: torch.device, precision: str = "auto") -> AbstractContextMa
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    words = ("out of memory", "can't allocate memory", "alloc_failed")
+    """Also for the errors of cuDNN and cuBLAS that can mean it: without room for a workspace, no algorithm is found."""
+    words = ("out of memory", "can't allocate memory", "alloc_failed", "allocation_failed", "unable to find an engine")
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(word in str(error).lower() for word in words)
 
 

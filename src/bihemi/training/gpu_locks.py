@@ -14,9 +14,15 @@ from pathlib import Path
 import torch
 from filelock import FileLock, Timeout
 
-from bihemi.training.devices import usable_devices
+from bihemi.errors import BihemiError
+from bihemi.training.devices import CPU, usable_devices
+from bihemi.training.parallel import run_apart
 
 log = logging.getLogger(__name__)
+
+Devices = tuple[torch.device, ...]  # that are known to work
+Wanted = str | Devices  # as --device gives it, or as `plan_workers` does
+_PROBE_SECONDS = 300
 
 # Torch's random generator belongs to the process, so two jobs in one worker's threads would disturb each other.
 _ONE_JOB_PER_PROCESS = threading.Lock()
@@ -28,27 +34,35 @@ def _identity(device: torch.device) -> str:
 
 
 @cache
-def _devices(wanted: str) -> list[torch.device]:
-    """Probed once in each process: a card that is busy or has failed later must not send jobs to the CPU."""
-    return usable_devices(wanted)
+def working_devices(wanted: Wanted) -> Devices:
+    """Probed once in each process: a card that is busy or has failed later must not send jobs to the CPU.
+
+    A process keeps some hundred megabytes on each card that it has used, so several are probed by one that then ends.
+    """
+    if not isinstance(wanted, str):
+        return wanted
+    if wanted not in ("auto", "cuda") or torch.cuda.device_count() < 2:
+        return tuple(usable_devices(wanted))
+    if isinstance(found := run_apart(usable_devices, wanted, _PROBE_SECONDS), BihemiError):
+        raise found
+    return tuple(found)
 
 
-def plan_workers(wanted: str, workers: int | None, on_cpu: int) -> tuple[str, int]:
-    """The device that jobs should ask for, and how many run at once: by default one per GPU, or else `on_cpu`."""
-    devices = _devices(wanted)
-    if devices[0].type == "cpu":
-        return "cpu", workers or on_cpu
-    return wanted.replace("auto", "cuda"), workers or len(devices)
+def plan_workers(wanted: Wanted, workers: int | None, on_cpu: int) -> tuple[Devices, int]:
+    """The devices that jobs should ask for, and how many run at once: by default one per GPU, or else `on_cpu`."""
+    devices = working_devices(wanted)
+    return devices, workers or (on_cpu if devices == (CPU,) else len(devices))
 
 
 @contextmanager
-def claim_device(wanted: str, workers: int = 1) -> Iterator[torch.device]:
+def claim_device(wanted: Wanted, workers: int = 1) -> Iterator[torch.device]:
     """Wait for a GPU of this machine that has room, when `workers` jobs are spread over them. The CPU always has."""
     with _ONE_JOB_PER_PROCESS:
-        devices = _devices(wanted)
-        if devices[0].type == "cpu":
-            yield devices[0]
+        devices = working_devices(wanted)
+        if devices == (CPU,):
+            yield CPU
             return
+        devices = tuple(sorted(devices, key=lambda gpu: gpu.index != torch.cuda.current_device()))  # its last one first
         prefix, places = Path(tempfile.gettempdir()) / f"bihemi-{getpass.getuser()}", range(-(-workers // len(devices)))
         slots = [(gpu, FileLock(f"{prefix}-{_identity(gpu)}-{n}.lock")) for n in places for gpu in devices]
         for attempt in itertools.count():
@@ -58,6 +72,7 @@ def claim_device(wanted: str, workers: int = 1) -> Iterator[torch.device]:
                 except Timeout:
                     continue
                 with held:
+                    torch.cuda.set_device(gpu)
                     try:
                         yield gpu
                     finally:

@@ -12,7 +12,6 @@ import sys
 import threading
 from collections.abc import Callable, Generator
 from contextlib import suppress
-from functools import cache
 from multiprocessing.connection import Connection
 from typing import Any
 
@@ -31,9 +30,14 @@ _GRACE_SECONDS = 2.0
 _AHEAD = 2  # batches per worker
 
 
-@cache
+_warned, _warning = set[str](), threading.Lock()
+
+
 def _warn_once(message: str) -> None:
-    log.warning(message)
+    with _warning:  # each worker's batches arrive in a thread of their own
+        if message not in _warned:
+            _warned.add(message)
+            log.warning(message)
 
 
 def _serve(make: MakeBatch, orders: Connection, results: Connection, parents_ends: list[Connection]) -> None:

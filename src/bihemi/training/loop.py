@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bihemi.errors import BihemiError
+from bihemi.errors import BihemiError, one_line
 from bihemi.progress import with_progress
 from bihemi.training.config import Schedule
 from bihemi.training.devices import CPU, is_out_of_memory, precisions
@@ -71,7 +71,8 @@ def explaining_memory_errors(name: str, remedy: str) -> Iterator[None]:
     except (RuntimeError, MemoryError) as error:
         if not is_out_of_memory(error):
             raise
-        raise BihemiError(f"{name}: out of memory; use {remedy}") from error
+        cause = "out of memory" if "out of memory" in str(error) else f"probably out of memory ({one_line(error)})"
+        raise BihemiError(f"{name}: {cause}; use {remedy}") from error
 
 
 def _pass_over_data(run: Run, task: Task, schedule: Schedule, seed: int, name: str) -> list[float]:
@@ -84,15 +85,12 @@ def _pass_over_data(run: Run, task: Task, schedule: Schedule, seed: int, name: s
         run.begin_stage(stage)
     plan, losses = task.plan(epoch, rng), []
     run.tally.tolerated = max(Tally.tolerated, int(_RARE_SHARE * len(plan)))
-    run.optimizer.param_groups[0].update(eps=stage.adam_eps, weight_decay=stage.weight_decay)  # also when resuming
     run.model.train()
     with epoch_batches(task, plan, (seed, epoch), stage, run.device) as batches:
         bar = with_progress(batches, f"{name} epoch {epoch + 1}", len(plan), at_once=False)
         for step, batch in enumerate(bar):
             plateau = stage.learning_rate * run.progress.rate_factor
-            run.optimizer.param_groups[0]["lr"] = (
-                stage.rate(within, step, len(plan)) if stage.decay == "cosine" else plateau
-            )
+            run.set_rate(stage.rate(within, step, len(plan)) if stage.decay == "cosine" else plateau)
             if batch is not None:
                 losses.append(train_step(run, task.loss, batch, stage))
     if within + 1 == stage.epochs and 0 < run.progress.batches < stage.accumulate:

@@ -20,6 +20,7 @@ R = TypeVar("R")
 
 # As a `scheduler`: this machine, through the standard library alone, since a Kaggle kernel cannot count on joblib.
 SPAWN = "spawn"
+_KILLED = "its process was killed, most likely for lack of memory; free some"
 
 
 def _attempt(function: Callable[[J], R], index: int, job: J, parent: int) -> tuple[int, R | BihemiError]:
@@ -63,6 +64,21 @@ def _call_with_joblib(calls: list[tuple[Any, ...]], workers: int) -> Iterator[tu
     from joblib import Parallel, delayed
 
     return Parallel(workers, return_as="generator_unordered", batch_size=1)(delayed(_attempt)(*call) for call in calls)
+
+
+def run_apart(function: Callable[[J], R], job: J, seconds: float) -> R | BihemiError:
+    """The job's result or error, from a process of its own, which may die, and which is ended after `seconds`."""
+    from joblib.externals.loky import ProcessPoolExecutor as FreshProcesses
+
+    pool = FreshProcesses(1, timeout=seconds)  # should this process be killed, that one does not wait for ever
+    try:
+        return pool.submit(_attempt, function, 0, job, os.getpid()).result(seconds)[1]
+    except BrokenExecutor:
+        return JobError(str(job), _KILLED)
+    except TimeoutError:
+        return JobError(str(job), f"its process gave no answer in {seconds:g} s, and was ended")
+    finally:
+        pool.shutdown(kill_workers=True)
 
 
 def _connect(scheduler: str) -> Any:
@@ -112,7 +128,7 @@ def run_jobs(
                 yield from run([index], 2)
             except BrokenExecutor:
                 job = pending.pop(index)
-                yield job, JobError(str(job), "its process was killed, most likely for lack of memory; free some")
+                yield job, JobError(str(job), _KILLED)
     except Exception as error:
         if type(error).__name__ != "KilledWorker":
             raise

@@ -51,13 +51,14 @@ class Run:
         self.forward: Any = torch.compile(model) if schedule.compile is True else model
         self.norms = [layer for layer in model.modules() if getattr(layer, "track_running_stats", False)]
         self.progress, self.best_weights = Progress(), dict[str, Tensor]()
-        self.begin_stage(schedule)
+        self.stages = [stage for stage in schedule.in_stages() for _ in range(stage.epochs)]  # by epoch
+        self.begin_stage(self.stages[0])
         self.use_precision(precisions(device, schedule.precision)[0])
 
     def begin_stage(self, stage: Schedule) -> None:
         """Take a fresh optimiser."""
         self.model.zero_grad()
-        self.progress.batches = 0
+        self.progress.batches, self.stage_rate = 0, stage.learning_rate
         self.optimizer = torch.optim.AdamW(
             [parameter for parameter in self.model.parameters() if parameter.requires_grad],
             lr=stage.learning_rate,
@@ -65,6 +66,16 @@ class Run:
             weight_decay=stage.weight_decay,
             fused=self.device.type in ("cuda", "cpu"),
         )
+
+    @property
+    def parameters(self) -> list[Tensor]:
+        """Those that the optimiser changes, in the order by which it numbers them."""
+        return [parameter for group in self.optimizer.param_groups for parameter in group["params"]]
+
+    def set_rate(self, rate: float) -> None:
+        """A parameter group that began with another rate than its stage's stays at that multiple of `rate`."""
+        for group in self.optimizer.param_groups:
+            group["lr"] = rate * group.setdefault("rate_multiple", group["lr"] / self.stage_rate)
 
     def use_precision(self, precision: str) -> None:
         """Only fp16 needs its gradients scaled. Those that wait for an update carry the old scale, and are dropped."""
@@ -85,6 +96,7 @@ class Run:
         return tensors, {"progress": asdict(self.progress), "scaler": self.scaler.state_dict()}
 
     def restore(self, tensors: dict[str, Tensor], header: dict[str, Any]) -> None:
+        self.begin_stage(self.stages[min(len(header["progress"]["history"]), len(self.stages) - 1)])
         groups: dict[str, dict[str, Tensor]] = {}
         for key, tensor in tensors.items():
             group, _, name = key.partition("/")
@@ -95,7 +107,7 @@ class Run:
             parameter = self.model.get_parameter(name)
             parameter.grad = torch.empty_like(parameter).copy_(gradient)
         # Files hold contiguous tensors, while the fused optimiser reads its moments in each parameter's own layout.
-        parameters = self.optimizer.param_groups[0]["params"]
+        parameters = self.parameters
         state = {
             int(index): {
                 name: torch.empty_like(parameters[int(index)]).copy_(tensor) if tensor.ndim else tensor.clone()

@@ -84,7 +84,7 @@ def _forward_and_backward(run: Run, loss_of: LossFunction, batch: Batch, stage: 
     if scale < _LEAST_SCALE:
         raise NotFinite("the gradients are not finite at any scale")
     if not run.scaler.is_enabled():  # or it would look at the gradients itself
-        gradients = [each.grad for each in run.optimizer.param_groups[0]["params"] if each.grad is not None]
+        gradients = [each.grad for each in run.parameters if each.grad is not None]
         if not nn.utils.get_total_norm(gradients).isfinite():
             return math.nan
     return value if math.isfinite(value) else math.nan
@@ -102,8 +102,9 @@ def update(run: Run, stage: Schedule) -> None:
         run.scaler.unscale_(run.optimizer)
         nn.utils.clip_grad_norm_(run.model.parameters(), stage.clip_norm)
     if stage.keras_eps:
-        group, updates = run.optimizer.param_groups[0], max(1, run.progress.batches // stage.accumulate)
-        group["eps"] = stage.adam_eps / math.sqrt(1 - group["betas"][1] ** updates)
+        updates = max(1, run.progress.batches // stage.accumulate)
+        for group in run.optimizer.param_groups:
+            group["eps"] = stage.adam_eps / math.sqrt(1 - group["betas"][1] ** updates)
     run.scaler.step(run.optimizer)
     run.scaler.update()
     run.optimizer.zero_grad()
@@ -120,7 +121,7 @@ def train_step(run: Run, loss_of: LossFunction, batch: Batch, stage: Schedule) -
     `run.tally`, and its loss is NaN. `NotFinite` is raised once such batches are no longer rare.
     """
     batch, put_back = tuple(each.to(run.device, non_blocking=True) for each in batch), _remember_statistics(run.norms)
-    gathered = {each: each.grad for each in run.optimizer.param_groups[0]["params"] if each.grad is not None}
+    gathered = {each: each.grad for each in run.parameters if each.grad is not None}
     while True:
         run.optimizer.zero_grad()
         try:

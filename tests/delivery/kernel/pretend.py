@@ -3,7 +3,7 @@
 import json
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from bihemi.delivery.kernel.disk import cache_folder
 from bihemi.delivery.kernel.worker import Outcome, Worker
@@ -18,16 +18,22 @@ class Pretender(Worker):
     def devices(self):
         return dict.fromkeys(self.wanted_device.split(), "T4")
 
-    def try_recipe(self, job, device, seconds):
-        if job.group == "stuck":
+    def try_recipe(self, job, device, form):
+        """The job's name has what the default form does, and any other form says so itself."""
+        what = form.get("does", job.group)
+        if what == "stuck":
             time.sleep(600)
-        return Outcome("unfit: out of memory") if job.group == "unfit" else Outcome(trial=TRIAL)
+        if what == "dies":
+            os._exit(1)
+        pace = Pace(200, 100) if what == "quick" else TRIAL.pace
+        return Outcome("unfit: out of memory") if what == "unfit" else Outcome(trial=replace(TRIAL, pace=pace))
 
     def train(self, job, device, trial, deadline, cutoff):
         files, cache = job_files(self.settings, job.name), cache_folder(self.settings, job.stream)
         cache.mkdir(parents=True, exist_ok=True)
         epoch = {"seconds": 1e6 if "slow" in job.name else 0.01, "device": device, "pid": os.getpid()}
         epoch["streams"] = len(list(cache.parent.iterdir()))
+        epoch["form"], epoch["one_pass"] = trial.choices, len(self.streams)
         epoch["tried"] = list(json.loads((self.bundle / "working/bihemi-run.json").read_text())["trials"])
         for role in ("checkpoint", "log"):
             files[role].parent.mkdir(parents=True, exist_ok=True)

@@ -102,6 +102,32 @@ def test_untried_recipes_are_tried_first_and_one_that_cannot_run_is_passed_over(
     assert [each["error"] for each in trials(tmp_path).values()] == ["unfit: out of memory", None]
 
 
+def with_forms(name, *forms):
+    return replace(spec(name), other_forms=[{"does": form} for form in forms])
+
+
+def test_no_other_form_costs_a_recipe_and_one_may_save_it(tmp_path):
+    jobs = [with_forms("a/0", "dies", "unfit"), with_forms("b/0", "quick", "dies"), with_forms("dies/0", "unfit", "ok")]
+    prepared(tmp_path, [*jobs, with_forms("unfit/0", "dies")], "cuda:0 cuda:1").run()
+    forms = {name: job["form"] for name, job in reports(tmp_path).items()}
+    assert forms == {"a/0": {}, "b/0": {"does": "quick"}, "dies/0": {"does": "ok"}}
+    errors = {group: each["error"] for group, each in trials(tmp_path).items() if each["error"]}
+    assert errors == {"unfit": "unfit: out of memory"}
+
+
+def test_with_little_time_other_forms_are_tried_only_for_a_recipe_that_fails(tmp_path):
+    work = prepared(tmp_path, [with_forms("a/0", "quick"), with_forms("unfit/0", "ok", "quick")], "cuda:0")
+    work.deadline -= 400
+    work.run()
+    assert {name: job["form"] for name, job in reports(tmp_path).items()} == {"a/0": {}, "unfit/0": {"does": "ok"}}
+
+
+@pytest.mark.parametrize(("n_streams", "in_one_pass"), [(2, 2), (3, 0)])
+def test_all_streams_are_cached_in_one_pass_if_the_disk_holds_them(tmp_path, n_streams, in_one_pass):
+    prepared(tmp_path, [spec(f"a/{n}", highpass=n + 1.0) for n in range(n_streams)]).run()
+    assert reports(tmp_path)["a/0"]["one_pass"] == in_one_pass
+
+
 def test_a_trial_that_hangs_is_ended_and_a_trial_run_trains_nothing(tmp_path, monkeypatch):
     work = prepared(tmp_path, [spec("stuck/0"), spec("a/0")])
     submit = work._submit

@@ -1,28 +1,28 @@
-"""A trial must find what is wrong, and must take a faster form only when that is safe. A CPU stands in for the GPU."""
+"""A trial must find what is wrong, and another form is taken only if it is clearly quicker or the default fails."""
 
 import math
+import os
 import re
 import time
 from dataclasses import replace
 
-import numpy as np
 import pytest
 import torch
 
 from bihemi import BihemiError
 from bihemi.hms.data.labels import read_train
-from bihemi.hms.learning import job, planning, vote_task
-from bihemi.hms.learning.trial import checks, tuning
-from bihemi.hms.learning.trial.results import Pace, Workload, trial_key
+from bihemi.hms.learning import vote_task
+from bihemi.hms.learning.trial import checks, trying
+from bihemi.hms.learning.trial.results import Pace, Workload, best_trial, trial_key, with_choices
 from bihemi.hms.learning.trial.sample import noise_task
-from bihemi.hms.learning.trial.trying import remembered, try_recipe
-from bihemi.hms.learning.vote_task import Step
+from bihemi.hms.learning.trial.trying import other_forms, remembered, try_forms, try_recipe
 from bihemi.hms.learning.workload import competition_sized_labels, workload
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.models.hemispheric import eeg1d
 from bihemi.training.devices import CPU
+from bihemi.training.parallel import run_apart
 from bihemi.training.run import Run
-from tests.helpers import errors
+from tests.delivery.kernel.pretend import TRIAL
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def tried(project, monkeypatch):
 
     def run(*overrides, name="eeg1d-small"):
         recipe = load_recipe(name, ["batch_size=4", *overrides])
-        return try_recipe(settings, recipe, read_train(settings.raw_data_dir), None, CPU, 0)
+        return try_recipe(settings, recipe, read_train(settings.raw_data_dir), None, CPU)
 
     return run
 
@@ -84,106 +84,56 @@ def test_the_hours_count_every_epoch_its_validation_and_the_out_of_fold_pass():
     assert trial_key(load_recipe("eeg1d")) != trial_key(load_recipe("eeg1d", ["batch_size=8"]))
 
 
-LAYOUT, PLAIN = {"memory_layout": "contiguous"}, {"tuned_blocks": False}
+def test_a_gradient_that_overflowed_and_waits_for_its_update_passes_the_checkpoints_check(tmp_path):
+    recipe = load_recipe("eeg1d-small")
+    run = Run(noise_task(recipe, 2)[0], recipe, CPU)
+    run.parameters[0].grad = torch.full_like(run.parameters[0], math.nan)
+    assert checks.check_checkpoint(run, recipe, tmp_path) > 0
 
 
-@pytest.fixture
-def choose(monkeypatch):
-    """The steps are real, and their times are made up: 1 s, times the factor of each choice that is in force."""
-
-    def run(factors, *overrides, hours=1.0, seconds=200.0, meddle=lambda network, choices: None):
-        recipe = load_recipe("eeg1d-small", ["model.tuned_blocks=auto", *overrides])
-        network, task = noise_task(recipe, 4)
-        batch = task.batch(Step(np.arange(4), np.arange(4), 0), np.random.default_rng(0))
-
-        class Tuner(tuning.Tuner):
-            def _network(self, choices):
-                meddle(made := super()._network(choices), choices)
-                return made
-
-            def _measure(self, choices, *rest, n_timed=0):
-                measured, taken = (
-                    super()._measure(choices, *rest, n_timed=0),
-                    math.prod(factors.get(k, 1) for k in choices),
-                )
-                return replace(measured, seconds=taken, first_seconds=300.0)
-
-        return Tuner(task, network.state_dict(), batch, CPU, "fp32").choose(hours, seconds)
-
-    monkeypatch.setattr(torch, "compile", lambda network: network)
-    return run
+LAYOUT, PLAIN, FAILED = {"memory_layout": "channels-last"}, {"tuned_blocks": False}, BihemiError("no engine")
 
 
-def test_a_choice_is_taken_only_if_it_is_clearly_faster(choose):
-    assert choose({"memory_layout": 0.8, "tuned_blocks": 0.97})[0] == LAYOUT
-    chosen, lines = choose({"memory_layout": 1.1, "tuned_blocks": 0.7})
-    assert chosen == PLAIN
-    assert "model.tuned_blocks=false: 0.70 of the time; taken" in lines
+def at(windows_a_second):
+    return replace(TRIAL, pace=Pace(windows_a_second, 1))
 
 
-def test_a_key_that_the_user_set_is_not_tried(choose):
-    factors = {"memory_layout": 0.1, "compile": 0.1}
-    chosen, lines = choose(factors, "model.memory_layout=channels-last", "compile=false", hours=99)
-    assert chosen == {} and len(lines) == 1
+@pytest.mark.parametrize(
+    ("results", "kept"),
+    [
+        ((at(100), at(104), at(90)), {}),
+        ((at(100), at(106), at(120)), LAYOUT),
+        ((at(100), at(106), FAILED), PLAIN),
+        ((at(100), FAILED, FAILED), {}),
+        ((FAILED, at(1), at(2)), LAYOUT),
+    ],
+)
+def test_the_quickest_form_is_kept_if_it_saves_a_twentieth_or_the_default_fails(results, kept):
+    forms = [{}, PLAIN, LAYOUT]
+    best = best_trial(list(zip(forms, results, strict=True)))
+    assert (best.choices, best.pace) == (kept, results[forms.index(kept)].pace)
+    assert [line.endswith("taken") for line in best.tuning] == [form == kept for form in forms]
+    assert best_trial([({}, FAILED), (PLAIN, BihemiError("other"))]) is FAILED
 
 
-@pytest.mark.parametrize(("hours", "factor", "taken"), [(1, 0.1, False), (3, 0.9, False), (9, 0.9, True)])
-def test_compiling_must_repay_its_time(choose, hours, factor, taken):
-    assert choose({"compile": factor}, hours=hours)[0] == ({"compile": True} if taken else {})
+def test_only_the_layout_and_the_plain_blocks_are_tried_and_no_key_that_the_user_set():
+    assert other_forms(load_recipe("eeg1d")) == [PLAIN, LAYOUT]
+    assert other_forms(load_recipe("mixnet")) == [PLAIN, {"memory_layout": "contiguous"}]
+    assert other_forms(load_recipe("eeg1d", ["model.memory_layout=contiguous"])) == [PLAIN]
+    assert with_choices(load_recipe("eeg1d"), {"compile": True}).compile is True  # as a stored trial may say
 
 
-def wrong_if(condition):
-    def meddle(network, choices):
-        if condition(choices):
-            network.encoder.register_forward_hook(lambda module, inputs, output: output + output.detach() - output / 9)
-
-    return meddle
-
-
-def test_a_faster_form_with_other_gradients_is_refused(choose):
-    chosen, lines = choose({"memory_layout": 0.5}, meddle=wrong_if(lambda choices: "memory_layout" in choices))
-    assert chosen == {} and any("not taken, as its gradients differ" in line for line in lines)
+def test_the_default_form_is_remembered_before_another_is_tried(project, monkeypatch):
+    settings, recipe, results = project(), load_recipe("eeg1d"), [replace(at(100), device=trying.describe(CPU))]
+    monkeypatch.setattr(trying, "run_apart", lambda *given: results.pop())
+    with pytest.raises(IndexError):
+        try_forms(settings, recipe, None, None, CPU)
+    assert remembered(settings, recipe, CPU).pace.training == 100
 
 
-def test_tuned_blocks_with_other_gradients_give_way_to_slower_plain_ones(choose):
-    assert choose({"tuned_blocks": 2}, meddle=wrong_if(lambda choices: "tuned_blocks" not in choices))[0] == PLAIN
-
-
-def test_a_compiler_that_fails_or_takes_too_long_is_reported(choose, monkeypatch):
-    monkeypatch.setattr(torch, "compile", lambda network: 1 / 0)
-    chosen, lines = choose({"memory_layout": 0.5, "compile": 0.1}, hours=99)
-    assert chosen == LAYOUT and lines[-1] == "compile=true: not taken, as it fails (division by zero)"
-
-    def endless(network):
-        tuning.signal.setitimer(tuning.signal.ITIMER_REAL, 0.01)  # as if the limit were near
-        time.sleep(60)
-
-    monkeypatch.setattr(torch, "compile", endless)
-    chosen, lines = choose({"memory_layout": 0.5}, hours=99)
-    assert chosen == LAYOUT and "too few to try it" in lines[-1]
-
-
-def test_on_a_gpu_train_tries_first_remembers_and_passes_over_what_cannot_run(project, cli, monkeypatch, tmp_path):
-    settings, tries, built, build = project(), [], [], job.build_network
-
-    def try_and_choose(settings, recipe, *rest):
-        tries.append(recipe.name)
-        return replace(try_recipe(settings, recipe, *rest[:-1], 0), choices=LAYOUT)
-
-    monkeypatch.setattr(planning, "plan_workers", lambda *given, on_cpu: ("auto", 1))  # so not known to be the CPU
-    monkeypatch.setattr(planning, "try_recipe", try_and_choose)
-    monkeypatch.setattr(job, "build_network", lambda recipe: built.append(recipe.model) or build(recipe))
-    (tmp_path / "wild.toml").write_text('extends = "eeg1d-small"\nbatch_size = 4\nmodel.gain = 1e38')
-    options = ("--recipe", "eeg1d-small", "--epochs", 1, "--settings", settings.file)
-    result = cli("train", "--recipe", tmp_path / "wild.toml", *options, "--folds", 0, ok=False)
-    assert errors(result)[0].startswith("error: wild: ") and "not finite" in errors(result)[0]
-    assert "You can submit now: eeg1d-small (1 of 1" in result.out
-    cli("train", *options, "--folds", 1)
-    assert tries == ["wild", "eeg1d-small"]
-    assert [model["memory_layout"] for model in built] == ["contiguous"] * 2
-    assert remembered(settings, load_recipe("eeg1d-small"), CPU).choices == LAYOUT
-    (planned,) = planning.plan_jobs(settings, [load_recipe("eeg1d-small", ["epochs=1"])], [1], None)
-    assert planned.finished  # under the name that it has without the choices
+def test_a_process_that_dies_or_hangs_costs_only_its_own_result():
+    assert "was killed" in str(run_apart(os._exit, 1, 60)) and "no answer in 1 s" in str(run_apart(time.sleep, 60, 1))
+    assert run_apart(abs, -2, 60) == 2
 
 
 def test_a_dry_run_lists_the_jobs_with_their_hours(project, cli):

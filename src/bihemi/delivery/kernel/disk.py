@@ -41,6 +41,11 @@ class Disk:
         written = sum(path.stat().st_size for path in self.settings.clean_data_dir.glob("train/*/*.npy"))
         return min(DISK_BYTES, written + free_bytes(self.settings.clean_data_dir)) - _RESERVE_BYTES
 
+    def streams_for_one_pass(self, jobs: Sequence[JobSpec]) -> tuple[Preprocessing, ...]:
+        """The EEG streams of all these jobs if the disk holds their whole cache, and otherwise none."""
+        fits = sum(map(self._size, _streams(jobs))) <= self._room()
+        return tuple(stream for stream in _streams(jobs) if stream and fits)
+
     def make_room(self, job: JobSpec, running: Sequence[JobSpec], waiting: Sequence[JobSpec]) -> None:
         """Before `job` starts, delete as many streams as its own need the room of: first those needed last or never."""
         if not (new := [stream for stream in _streams([job]) if stream not in self.cached]):

@@ -12,7 +12,7 @@ import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
 from contextlib import suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any, NamedTuple
 
 from bihemi.delivery.job_spec import JobSpec
@@ -22,7 +22,7 @@ from bihemi.delivery.kernel.worker import TIME_MARGIN, Outcome, Worker
 from bihemi.delivery.names import MOST_OUTPUT_BYTES
 from bihemi.errors import BihemiError
 from bihemi.hms.learning.job_files import job_files
-from bihemi.hms.learning.trial.results import TUNING_SECONDS, Trial, trial_key
+from bihemi.hms.learning.trial.results import HUNG_SECONDS, Form, Trial, best_trial, form_name, log_trial, trial_key
 from bihemi.storage.text import read_json
 from bihemi.training.config import restore
 from bihemi.training.parallel import spawned_pool
@@ -31,8 +31,6 @@ log = logging.getLogger(__name__)
 
 _PUBLISH_SECONDS = 600
 _COPIES = 9  # a checkpoint is up to four times its network, and is there twice while it is replaced; and the member
-_TRIAL_SECONDS = 100  # what a trial is expected to take without tuning
-_HUNG_SECONDS = 480  # a trial that takes this much longer than its tuning allows is ended
 
 
 class _Process:
@@ -50,8 +48,12 @@ class _Process:
 class _Work(NamedTuple):
     job: JobSpec
     device: str
-    is_trial: bool
-    ends_at: float
+    form: Form | None = None  # that is tried; None for training
+    ends_at: float = math.inf
+
+    @property
+    def is_trial(self) -> bool:
+        return self.form is not None
 
 
 class Scheduler:
@@ -59,11 +61,12 @@ class Scheduler:
 
     def __init__(self, worker: Worker, jobs: Sequence[JobSpec], output: Output, deadline: float, cutoff: float) -> None:
         self.worker, self.output, self.deadline, self.cutoff = worker, output, deadline, cutoff
-        self.waiting, self.untried, self.disk = list(jobs), list[JobSpec](), Disk(worker.settings)
+        self.waiting, self.untried, self.disk = list(jobs), list[tuple[JobSpec, Form]](), Disk(worker.settings)
         self.running: dict[Future[Outcome], _Work] = {}
         self.processes: dict[str, _Process] = {}
         self.have_trained: set[str] = set()  # devices
-        self.trials: dict[str, Trial] = {}  # by group
+        self.tried: dict[str, list[tuple[Form, Trial | BihemiError]]] = {}  # by group, the default form first
+        self.trials: dict[str, Trial] = {}  # by group, once all its forms are tried
         self.epoch_seconds: dict[str, float] = {}  # the slowest of each group
         self.prepare_seconds = 0.0
 
@@ -81,25 +84,34 @@ class Scheduler:
         return devices
 
     def _sort_out_trials(self, description: str) -> None:
-        """A trial from an earlier run counts only if that had the same kind of device."""
+        """A trial from an earlier run counts only if that had the same kind of device. Default forms come first."""
         for job in self.waiting:
             if job.trial and job.trial["device"] == description:
                 self.trials[job.group] = restore(Trial, job.trial)
-            elif all(job.group != other.group for other in self.untried):
-                self.untried.append(job)
+            elif job.group not in self.tried:
+                self.tried[job.group] = []
+                self.untried.append((job, {}))
 
     def _submit(self, work: _Work, function: Callable[..., Outcome], *arguments: Any) -> None:
         if work.device not in self.processes:
             self.processes[work.device] = _Process()
         self.running[self.processes[work.device].pool.submit(function, work.job, work.device, *arguments)] = work
 
-    def _start_trial(self, device: str, n_devices: int) -> None:
-        """The time that is left is shared among the trials. Tuning may cost its limit twice, as it ends in a rerun."""
-        share = (self.deadline - time.monotonic()) / math.ceil(len(self.untried) / n_devices)
-        seconds, job = min(max((share - _TRIAL_SECONDS) / 2, 0), TUNING_SECONDS), self.untried.pop(0)
-        log.info("%s: trying it on %s", job.member.recipe.name, device)
-        work = _Work(job, device, True, time.monotonic() + 2 * seconds + _HUNG_SECONDS)
-        self._submit(work, self.worker.try_recipe, seconds)
+    def _start_trial(self, device: str) -> bool:
+        """False if none is left. Once a recipe runs, its other forms are tried only while a hang could be afforded."""
+        while self.untried:
+            job, form = self.untried.pop(0)
+            ends_at, runs = time.monotonic() + HUNG_SECONDS, any(isinstance(r, Trial) for _, r in self.tried[job.group])
+            if not runs or ends_at < self.deadline:
+                log.info("%s: trying %s on %s", job.member.recipe.name, form_name(form), device)
+                self._submit(_Work(job, device, form, ends_at), self.worker.try_recipe, form)
+                return True
+            if job not in self._being_tried():
+                self._end_trials(job)
+        return False
+
+    def _being_tried(self) -> list[JobSpec]:
+        return [*(work.job for work in self.running.values() if work.is_trial), *(job for job, _ in self.untried)]
 
     def _has_room(self, job: JobSpec) -> bool:
         coming = job.n_bytes + sum(work.job.n_bytes for work in self.running.values())
@@ -118,8 +130,10 @@ class Scheduler:
     def _start_job(self, device: str) -> None:
         is_first = device not in self.have_trained
         job = next((each for each in self.waiting if self._has_room(each) and (is_first or self._has_time(each))), None)
-        if job is None or job.group not in self.trials:  # its trial is still running on the other GPU
+        if job is None or job.group not in self.trials:  # its trials are still running on the other GPU
             return
+        if not self.have_trained:
+            self.worker = replace(self.worker, streams=self.disk.streams_for_one_pass(self.waiting))
         self.waiting.remove(job)
         self.have_trained.add(device)
         self.disk.make_room(job, [work.job for work in self.running.values() if not work.is_trial], self.waiting)
@@ -129,7 +143,7 @@ class Scheduler:
             shutil.copyfile(self.worker.bundle / name, target)
         log.info("%s: starting on %s, with %d more jobs waiting", job, device, len(self.waiting))
         limits = self.deadline, self.cutoff
-        self._submit(_Work(job, device, False, math.inf), self.worker.train, self.trials[job.group], *limits)
+        self._submit(_Work(job, device), self.worker.train, self.trials[job.group], *limits)
 
     def _publish_job(self, job: JobSpec, outcome: Outcome, **report: Any) -> None:
         files = job_files(self.worker.settings, job.name)
@@ -140,13 +154,29 @@ class Scheduler:
         report |= {"first_epoch": job.epochs_done, "epochs": len(seconds), "error": outcome.error}
         self.output.publish(job.name, files, seconds=max(outcome.seconds, math.fsum(seconds)), **report)
 
-    def _publish_trial(self, job: JobSpec, outcome: Outcome) -> None:
-        if outcome.trial:
-            self.trials[job.group] = outcome.trial
+    def _publish_trial(self, job: JobSpec, result: Trial | BihemiError) -> None:
+        trial, error = (asdict(result), None) if isinstance(result, Trial) else (None, str(result))
+        report = {"key": trial_key(job.member.recipe), "trial": trial, "error": error}
+        self.output.update(trials=self.output.summary["trials"] | {job.group: report})
+
+    def _end_trials(self, job: JobSpec) -> None:
+        name, best = job.member.recipe.name, best_trial(self.tried[job.group])
+        if isinstance(best, Trial):
+            self.trials[job.group] = best
+            log_trial(name, best)
+            self.output.update(warnings=[*self.output.summary["warnings"], *(f"{name}: {c}" for c in best.concerns)])
         else:
+            log.error("%s; this recipe is passed over", best)
             self.waiting = [each for each in self.waiting if each.group != job.group]
-        report = {"key": trial_key(job.member.recipe), "trial": outcome.trial and asdict(outcome.trial)}
-        self.output.update(trials=self.output.summary["trials"] | {job.group: report | {"error": outcome.error}})
+
+    def _note_trial(self, job: JobSpec, form: Form, outcome: Outcome) -> None:
+        """Record the best form so far. The default form's trial is followed by those of the others."""
+        self.tried[job.group].append((form, outcome.trial or BihemiError(outcome.error)))
+        self._publish_trial(job, best_trial(self.tried[job.group]))
+        if not form and self.output.summary["devices"] != ["cpu"]:
+            self.untried += [(job, other) for other in job.other_forms]
+        if job not in self._being_tried():
+            self._end_trials(job)
 
     def _collect(self, future: Future[Outcome]) -> None:
         work = self.running.pop(future)
@@ -157,12 +187,13 @@ class Scheduler:
         except TimeoutError:
             outcome = Outcome(f"{work.job.member.recipe.name}: its trial hung, and was ended")
         if outcome.error:
-            log.error("%s%s", outcome.error, "; this recipe is passed over" * work.is_trial)
             self.processes.pop(work.device).kill()  # after a CUDA error, a process can do nothing more
         self.output.update(warnings=[*self.output.summary["warnings"], *outcome.warnings])
-        if work.is_trial:
-            self._publish_trial(work.job, outcome)
+        if work.form is not None:
+            self._note_trial(work.job, work.form, outcome)
             return
+        if outcome.error:
+            log.error("%s", outcome.error)
         self._publish_job(work.job, outcome)
         for path in job_files(self.worker.settings, work.job.name).values():
             path.unlink(missing_ok=True)  # the output counts towards the same disk
@@ -170,11 +201,8 @@ class Scheduler:
     def _work(self, devices: list[str]) -> None:
         while time.monotonic() < self.cutoff:
             for device in devices:
-                if any(work.device == device for work in self.running.values()):
-                    continue
-                if self.untried:
-                    self._start_trial(device, len(devices))
-                else:
+                is_busy = any(work.device == device for work in self.running.values())
+                if not is_busy and not self._start_trial(device):
                     self._start_job(device)
             if not self.running:
                 return
@@ -199,5 +227,5 @@ class Scheduler:
             for work in self.running.values():
                 if not work.is_trial:
                     self._publish_job(work.job, Outcome(), cut_off=True)
-        for job in (*(work.job for work in self.running.values() if work.is_trial), *self.untried):
-            self._publish_trial(job, Outcome(f"{job.member.recipe.name}: the run ended before its trial did"))
+        for job in (job for job in self._being_tried() if not self.tried[job.group]):
+            self._publish_trial(job, BihemiError(f"{job.member.recipe.name}: the run ended before its trial did"))

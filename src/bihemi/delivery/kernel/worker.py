@@ -13,10 +13,11 @@ from typing import Any
 
 from bihemi.delivery.job_spec import LOG_PREFIX, JobSpec
 from bihemi.delivery.kernel.disk import cache_folder
+from bihemi.dsp.conditioning import Preprocessing
 from bihemi.errors import BihemiError
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.learning.job_files import job_files
-from bihemi.hms.learning.trial.results import Trial, log_trial
+from bihemi.hms.learning.trial.results import Form, Trial, with_choices
 from bihemi.storage.atomic import locked
 from bihemi.storage.settings import Settings
 from bihemi.training.parallel import SPAWN, run_jobs
@@ -78,6 +79,7 @@ class Worker:
     bundle: Path
     labels_fingerprint: str
     wanted_device: str
+    streams: tuple[Preprocessing, ...] = ()  # that the first job caches beside its own, so that each EEG is read once
 
     def devices(self) -> dict[str, str]:
         """Those that work, such as cuda:0, each with its description."""
@@ -89,22 +91,19 @@ class Worker:
     def _file(self, name: str | None) -> Path | None:
         return self.bundle / name if name else None
 
-    def _try(self, device: str, seconds: float, job: JobSpec) -> Outcome:
+    def _try(self, device: str, form: Form, job: JobSpec) -> Outcome:
         import torch
 
         from bihemi.hms.learning.job import labels_with_folds
         from bihemi.hms.learning.trial.trying import try_recipe
 
         _share_the_cores(device)
-        recipe, labels = job.member.recipe, labels_with_folds(self.settings)
-        seconds = 0 if device == "cpu" else seconds  # a CPU would not use the choices
-        trial = try_recipe(self.settings, recipe, labels, self._file(job.weights), torch.device(device), seconds)
-        log_trial(recipe.name, trial)
-        return Outcome(trial=trial)
+        recipe, labels = with_choices(job.member.recipe, form), labels_with_folds(self.settings)
+        return Outcome(trial=try_recipe(self.settings, recipe, labels, self._file(job.weights), torch.device(device)))
 
-    def try_recipe(self, job: JobSpec, device: str, seconds: float) -> Outcome:
-        """Run the trial of the job's recipe, and spend up to `seconds` on finding its fastest form."""
-        return _outcome_of(partial(self._try, device, seconds), job)
+    def try_recipe(self, job: JobSpec, device: str, form: Form) -> Outcome:
+        """Run the trial of one form of the job's recipe."""
+        return _outcome_of(partial(self._try, device, form), job)
 
     def _train(self, device: str, trial: Trial, deadline: float, cutoff: float, job: JobSpec) -> Outcome:
         from bihemi.hms.learning.job import Job, run_job
@@ -120,8 +119,9 @@ class Worker:
 
         _share_the_cores(device)
         began = time.monotonic()
-        with locked(cache_folder(self.settings, job.stream)):
-            prepare(self.settings, [job.stream], context=job.uses_context, with_test=False, scheduler=SPAWN)
+        with locked(self.settings.clean_data_dir / "train"):
+            others = [stream for stream in self.streams if not cache_folder(self.settings, stream).exists()]
+            prepare(self.settings, [job.stream, *others], context=job.uses_context, with_test=False, scheduler=SPAWN)
         prepared = time.monotonic()
         member = replace(job.member, path=job_files(self.settings, job.name)["member"])
         whole = Job(self.settings, member, self.labels_fingerprint, self._file(job.weights), device)

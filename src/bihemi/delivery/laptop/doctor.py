@@ -13,25 +13,23 @@ from bihemi.hms.data import cache
 from bihemi.hms.data.folds import N_FOLDS
 from bihemi.hms.data.labels import read_test, read_train
 from bihemi.hms.data.prepare import Need, estimate_bytes, free_bytes, needs_of
-from bihemi.hms.learning.trial.results import TUNING_SECONDS, Trial
-from bihemi.hms.learning.trial.trying import remember, try_recipe
+from bihemi.hms.learning.trial.results import Trial
+from bihemi.hms.learning.trial.trying import try_forms, try_recipe
 from bihemi.hms.learning.workload import competition_sized_labels, workload
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
 from bihemi.storage.settings import Settings
-from bihemi.training.devices import usable_devices
 from bihemi.training.gpu_diagnosis import why_no_gpu
+from bihemi.training.gpu_locks import working_devices
 from bihemi.training.parallel import results_or_raise, run_jobs
-
-_CPU_TUNING_SECONDS = 20.0
 
 
 class Doctor:
     """Each check returns what it found, or raises."""
 
     def __init__(self, settings: Settings, recipes: Sequence[Recipe], device: str) -> None:
-        self.settings, self.recipes, self.devices = settings, recipes, usable_devices(device)
+        self.settings, self.recipes, self.devices = settings, recipes, working_devices(device)
         self.labels, self.whose = competition_sized_labels(), "the competition's data"
         self.wanted_gpu = device != "cpu"
         self.needs: list[Need] = []
@@ -85,11 +83,10 @@ class Doctor:
             load_starting_weights(build_network(recipe), recipe, weights)
         except BihemiError:  # the check of its weights has said so, and the rest is still worth knowing
             weights, recipe = None, replace(recipe, weights="random")
-        seconds = _CPU_TUNING_SECONDS if device.type == "cpu" else TUNING_SECONDS
-        trying = partial(try_recipe, self.settings, labels=self.labels, weights=weights, device=device, seconds=seconds)
+        # On a CPU no other form is tried: a choice that depends on a timing would make a seed's weights depend on it.
+        attempt = try_recipe if device.type == "cpu" else try_forms
+        trying = partial(attempt, self.settings, labels=self.labels, weights=weights, device=device)
         ((_, trial),) = results_or_raise(run_jobs(trying, [recipe]))
-        if device.type == "cuda":
-            remember(self.settings, recipe, trial)
         hours = members * trial.pace.hours(workload(recipe, self.labels))
         self.trials[recipe.name] = trial, members, hours
         pace = f"{1000 / trial.pace.training:.1f} ms a window at batch {trial.batch_size}"

@@ -57,7 +57,7 @@ def _kl_alone(labels: pl.DataFrame, probabilities: np.ndarray) -> float | None:
 def _does_harm(blend: Blend, model: int, labels: pl.DataFrame, probabilities: np.ndarray, complete: np.ndarray) -> bool:
     """Whether `model` makes the blend of the `complete` ones worse by more than a standard error, on its own EEGs."""
     both = complete | (np.arange(len(complete)) == model)
-    rows = is_predicted(probabilities[both]).all(axis=0)
+    rows = is_predicted(probabilities[both].sum(axis=0))
     eegs, pooled = by_eeg(labels.filter(rows), np.nan_to_num(probabilities[:, rows]))
     if eegs["patient_id"].n_unique() < N_SPLITS:
         return False
@@ -81,14 +81,12 @@ def _with_incomplete_models(
     def blend() -> Blend:
         return replace(fitted, weights=tuple((weights * sum(fitted.weights) / weights.sum()).tolist()))
 
-    for model in np.flatnonzero(~complete):
+    for model in np.flatnonzero(~complete).tolist():
         if _does_harm(blend(), model, labels, probabilities, complete):
             weights[model], rule = 0, "no weight, as it makes the blend worse there"
         else:
-            rule = "that share of the others' mean weight"
-        log.info(
-            "%s has folds missing (%d EEGs for %d), so it gets %s", names[model], n_eegs[model], n_eegs.max(), rule
-        )
+            rule = f"{n_eegs[model] / n_eegs.max():.0%} of the others' mean weight"
+        log.info("%s has folds missing and only %d EEGs, so it gets %s", names[model], n_eegs[model], rule)
     return blend()
 
 

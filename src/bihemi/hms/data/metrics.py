@@ -68,10 +68,9 @@ def by_eeg(labels: pl.DataFrame, probabilities: np.ndarray) -> tuple[pl.DataFram
     _, first, eeg = np.unique(labels["eeg_id"].to_numpy()[rows], return_index=True, return_inverse=True)
     counts = np.zeros((len(first), len(VOTE_COLUMNS)))
     np.add.at(counts, eeg, votes(labels)[rows])
-    logits = np.zeros((*probabilities.shape[:-2], *counts.shape))
-    logs = np.log(np.maximum(probabilities[..., rows, :], TINY))
-    np.add.at(logits, (..., eeg, slice(None)), logs / np.bincount(eeg)[eeg, None])
-    return with_votes(labels[rows[first]], counts), softmax(logits, axis=-1)
+    sums = np.zeros((*probabilities.shape[:-2], *counts.shape))
+    np.add.at(np.moveaxis(sums, -2, 0), eeg, np.log(np.maximum(np.moveaxis(probabilities, -2, 0)[rows], TINY)))
+    return with_votes(labels[rows[first]], counts), softmax(sums / np.bincount(eeg)[:, None], axis=-1)
 
 
 def losses_by_eeg(labels: pl.DataFrame, probabilities: np.ndarray, rows: np.ndarray) -> tuple[pl.DataFrame, np.ndarray]:

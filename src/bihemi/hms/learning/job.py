@@ -37,7 +37,7 @@ from bihemi.storage.settings import Settings
 from bihemi.storage.tensors import read_header
 from bihemi.storage.text import read_json
 from bihemi.training.devices import describe
-from bihemi.training.gpu_locks import claim_device
+from bihemi.training.gpu_locks import Wanted, claim_device
 from bihemi.training.loop import fit
 from bihemi.training.run import CHECKPOINT_VERSION
 
@@ -53,7 +53,7 @@ class Job:
     member: Member  # as it will be, less its scores
     labels_fingerprint: str
     weights: Path | None
-    device: str = "auto"
+    device: Wanted = "auto"
     workers: int = 1
     same_weights: Path | None = None  # a member of another folder whose weights are those that this job would learn
     trial: Trial | None = None  # whose choices are used, on the kind of device that it was made on
@@ -133,8 +133,7 @@ def _learn(
 ) -> tuple[WindowNetwork, list[Clip], list[dict[str, Any]]]:
     """Returns the trained network, the clips of all label rows, and the record of each epoch."""
     member = job.member
-    choices = job.trial.choices if job.trial and job.trial.device == describe(device) else {}
-    recipe, seed = with_choices(member.recipe, choices), member.seed * N_FOLDS + member.fold
+    recipe, seed = member.recipe, member.seed * N_FOLDS + member.fold
 
     def on_epoch(history: list[dict[str, Any]]) -> None:
         _write_log(job, history)
@@ -208,4 +207,8 @@ def run_job(job: Job, after_epoch: AfterEpoch | None = None) -> Member:
         if job.finished:
             return read_member(job.member.path)
         with claim_device(job.device, job.workers) as device:
+            if job.trial and job.trial.device == describe(device):
+                # The member keeps this form, since it may be the only one that runs on such a card.
+                recipe = with_choices(job.member.recipe, job.trial.choices)
+                job = replace(job, member=replace(job.member, recipe=recipe))
             return _train(job, device, after_epoch)

@@ -10,8 +10,8 @@ from bihemi.errors import BihemiError, listing
 from bihemi.hms.data.labels import frame_fingerprint
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.learning.job import Job, labels_with_folds, run_job
-from bihemi.hms.learning.trial.results import TUNING_SECONDS, Trial, log_trial, trial_key
-from bihemi.hms.learning.trial.trying import remember, remembered, try_recipe
+from bihemi.hms.learning.trial.results import Trial, log_trial, trial_key
+from bihemi.hms.learning.trial.trying import remembered, try_forms
 from bihemi.hms.learning.workload import has_competition_size
 from bihemi.hms.members.expectations import Expectations
 from bihemi.hms.members.member import Member, member_name, member_path, read_member
@@ -21,7 +21,8 @@ from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.starting_weights import load_starting_weights, patients_seen, weights_file, weights_identity
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.settings import Settings
-from bihemi.training.gpu_locks import claim_device, plan_workers
+from bihemi.training.devices import CPU
+from bihemi.training.gpu_locks import Wanted, claim_device, plan_workers
 from bihemi.training.parallel import run_jobs
 
 log = logging.getLogger(__name__)
@@ -96,10 +97,8 @@ def _trial_on_gpu(job: Job) -> Trial:
     """The remembered trial of the job's recipe on the GPU that it gets, or else a new one."""
     settings, recipe = job.settings, job.member.recipe
     with claim_device(job.device, job.workers) as device:
-        if (trial := remembered(settings, recipe, device)) is None:
-            log.info("%s: trying it on %s first", recipe.name, device)
-            trial = try_recipe(settings, recipe, labels_with_folds(settings), job.weights, device, TUNING_SECONDS)
-            remember(settings, recipe, trial)
+        trial = remembered(settings, recipe, device)
+        trial = trial or try_forms(settings, recipe, labels_with_folds(settings), job.weights, device)
     log_trial(recipe.name, trial)
     return trial
 
@@ -125,11 +124,13 @@ def train(
     prepare(
         settings, [recipe.preprocessing for recipe in recipes], context=context, with_test=False, scheduler=scheduler
     )
-    if not scheduler:  # on a cluster, each worker looks at its own machine
-        device, workers = plan_workers(device, workers, on_cpu=1)
-        log.info("training %d member%s on %s, %d at a time", len(waiting), "s" * (len(waiting) != 1), device, workers)
-    placed = [replace(job, device=device, workers=workers or 1) for job in waiting]
-    if device != "cpu" and not scheduler:
+    devices: Wanted = device  # on a cluster, each worker looks at its own machine
+    if not scheduler:
+        devices, workers = plan_workers(device, workers, on_cpu=1)
+        members = f"{len(waiting)} member{'s' * (len(waiting) != 1)}"
+        log.info("training %s on %s, %d at a time", members, listing(devices), workers)
+    placed = [replace(job, device=devices, workers=workers or 1) for job in waiting]
+    if devices != (CPU,) and not scheduler:
         untrained = {trial_key(job.member.recipe): job for job in reversed(placed) if not job.trained}
         tried = run_jobs(_trial_on_gpu, list(reversed(untrained.values())), workers=workers or 1)
         trials, runnable = {trial_key(job.member.recipe): result for job, result in tried}, []

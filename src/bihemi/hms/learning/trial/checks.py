@@ -4,6 +4,7 @@ import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from bihemi.hms.members.member import Member, read_member
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.predictor import GPU_BATCH, Predictor
 from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.training.devices import peak_process_bytes
 from bihemi.training.loop import epoch_batches
 from bihemi.training.run import Run
 from bihemi.training.step import train_step
@@ -30,7 +32,13 @@ class Effort(NamedTuple):
     predicted: int  # windows
 
 
-ON_GPU, ON_CPU = Effort(6, 10, 15.0, 2 * GPU_BATCH), Effort(1, 1, 0.3, 2)
+class Timing(NamedTuple):
+    windows_a_second: float
+    waiting_share: float  # of the time, the device waited for batches
+    peak_bytes: int | None
+
+
+ON_GPU, ON_CPU = Effort(6, 10, 5.0, 2 * GPU_BATCH), Effort(1, 1, 0.3, 2)
 _MOST_STEPS = 100  # enough for the gradient scaler to try every scale
 _COMPARED = 4  # windows, each of which takes a CPU up to a second
 
@@ -50,21 +58,20 @@ def _stopwatch(device: torch.device) -> tuple[Callable[[], Any], Callable[[Any, 
     return lambda: torch.cuda.current_stream(device).record_event(torch.cuda.Event(enable_timing=True)), between
 
 
-def time_steps(run: Run, task: VoteTask, epoch: int, size: int, effort: Effort) -> tuple[float, float]:
-    """Train as in `epoch`, on batches of `size` from the real loader, until the weights have been updated.
-
-    Returns the windows a second, and the share of the time that the device waited for batches.
-    """
+def time_steps(run: Run, task: VoteTask, epoch: int, size: int, effort: Effort) -> Timing:
+    """Train as in `epoch`, on batches of `size` from the real loader, until the weights have been updated."""
     stage, rng = task.stages[epoch], np.random.default_rng(0)
     stage = replace(stage, accumulate=min(stage.accumulate, effort.warming + effort.fewest))
     plan = [Step(rows, rows, epoch) for rows in rng.integers(len(task.clips), size=(_MOST_STEPS, size))]
-    run.optimizer.param_groups[0]["lr"] = stage.rate(0, 0, _MOST_STEPS)
+    run.set_rate(stage.rate(0, 0, _MOST_STEPS))
     (mark, between), marks, ends_at = _stopwatch(run.device), [], math.inf
     with epoch_batches(task, plan, (0,), stage, run.device) as batches:
         for batch in filter(None, batches):
             began = mark()
             train_step(run, task.loss, batch, stage)
             marks.append((began, mark()))
+            if len(marks) == 1 and run.device.type == "cuda":  # cuDNN has taken all that was free, to try algorithms
+                torch.cuda.reset_peak_memory_stats(run.device)
             if len(marks) == effort.warming:
                 ends_at = time.monotonic() + effort.seconds
             if len(marks) >= effort.warming + effort.fewest and time.monotonic() >= ends_at:
@@ -75,7 +82,9 @@ def time_steps(run: Run, task: VoteTask, epoch: int, size: int, effort: Effort) 
     if not (timed := marks[effort.warming :]):
         raise BihemiError(f"{task.recipe.name}: it finds no rows to learn from; check the votes and the recipe")
     seconds = between(marks[effort.warming - 1][1], timed[-1][1])
-    return size * len(timed) / seconds, max(0.0, 1 - sum(between(*step) for step in timed) / seconds)
+    waiting = max(0.0, 1 - sum(between(*step) for step in timed) / seconds)
+    peak = torch.cuda.max_memory_allocated(run.device) if run.device.type == "cuda" else peak_process_bytes()
+    return Timing(size * len(timed) / seconds, waiting, peak)
 
 
 def check_checkpoint(run: Run, recipe: Recipe, scratch: Path) -> float:
@@ -87,7 +96,8 @@ def check_checkpoint(run: Run, recipe: Recipe, scratch: Path) -> float:
     resumed.use_precision(run.precision)
     resumed.load(scratch / "trial.checkpoint")
     (before, header), (after, new_header) = run.state(), resumed.state()
-    if header != new_header or before.keys() != after.keys() or any(not before[k].equal(after[k]) for k in before):
+    same = partial(torch.allclose, rtol=0, atol=0, equal_nan=True)  # a gradient that waits may have overflowed
+    if header != new_header or before.keys() != after.keys() or not all(same(before[k], after[k]) for k in before):
         raise BihemiError(f"{recipe.name}: a run that resumes from its checkpoint is not the run that wrote it")
     return seconds
 

@@ -1,18 +1,25 @@
 """What a trial finds, and the times that follow from it. The kernel's main process reads these without torch."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
+from bihemi.errors import BihemiError
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.storage.fingerprint import fingerprint
 
 log = logging.getLogger(__name__)
 
-TUNING_SECONDS = 300.0  # the most that is spent on finding one recipe's fastest form on a GPU
+HUNG_SECONDS = 480  # a trial takes about a minute, and is ended after this long
+_CLEARLY_QUICKER = 0.95  # of the default form's time
 # Rounding to half precision should move a probability far less than this.
 _FAR_FROM_CPU = 0.02
 _MUCH_WAITING = 0.25
+
+# Keys of [model] that change how a step is computed, but not its result. The default form has none. Stored trials may
+# also have `compile`.
+Form = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -55,8 +62,8 @@ class Trial:
     updates: int
     skipped_updates: int  # by the gradient scaler
     cpu_distance: float  # the largest difference in a probability from the plain network's on a CPU in float32
-    choices: dict[str, Any] = field(default_factory=dict)  # `compile` and keys of [model] that were found faster
-    tuning: tuple[str, ...] = ()  # what was found for each choice that was tried
+    choices: Form = field(default_factory=dict)  # the form that these figures are of, and that is trained
+    tuning: tuple[str, ...] = ()  # a line on each other form that was tried
 
     @property
     def concerns(self) -> list[str]:
@@ -75,8 +82,32 @@ class Trial:
         return found
 
 
-def with_choices(recipe: Recipe, choices: dict[str, Any]) -> Recipe:
-    """The recipe as it is run. A member stores the recipe without them, since they change nothing that is learnt."""
+def form_name(form: Form) -> str:
+    """As it would be given to --set."""
+    return " ".join(f"model.{key}={str(value).lower()}" for key, value in form.items()) or "the default form"
+
+
+def best_trial(tried: Sequence[tuple[Form, Trial | BihemiError]]) -> Trial | BihemiError:
+    """Of a recipe's forms, the default first: the quickest, if it saves 5% or the default fails. Else the default."""
+    default = tried[0][1]
+    working = [replace(result, choices=form) for form, result in tried if isinstance(result, Trial)]
+    if not working:
+        return default
+    best = max(working, key=lambda trial: trial.pace.training)
+    if isinstance(default, Trial) and default.pace.training / best.pace.training > _CLEARLY_QUICKER:
+        best = default
+
+    def finding(form: Form, result: Trial | BihemiError) -> str:
+        if isinstance(result, BihemiError):
+            return f"fails ({result})"
+        return f"{result.pace.training:.1f} windows a second" + "; taken" * (form == best.choices)
+
+    lines = tuple(f"{form_name(form)}: {finding(form, result)}" for form, result in tried)
+    return replace(best, tuning=lines if len(tried) > 1 else ())
+
+
+def with_choices(recipe: Recipe, choices: Form) -> Recipe:
+    """The recipe in that form. Its members keep their names, since they learn the same."""
     for_model = {key: value for key, value in choices.items() if key != "compile"}
     return replace(recipe, model=recipe.model | for_model, compile=choices.get("compile", recipe.compile))
 
