@@ -7,6 +7,7 @@ import json
 import sys
 import tempfile
 import time
+import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -156,6 +157,17 @@ def training(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
     return best_of(3, lambda: train_step(run, task.loss, batch, stage))[0] / len(rows), first_loss
 
 
+def caching(settings: Path, plain: bool) -> tuple[float, Any]:
+    """The default ensemble's three streams: in a pass over the recordings for each, or in one for all."""
+    project, ids = load_settings(settings), pl.Series(range(200))
+    folders = project.raw_data_dir, project.clean_data_dir / "passes", "train"
+    streams = Preprocessing("bipolar"), Preprocessing("narrow"), Preprocessing("unfiltered")
+    by_stream = [list(cache.entries_for(*folders, ids, stream).values()) for stream in streams]
+    builds = [(entry,) for entries in by_stream for entry in entries] if plain else list(zip(*by_stream, strict=True))
+    seconds, _ = best_of(3, lambda: [cache.build(*entries) for entries in builds])
+    return seconds / len(ids), [zlib.crc32(entry.path.read_bytes()) for entries in by_stream for entry in entries]
+
+
 def measure(work: str, settings: Path, plain: bool, one_thread: bool) -> tuple[float, np.ndarray]:
     seconds, result = json.loads(
         python("-m", "benchmarks.speed", settings, int(plain), *work.split(), one_thread=one_thread).out
@@ -189,6 +201,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         settings = settings_in(Path(scratch), repeated_competition(Path(scratch, "raw"), N_RECORDINGS))
         compare("read, condition and CQF a recording, one core", "conditioning", 1e-3, one_thread=True)
+        compare("cache a recording's three streams in one pass, one core", "caching", 0, one_thread=True)
         two, one = (seconds / N_RECORDINGS for seconds in _prepare_times(settings))
         note(
             "prepare a recording, against reading only", measure("reading", settings, True, True)[0] / N_RECORDINGS, one

@@ -5,8 +5,10 @@ into a frame, the recording's median is removed, each electrode's quality is rat
 wide stream and the treatment of missing samples are ours.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
+from functools import cache, partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -114,35 +116,54 @@ def mirror_to_window(microvolts: np.ndarray) -> np.ndarray:
     return np.pad(microvolts, ((0, 0), (before, after)), "reflect")
 
 
+class _Rated(NamedTuple):
+    microvolts: np.ndarray  # (n_chans, n_times), with short gaps filled
+    frames: np.ndarray  # (n_chans, frames), in millivolts
+    whole: np.ndarray  # which frames have all their samples
+    quality: np.ndarray
+
+
+def _rate(microvolts: np.ndarray, repair: bool, form: Literal["gof", "lof"], halflife_frames: float) -> _Rated:
+    from bihemi.dsp.quality import quality_factor  # numba and SciPy are slow to import, and reading a recipe needs none
+
+    if repair:
+        microvolts = _bridged(np.where(np.abs(microvolts) < _BROKEN_MICROVOLTS, microvolts, np.nan))
+    microvolts, present = fill_gaps(microvolts, longest=SFREQ)
+    if max(microvolts.max(), -microvolts.min()) > LARGEST_MICROVOLTS:
+        microvolts = microvolts.clip(-LARGEST_MICROVOLTS, LARGEST_MICROVOLTS)
+    frames, whole = to_frames(microvolts, present)
+    return _Rated(microvolts, frames, whole, quality_factor(frames, whole, form, halflife_frames))
+
+
+def _signal(rated: _Rated, preprocessing: Preprocessing) -> np.ndarray:
+    if not preprocessing.is_filtered:
+        signal = rated.frames
+    elif preprocessing.stream == "narrow":
+        from bihemi.dsp.biquad import highpass
+
+        signal = highpass(rated.frames, preprocessing.highpass_hz / FRAME_RATE, HIGHPASS_Q)
+    else:
+        from bihemi.dsp import filters
+
+        # The band ends at 45 Hz, as VIPEEGNet's does. The notch takes out what is left of American mains hum.
+        sections = np.vstack([filters.butterworth(preprocessing.highpass_hz, 45, SFREQ, 4), filters.notch(60, SFREQ)])
+        n_times = rated.frames.shape[1] * SAMPLES_PER_FRAME
+        signal = filters.zero_phase(sections, rated.microvolts[:, :n_times], SFREQ) / 1000
+    signal = signal.astype(np.float32, copy=False)
+    return signal if rated.whole.all() else signal * rated.whole.repeat(preprocessing.steps_per_frame, axis=1)
+
+
+def condition_all(microvolts: np.ndarray, streams: Sequence[Preprocessing]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """`condition` for several streams. Those that rate the quality alike share that work, which is most of it."""
+    rate = cache(partial(_rate, np.asarray(microvolts, np.float32)))
+    ratings = [rate(each.stream == "repaired", each.quality, each.halflife_frames) for each in streams]
+    return [(_signal(rated, each), rated.quality) for rated, each in zip(ratings, streams, strict=True)]
+
+
 def condition(microvolts: np.ndarray, preprocessing: Preprocessing) -> tuple[np.ndarray, np.ndarray]:
     """Turn a recording, (n_chans, n_times) at 200 Hz, into an electrode stream.
 
     Returns the signal, (n_chans, steps) in millivolts, and the quality of each 40 Hz frame, (n_chans, frames) from 0 to
     1. Gaps of up to 1 s are interpolated. Wherever else samples are missing, signal and quality are 0.
     """
-    # Numba and SciPy are slow to import, which a command that only reads a recipe should not pay.
-    from bihemi.dsp.biquad import highpass
-    from bihemi.dsp.quality import quality_factor
-
-    microvolts = np.asarray(microvolts, np.float32)
-    if preprocessing.stream == "repaired":
-        microvolts = _bridged(np.where(np.abs(microvolts) < _BROKEN_MICROVOLTS, microvolts, np.nan))
-    microvolts, present = fill_gaps(microvolts, longest=SFREQ)
-    if max(microvolts.max(), -microvolts.min()) > LARGEST_MICROVOLTS:
-        microvolts = microvolts.clip(-LARGEST_MICROVOLTS, LARGEST_MICROVOLTS)
-    frames, whole = to_frames(microvolts, present)
-    quality = quality_factor(frames, whole, preprocessing.quality, preprocessing.halflife_frames)
-    if not preprocessing.is_filtered:
-        signal = frames
-    elif preprocessing.stream == "narrow":
-        signal = highpass(frames, preprocessing.highpass_hz / FRAME_RATE, HIGHPASS_Q)
-    else:
-        from bihemi.dsp import filters
-
-        # The band ends at 45 Hz, as VIPEEGNet's does. The notch takes out what is left of American mains hum.
-        sections = np.vstack([filters.butterworth(preprocessing.highpass_hz, 45, SFREQ, 4), filters.notch(60, SFREQ)])
-        signal = filters.zero_phase(sections, microvolts[:, : frames.shape[1] * SAMPLES_PER_FRAME], SFREQ) / 1000
-    signal = signal.astype(np.float32, copy=False)
-    if not whole.all():
-        signal *= whole.repeat(preprocessing.steps_per_frame, axis=1)
-    return signal, quality
+    return condition_all(microvolts, [preprocessing])[0]

@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 import pytest
 
+from bihemi.dsp import quality
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.hms.data import cache, prepare
 from bihemi.hms.data.labels import EEG_OFFSET, read_labels, read_train
@@ -145,3 +146,22 @@ def test_a_recipe_without_context_needs_neither_spectrograms_nor_scipys_filters(
     arguments = ["prepare", "--recipe", "eeg1d", "--jobs", "1", "--settings", settings.file]
     done = subprocess.run([sys.executable, "-c", code, *arguments], capture_output=True, text=True)
     assert done.returncode == 0 and "32 files cached" in done.stdout, done.stderr
+
+
+def test_one_pass_reads_and_rates_a_recording_once_and_gives_each_stream_its_own_array(project, monkeypatch):
+    settings, reads, ratings, read, rate = project(copy=True), [], [], cache.read_eeg, quality.quality_factor
+    streams = [Preprocessing(name) for name in ("unfiltered", "narrow", "wide", "bipolar", "repaired")]
+    streams.append(Preprocessing(quality="lof"))
+    ids = read_train(settings.raw_data_dir)["eeg_id"].unique()
+    gapped = settings.raw_data_dir / f"train_eegs/{ids[0]}.parquet"
+    read_parquet(gapped).with_columns(Cz=pl.when(pl.int_range(pl.len()) > 999).then("Cz")).write_parquet(gapped)
+    with monkeypatch.context() as patch:
+        patch.setattr(cache, "read_eeg", lambda path: reads.append(path) or read(path))
+        patch.setattr(quality, "quality_factor", lambda *given: ratings.append(1) or rate(*given))
+        prepare.prepare(settings, streams, context=False, with_test=False)
+    assert len(reads) == len(set(reads)) == len(ids) and len(ratings) // len(ids) == 3
+    for stream in streams:
+        for entry in cache.entries_for(
+            settings.raw_data_dir, settings.clean_data_dir, "train", ids[:3], stream
+        ).values():
+            np.testing.assert_array_equal(np.load(entry.path), cache.condition_file(entry.source, stream))

@@ -136,10 +136,10 @@ def test_a_budget_is_kept_and_what_finished_is_reweighted(trained, slow_clock, b
 
 def test_each_recording_is_prepared_once_and_each_member_leaves_a_file(trained, monkeypatch):
     settings, built, written, build, write = trained(), [], [], cache.build, budgeted_run.write_submission
-    monkeypatch.setattr(cache, "build", lambda entry: (built.append(entry.path), build(entry)))
+    monkeypatch.setattr(cache, "build", lambda *entries: (built.append(entries[0].source), build(*entries)))
     monkeypatch.setattr(budgeted_run, "write_submission", lambda *a: (write(*a), written.append(submitted(settings))))
     run(settings, load_lineup(settings.model_dir))
-    assert len(built) == len(set(built)) == 3 * 8
+    assert len(built) == len(set(built)) == 2 * 8  # an EEG for both its streams, and a spectrogram
     assert len(np.unique(written, axis=0)) == 6
 
 
@@ -172,12 +172,3 @@ def test_a_blend_from_a_later_release_is_refused(trained, cli):
     settings = trained()
     (settings.model_dir / "blend.json").write_text(json.dumps({"format_version": 99}))
     assert "upgrade bihemi" in errors(cli("predict", "--settings", settings.file, ok=False))[0]
-
-
-def test_a_gpu_that_fails_hands_over_to_the_cpu(trained, caplog):
-    settings = trained()
-    lineup, output = load_lineup(settings.model_dir), settings.submission_dir / "submission.csv"
-    outcome = budgeted_run.predict_test_set(
-        lineup, settings.raw_data_dir, settings.clean_data_dir, output, [torch.device("meta")]
-    )
-    assert (len(outcome.member_seconds), caplog.text.count("a GPU failed")) == (6, 1)

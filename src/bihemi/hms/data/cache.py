@@ -17,7 +17,7 @@ from bihemi.dsp.conditioning import FRAME_RATE, SAMPLES_PER_FRAME, SFREQ, Prepro
 from bihemi.errors import BihemiError
 from bihemi.hms.data.electrodes import open_electrodes
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET
-from bihemi.hms.inputs import encode, kind_of
+from bihemi.hms.inputs import encode, encode_all, kind_of
 from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.inputs.context import CONTEXT_BINS, standardise_context
 from bihemi.storage.arrays import open_array, write_array
@@ -121,9 +121,12 @@ def read_spectrogram(path: Path) -> np.ndarray:
     return standardise_context(power.reshape(len(power), 2, 2, CONTEXT_BINS))
 
 
-def build(entry: Entry) -> None:
-    array = condition_file(entry.source, entry.preprocessing) if entry.preprocessing else read_spectrogram(entry.source)
-    write_array(entry.path, array)
+def build(*entries: Entry) -> None:
+    """Build entries of one source file, which is read once for all of them."""
+    source, streams = entries[0].source, [entry.preprocessing for entry in entries if entry.preprocessing]
+    encoded = encode_all(read_eeg(source), streams) if streams else {}
+    for entry in entries:
+        write_array(entry.path, encoded[entry.preprocessing] if entry.preprocessing else read_spectrogram(source))
 
 
 def cached_length(entry: Entry) -> int | None:

@@ -58,13 +58,13 @@ def free_bytes(folder: Path) -> int:
     return shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
 
 
-def _build_all(entries: list[cache.Entry]) -> dict[Path, str]:
+def _build_all(by_source: dict[Path, list[cache.Entry]]) -> dict[Path, str]:
     problems = {}
-    for entry in entries:
+    for source, entries in by_source.items():
         try:
-            cache.build(entry)
+            cache.build(*entries)
         except BihemiError as error:
-            problems[entry.source] = str(error)
+            problems[source] = str(error)
     return problems
 
 
@@ -89,12 +89,16 @@ def _build(needs: list[Need], clean_dir: Path, workers: int, scheduler: str | No
             "free some space, or point CLEAN_DATA_DIR at another disk"
         )
     problems: dict[Path, str] = {}
-    chunks = [entries[start : start + _CHUNK] for start in range(0, len(entries), _CHUNK)]
-    jobs = run_jobs(_build_all, chunks, workers=workers or int(len(entries) < _FEW), scheduler=scheduler)
+    by_source: dict[Path, list[cache.Entry]] = {}
+    for entry in entries:
+        by_source.setdefault(entry.source, []).append(entry)
+    files = list(by_source.items())
+    chunks = [dict(files[start : start + _CHUNK]) for start in range(0, len(files), _CHUNK)]
+    jobs = run_jobs(_build_all, chunks, workers=workers or int(len(files) < _FEW), scheduler=scheduler)
     for chunk, result in with_progress(jobs, "prepare", len(chunks)):
         if isinstance(result, BihemiError):
             problem = f"{listing(chunk, 3)}: {result.cause}" if isinstance(result, JobError) else str(result)
-            result = {chunk[0].source: problem}
+            result = {next(iter(chunk)): problem}
         problems |= result
     return problems
 

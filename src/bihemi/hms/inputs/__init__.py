@@ -4,7 +4,7 @@ Each has a folder with its encoding (`__init__.py`), its `cutting` and its `augm
 reaches them through `kind_of`, and never asks which kind it has.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, fields, make_dataclass
 from typing import Any
 
@@ -27,9 +27,18 @@ def kind_of(stream: str) -> InputKind:
     return _BIPOLAR if stream == "bipolar" else _ELECTRODES
 
 
+def encode_all(microvolts: np.ndarray, streams: Collection[Preprocessing]) -> dict[Preprocessing, np.ndarray]:
+    """Turn a recording, (19, n_times) at 200 Hz, into the array that the cache holds for each stream."""
+    encoded: dict[Preprocessing, np.ndarray] = {}
+    for kind in (_ELECTRODES, _BIPOLAR):
+        if own := [each for each in streams if kind_of(each.stream) is kind]:
+            encoded.update(zip(own, kind.encode(microvolts, own), strict=True))
+    return encoded
+
+
 def encode(microvolts: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
-    """Turn a recording, (19, n_times) at 200 Hz, into the array that the cache holds for that stream."""
-    return kind_of(preprocessing.stream).encode(microvolts, preprocessing)
+    """As `encode_all`, for one stream."""
+    return encode_all(microvolts, [preprocessing])[preprocessing]
 
 
 def cut_windows(clips: Sequence[Clip], view: View, variations: Sequence[Variation] | None = None) -> Any:

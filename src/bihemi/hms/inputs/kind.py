@@ -22,8 +22,8 @@ class InputKind(ABC):
         """Raise ValueError if a recipe sets a key that this kind would ignore."""
 
     @abstractmethod
-    def encode(self, microvolts: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
-        """Turn a recording, (19, n_times) at 200 Hz, into the array that the cache holds."""
+    def encode(self, microvolts: np.ndarray, streams: Sequence[Preprocessing]) -> list[np.ndarray]:
+        """Turn a recording, (19, n_times) at 200 Hz, into the array that the cache holds for each of these streams."""
 
     @abstractmethod
     def bytes_per_frame(self, preprocessing: Preprocessing) -> int:

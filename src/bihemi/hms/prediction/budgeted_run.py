@@ -4,7 +4,7 @@ import logging
 import math
 import os
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,7 +17,7 @@ from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, Preprocessing, mi
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.data import cache
 from bihemi.hms.data.labels import read_test
-from bihemi.hms.inputs import encode, kind_of
+from bihemi.hms.inputs import encode_all, kind_of
 from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.members.lineup import Lineup
 from bihemi.hms.members.member import Member
@@ -44,15 +44,17 @@ class Outcome:
     failed: list[str] = field(default_factory=list)
 
 
-def _ready(entry: cache.Entry) -> int:
-    """Cache a test file unless that is done, and return its length."""
-    if (length := cache.cached_length(entry)) is None:
-        cache.build(entry)
-        length = cache.cached_length(entry) or 0
-    if entry.preprocessing:
+def _ready(*entries: cache.Entry) -> int:
+    """Cache what is missing of one test file's entries, and return its length."""
+    if missing := [entry for entry in entries if cache.cached_length(entry) is None]:
+        cache.build(*missing)
+    length = cache.cached_length(entries[0]) or 0
+    for entry in entries:
+        if not (stream := entry.preprocessing):
+            continue
         if length < SHORTEST_SECONDS * FRAME_RATE:
             raise BihemiError(f"{entry}: only {length / FRAME_RATE:g} s long, under the {SHORTEST_SECONDS} s needed")
-        if kind_of(entry.preprocessing.stream).starts_empty(open_array(entry.path), entry.preprocessing):
+        if kind_of(stream.stream).starts_empty(open_array(entry.path), stream):
             raise BihemiError(f"{entry}: every sample is missing")
     return length
 
@@ -75,29 +77,27 @@ class _TestSet:
         self.bad_spectrograms: dict[int, str] = {}
 
     def _prepare_row(self, row: int) -> None:
-        def attempt(entry: cache.Entry, problems: dict[int, str]) -> int | None:
+        def attempt(problems: dict[int, str], *entries: cache.Entry) -> int | None:
             try:
-                return _ready(entry)
+                return _ready(*entries)
             except BihemiError as error:
                 problems[row] = str(error)
             except Exception as error:  # whatever is in one hidden file, it must not cost the submission
-                problems[row] = f"{entry}: {type(error).__name__}: {one_line(error)}"
+                problems[row] = f"{entries[0]}: {type(error).__name__}: {one_line(error)}"
             return None
 
         eeg, spectrogram = self.ids[row]
         context = self.spectrograms.get(spectrogram)
-        context_path = context.path if context and attempt(context, self.bad_spectrograms) else None
-        clips = {}
-        for stream, entries in self.eegs.items():
-            if (frames := attempt(entries[eeg], self.bad_eegs)) is None:
-                return
-            whole: Path | np.ndarray = entries[eeg].path
-            if frames < WINDOW_FRAMES:
-                whole = encode(mirror_to_window(cache.read_eeg(entries[eeg].source)), stream)
-            clips[stream] = Clip(whole, 0, context_path, alone=True)
-        if frames and frames < WINDOW_FRAMES:
-            log.warning("%s: only %g s long; mirrored out to 50 s", entries[eeg], frames / FRAME_RATE)
-        self.clips[row] = clips
+        context_path = context.path if context and attempt(self.bad_spectrograms, context) else None
+        entries = {stream: by_id[eeg] for stream, by_id in self.eegs.items()}
+        if (frames := attempt(self.bad_eegs, *entries.values())) is None:
+            return
+        source = next(iter(entries.values())).source
+        recordings: Mapping[Preprocessing, Path | np.ndarray] = {stream: each.path for stream, each in entries.items()}
+        if frames < WINDOW_FRAMES:
+            log.warning("%s: only %g s long; mirrored out to 50 s", source, frames / FRAME_RATE)
+            recordings = encode_all(mirror_to_window(cache.read_eeg(source)), entries)
+        self.clips[row] = {stream: Clip(each, 0, context_path, alone=True) for stream, each in recordings.items()}
 
     def prepare(self, deadline: float) -> None:
         def in_time(row: int) -> None:

@@ -32,12 +32,12 @@ class Bipolar(InputKind):
         untouched = preprocessing == Preprocessing("bipolar")
         require(untouched, "the bipolar stream has no other preprocessing; see bandpass")
 
-    def encode(self, microvolts: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
+    def encode(self, microvolts: np.ndarray, streams: Sequence[Preprocessing]) -> list[np.ndarray]:
         x = np.asarray(microvolts, np.float32)[:, : microvolts.shape[1] // SAMPLES_PER_FRAME * SAMPLES_PER_FRAME]
         if not np.abs(x).max() <= LARGEST_MICROVOLTS:
             x = np.where(np.isfinite(x), x.clip(-LARGEST_MICROVOLTS, LARGEST_MICROVOLTS), np.nan)
         first, second = DERIVATIONS[:, :8].reshape(-1, 2).T  # without the midline
-        return np.ascontiguousarray((x[first] - x[second]).T)
+        return [np.ascontiguousarray((x[first] - x[second]).T)] * len(streams)
 
     def bytes_per_frame(self, preprocessing: Preprocessing) -> int:
         return N_DERIVATIONS * SAMPLES_PER_FRAME * np.dtype(np.float32).itemsize

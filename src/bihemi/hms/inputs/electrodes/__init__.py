@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bihemi.dsp.conditioning import WINDOW_FRAMES, Bandpass, Preprocessing, condition
+from bihemi.dsp.conditioning import WINDOW_FRAMES, Bandpass, Preprocessing, condition_all
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.errors import require
 from bihemi.hms.inputs.clips import Clip, View
@@ -45,8 +45,9 @@ class Electrodes(InputKind):
     def check(self, preprocessing: Preprocessing, bandpass: Bandpass) -> None:
         require(bandpass == Bandpass(), "bandpass is for the bipolar stream alone")
 
-    def encode(self, microvolts: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
-        return pack(*condition(microvolts, preprocessing), signal_type(preprocessing))
+    def encode(self, microvolts: np.ndarray, streams: Sequence[Preprocessing]) -> list[np.ndarray]:
+        conditioned = zip(condition_all(microvolts, streams), streams, strict=True)
+        return [pack(signal, quality, signal_type(stream)) for (signal, quality), stream in conditioned]
 
     def bytes_per_frame(self, preprocessing: Preprocessing) -> int:
         return len(ELECTRODES) * (preprocessing.steps_per_frame * np.dtype(signal_type(preprocessing)).itemsize + 2)
