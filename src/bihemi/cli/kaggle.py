@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 from typer import Option
 
-from bihemi.cli import kaggle_training
+from bihemi.cli import kaggle_training, summaries
 from bihemi.cli import options as o
 from bihemi.delivery import names
 from bihemi.delivery.laptop.command import command_line
@@ -74,7 +74,7 @@ def rehearse(
         Option(help="How the folders under /kaggle/input are arranged: current, flat or owner."),
     ] = "current",
     image_versions: Annotated[
-        bool, Option("--image-versions", help="Use the library versions of Kaggle's image.")
+        bool, Option("--image-versions", help="Use the library versions of Kaggle's image, but your Python and torch.")
     ] = False,
     recipe: o.Recipes = None,
     hours: Hours = None,
@@ -110,6 +110,7 @@ def _rehearse_training(
     recipes = [load_recipe(name, [*overrides, *BRIEFLY]) for name in chosen_recipes(settings, given)]
     summary = rehearse_training(settings, recipes, layout, image_packages(settings) if image_versions else None)
     print(f"trained on simulated EEG, fetched and loaded: a member of {listing(r.name for r in recipes)}")
+    summaries.print_versions(summary["versions"])
     print(f"time: {summary['seconds']:.0f} s on {listing(summary['devices'])}")
 
 
@@ -125,7 +126,7 @@ def _rehearse(
     print(
         f"members: {len(summary['member_seconds'])} of {len(made.manifest['members'])} on {listing(summary['devices'])}"
     )
-    print("libraries: " + ", ".join(f"{name} {version}" for name, version in summary["versions"].items()))
+    summaries.print_versions(summary["versions"])
     print(f"time: {summary['seconds']:.0f} s; peak memory: {peak}")
     rough = " (too high from so few rows; use --rows 200)" if summary["rows"] < _PUSH_ROWS else ""
     print(f"projected to {names.HIDDEN_ROWS:,} rows on this machine: {60 * projected:.1f} minutes{rough}")

@@ -104,6 +104,7 @@ def _try(request: "Request", hours_a_run: float) -> None:
     finally:
         if new := [run for name, run in _history(request).items() if run.get("trials") and run != before.get(name)]:
             _print_trials(request, new[-1]["trials"])
+            summaries.print_versions(new[-1].get("versions", {}))
             _print_hours(request, before, hours_a_run)
 
 

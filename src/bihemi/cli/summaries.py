@@ -56,6 +56,12 @@ def print_trials(tried: Sequence[Tried]) -> None:
             print(f"{name}: {line}")
 
 
+def print_versions(versions: dict[str, str]) -> None:
+    """Of Python and the libraries, as a kernel reported them. One that an earlier release started reports none."""
+    if versions:
+        print("libraries: " + ", ".join(f"{name} {number}" for name, number in versions.items()))
+
+
 def job_line(job: "Job", hours: float) -> str:
     member, begun = job.member, f", after epoch {job.epochs_done}" if job.epochs_done else ""
     return f"{member.recipe.name}, fold {member.fold}, seed {member.seed}{begun}: about {hours:.2f} hours"

@@ -50,12 +50,14 @@ N_GPUS = 2
 MOST_DATASET_FILES = 50
 MOST_OUTPUT_BYTES = 19e9  # of 20 GB
 DISK_BYTES = 57 * 2**30  # the output counts towards it
-# Inferred from the Colab image on which Kaggle's is built.
+# Of the Colab image on which Kaggle's is built (googlecolab/backend-info). It has Python 3.13 and torch 2.11.
 IMAGE_VERSIONS = {
-    "numpy": "2.0.2",
+    "numpy": "2.1.3",
     "scipy": "1.16.3",
     "polars": "1.35.2",
-    "numba": "0.60.0",
-    "timm": "1.0.26",
-    "safetensors": "0.7.0",
+    "numba": "0.61.2",
+    "timm": "1.0.28",
+    "safetensors": "0.8.0",
 }
+# The compiled parts of numba and polars, which are packages of their own and must match them.
+IMAGE_RUNTIMES = {"llvmlite": "0.44.0", "polars-runtime-32": IMAGE_VERSIONS["polars"]}

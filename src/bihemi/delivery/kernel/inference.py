@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bihemi.delivery.names import IMAGE_VERSIONS, SUMMARY_FILE
+from bihemi.delivery.kernel.versions import installed_versions
+from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.dsp.conditioning import SFREQ, Preprocessing, condition
 from bihemi.errors import BihemiError
 from bihemi.hms.members.lineup import load_lineup
@@ -43,7 +44,7 @@ def run(
         "push": manifest["push"],
         "code": str(Path(__file__).parents[3]),
         "devices": list(map(str, devices)),
-        "versions": {name: sys.modules[name].__version__ for name in ("torch", *IMAGE_VERSIONS) if name in sys.modules},
+        "versions": installed_versions(),
         "seconds": time.monotonic() - started,
         "peak_bytes": peak_process_bytes(),
     }

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from bihemi.delivery.job_spec import FORMAT_VERSION
+from bihemi.delivery.kernel.versions import installed_versions
 from bihemi.delivery.names import SUMMARY_FILE, flat_name
 from bihemi.storage.atomic import write_json
 from bihemi.storage.fingerprint import checksum
@@ -22,6 +23,7 @@ class Output:
             "format_version": FORMAT_VERSION,
             "bundle": bundle_id,
             "code": str(Path(__file__).parents[3]),
+            "versions": installed_versions(),
         }
         self.update(jobs=self.jobs, trials={}, devices=[], warnings=[], error=None, ended=False)
 

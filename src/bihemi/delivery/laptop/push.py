@@ -80,13 +80,14 @@ def _await_kernel(kernel: str, version: int, bundle: Bundle, folder: Path, minut
     )
 
 
-def _check_output(folder: Path, bundle: Bundle) -> None:
+def _check_output(folder: Path, bundle: Bundle) -> dict[str, Any]:
+    """Returns the kernel's summary, which is empty if Kaggle did not hand it over."""
     if not (folder / "submission.csv").exists():
         raise BihemiError(f"{folder}: the kernel wrote no submission.csv; read its log there")
     check_submission(folder / "submission.csv")
     if not (folder / SUMMARY_FILE).exists():
         log.warning("%s: no %s, so only submission.csv could be checked", folder, SUMMARY_FILE)
-        return
+        return {}
     summary = read_json(folder / SUMMARY_FILE)
     if summary["bundle"] != bundle.manifest["id"]:
         raise BihemiError(f"{folder}: this is the output of an older bundle, {summary['bundle']}; push again")
@@ -94,6 +95,7 @@ def _check_output(folder: Path, bundle: Bundle) -> None:
         raise BihemiError(f"{folder}: on Kaggle {listing(summary['left_out'])} did not finish; read the log there")
     if summary["devices"] == ["cpu"]:
         log.warning("the kernel got no working GPU, so the hidden run may have time for few members")
+    return summary
 
 
 def push(settings: Settings, bundle: Bundle, owner: str, minutes: float) -> dict[str, Any]:
@@ -108,8 +110,8 @@ def push(settings: Settings, bundle: Bundle, owner: str, minutes: float) -> dict
         failure = _await_kernel(kernel, version, bundle, folder, minutes)
     if failure:
         raise failure.error(f"its log, if Kaggle kept one, is in {folder}")
-    _check_output(folder, bundle)
+    summary = _check_output(folder, bundle)
     record = {"kernel": kernel, "version": version, "bundle": bundle.manifest["id"]}
-    record["validation"] = bundle.manifest["validation"]
+    record |= {"validation": bundle.manifest["validation"], "versions": summary.get("versions", {})}
     write_json(record_path(settings), record)
     return record

@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from bihemi.delivery.laptop import mock_mounts
 from bihemi.delivery.laptop.bundle import Bundle
-from bihemi.delivery.names import HIDDEN_ROWS, IMAGE_VERSIONS, SUMMARY_FILE
+from bihemi.delivery.names import HIDDEN_ROWS, IMAGE_RUNTIMES, IMAGE_VERSIONS, SUMMARY_FILE
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.prediction.submission import check_submission
 from bihemi.storage.atomic import locked, write_text
@@ -54,9 +54,11 @@ class Rehearsal:
 
 
 def image_packages(settings: Settings) -> Path:
-    """A folder with the image's versions of the kernel's libraries, installed by pip on first use. Torch stays ours."""
-    pins = [f"{name}=={version}" for name, version in IMAGE_VERSIONS.items()]
-    pins += ["llvmlite==0.43.0", f"polars-runtime-32=={IMAGE_VERSIONS['polars']}"]
+    """A folder with the image's versions of the kernel's libraries, installed by pip on first use.
+
+    Python and torch stay this computer's.
+    """
+    pins = [f"{name}=={version}" for name, version in (IMAGE_VERSIONS | IMAGE_RUNTIMES).items()]
     folder = settings.clean_data_dir / f"kaggle-image-{fingerprint([pins, sys.version_info[:2]])}"
     with locked(folder):
         if not folder.exists():
@@ -67,7 +69,7 @@ def image_packages(settings: Settings) -> Path:
                 if done.returncode:
                     cause = done.stderr.strip().rpartition("\n")[2]
                     raise BihemiError(
-                        f"{folder}: pip failed ({cause}); this needs the internet and Python 3.11 or 3.12"
+                        f"{folder}: pip failed ({cause}); this needs the internet and Python 3.11 to 3.13"
                     )
                 Path(scratch, "new").rename(folder)
     return folder

@@ -99,7 +99,7 @@ class RunRecords:
             kept = ("first_epoch", "epochs", "seconds")
             jobs = {name: {key: job.get(key, 0) for key in kept} for name, job in summary["jobs"].items()}
             costs = {"seconds": summary["seconds"], "devices": summary["devices"], "jobs": jobs}
-            costs["trials"] = summary["trials"]
+            costs |= {"trials": summary["trials"], "versions": summary.get("versions", {})}
         series = [run.number, run.allowed] if went_well and run.number < run.allowed else None
         self._note(run.id, costs | {"closed": True, "series": series})
         self.drop()
