@@ -1,4 +1,5 @@
 import gzip
+import weakref
 
 import numpy as np
 import polars as pl
@@ -106,3 +107,35 @@ def test_numbers_survive_a_european_spreadsheet(tmp_path_factory, rows, separato
 
 def test_text_that_looks_like_a_formula_stays_text():
     assert csv_text(["file", "x"], [["=cmd()", -1.0]]) == "file,x\n'=cmd(),-1.0\n"
+
+
+def test_too_many_rows_are_refused_without_being_kept(tmp_path, monkeypatch):
+    monkeypatch.setattr(tables, "MAX_TABLE_ROWS", 500)
+    monkeypatch.setattr(tables, "_CHUNK_CHARACTERS", 100)
+    assert len(read(tmp_path, "eeg_id,share\n" + "1,2\n\n" * 500)[0]) == 500  # blank lines are no rows
+    chunks, kept, iterate = [], [], tables.iter_text_table
+
+    def watched(*arguments, **options):
+        for chunk in iterate(*arguments, **options):
+            kept.append(sum(each() is not None for each in chunks))
+            chunks.append(weakref.ref(chunk))
+            yield chunk
+
+    monkeypatch.setattr(tables, "iter_text_table", watched)
+    with pytest.raises(BihemiError, match="table.csv: over 500 rows"):
+        read(tmp_path, "eeg_id,share\n" + "1,2\n" * 5000)
+    assert max(kept) <= 1 and 10 < len(chunks) < 30
+    pl.DataFrame({"n": range(501)}).write_parquet(tmp_path / "t.parquet")
+    with pytest.raises(BihemiError, match="over 500 rows"):
+        read_table(tmp_path / "t.parquet", ["n"])
+
+
+@pytest.mark.parametrize("quote", ["", '"'])
+@pytest.mark.parametrize("rows_before", [0, 200])
+def test_a_line_may_have_a_million_characters(tmp_path, quote, rows_before):
+    def table(length):
+        return "eeg_id,share,note\n" + "1,2,x\n" * rows_before + f"3,4,{quote}".ljust(length - len(quote), "x") + quote
+
+    assert read(tmp_path, table(1_000_000) + "\n5,6,x\n")[0][-2:] == [3, 5]
+    with pytest.raises(BihemiError, match=f"line {rows_before + 2}: over 1,000,000 characters"):
+        read(tmp_path, table(1_000_001) + "\n5,6,x\n")

@@ -97,18 +97,23 @@ def _find_header(path: Path, lines: list[str], is_column: Callable[[str], bool])
     return max(itertools.product(filled, _SEPARATORS), key=merit)
 
 
-def _line_chunks(path: Path, file: TextIO, start: list[str]) -> Iterator[tuple[list[str], bool]]:
+def _check_line_lengths(path: Path, lines: list[str], first_line: int) -> None:
+    if max(map(len, lines)) > _MAX_LINE_CHARACTERS:
+        line = first_line + next(index for index, text in enumerate(lines) if len(text) > _MAX_LINE_CHARACTERS)
+        raise BihemiError(
+            f"{path}, line {line}: over {_MAX_LINE_CHARACTERS:,} characters, the limit for a line; is this a table?"
+        )
+
+
+def _line_chunks(file: TextIO, start: list[str]) -> Iterator[tuple[list[str], bool]]:
     """Lists of lines, never ending inside a quoted cell unless its quote is a stray one; and whether the last ends."""
     text = "".join(start)
     while text := text + file.read(_CHUNK_CHARACTERS):
-        rest = file.readline(_MAX_LINE_CHARACTERS)
-        if len(rest) == _MAX_LINE_CHARACTERS:
-            raise BihemiError(f"{path}: a line is over {_MAX_LINE_CHARACTERS:,} characters; is this a table?")
-        text += rest
+        text += file.readline(_MAX_LINE_CHARACTERS + 1)
         for _ in range(20):  # a cell of more lines than this is taken for a stray quote
             if text.count('"') % 2 == 0:
                 break
-            text += file.readline(_MAX_LINE_CHARACTERS)
+            text += file.readline(_MAX_LINE_CHARACTERS + 1)
         text = text.rstrip("\x1a\0")
         yield text.removesuffix("\n").split("\n"), text.endswith("\n")
         text = ""
@@ -140,7 +145,8 @@ def _is_torn(lines: list[str], separator: str, n_columns: int) -> bool:
 
 
 def _text_chunks(path: Path, file: TextIO, is_column: Callable[[str], bool], keep_empty: bool) -> Iterator[Table]:
-    start = [file.readline(_MAX_LINE_CHARACTERS) for _ in range(_LINES_ABOVE_HEADER)]
+    start = [file.readline(_MAX_LINE_CHARACTERS + 1) for _ in range(_LINES_ABOVE_HEADER)]
+    _check_line_lengths(path, [line.removesuffix("\n") for line in start], 1)
     uncommented = [line.removeprefix("# ") for line in start]  # NumPy writes its header as a comment
     header, separator = _find_header(path, uncommented, is_column)
     names = [cell.strip() for cell in _split(uncommented[header], separator)]
@@ -153,7 +159,8 @@ def _text_chunks(path: Path, file: TextIO, is_column: Callable[[str], bool], kee
     first_line = header + 2
     empty = pl.DataFrame(schema={f"field_{index}": pl.String for index in range(len(names))})
     yield Table(path, names, empty, np.zeros(0, int), separator)
-    for lines, ended in _line_chunks(path, file, body):
+    for lines, ended in _line_chunks(file, body):
+        _check_line_lengths(path, lines, first_line)
         if keep_empty and not ended and _is_torn(lines, separator, len(names)):
             log.warning("%s: its end is torn off; left out line %d", path, first_line + len(lines) - 1)
             lines.pop()
@@ -180,11 +187,24 @@ def iter_text_table(path: Path, is_column: Callable[[str], bool], *, keep_empty:
     `is_column` recognises a header cell. Blank lines are dropped. So are rows of empty cells, unless `keep_empty`:
     in a recording they are missing samples, and dropping them would shift time.
     """
+    csv.field_size_limit(2**31 - 1)  # Python's own limit on a cell is below ours on a line
     with open_text(path) as file:
         try:
             yield from _text_chunks(path, file, is_column, keep_empty)
         except csv.Error as error:
             raise BihemiError(f"{path}: not a readable table ({one_line(error)}); export it again") from error
+
+
+def _check_row_count(path: Path, n_rows: int) -> None:
+    if n_rows > MAX_TABLE_ROWS:
+        raise BihemiError(f"{path}: over {MAX_TABLE_ROWS:,} rows, the limit for a table; check the path")
+
+
+def _has_too_many_lines(path: Path) -> bool:
+    """Counting lines is quick, and a table has no more rows than lines."""
+    with open_text(path) as file:
+        counts = (text.count("\n") for text in iter(lambda: file.read(_CHUNK_CHARACTERS), ""))
+        return any(n_lines > MAX_TABLE_ROWS for n_lines in itertools.accumulate(counts))
 
 
 def read_table(
@@ -193,20 +213,25 @@ def read_table(
     """A whole table, with at least one row and the `required` columns, which (or `is_column`) mark its header."""
     if is_parquet(path):
         with parquet_errors(path):
-            table = parquet_head(path, scan_parquet(path), MAX_TABLE_ROWS + 1)
+            scan = scan_parquet(path)
+            _check_row_count(path, scan.select(pl.len()).collect().item())
+            table = parquet_head(path, scan, MAX_TABLE_ROWS)
+        table.require(required)
     else:
         keys = set(map(column_key, required))
-        chunks = []
-        for chunk in iter_text_table(path, is_column or (lambda name: column_key(name) in keys), keep_empty=keep_empty):
-            chunks.append(chunk)
-            chunk.require(required)
-            if sum(map(len, chunks)) > MAX_TABLE_ROWS:
-                break
+        is_known = is_column or (lambda name: column_key(name) in keys)
+
+        def read_chunks() -> Iterator[Table]:
+            for chunk in iter_text_table(path, is_known, keep_empty=keep_empty):
+                chunk.require(required)
+                yield chunk
+
+        if _has_too_many_lines(path):  # then its rows are counted before any is kept, which would take gigabytes
+            for n_rows in itertools.accumulate(map(len, read_chunks())):
+                _check_row_count(path, n_rows)
+        chunks = list(read_chunks())
         cells = pl.concat([chunk.cells for chunk in chunks])
         table = replace(chunks[0], cells=cells, lines=np.concatenate([chunk.lines for chunk in chunks]))
-    table.require(required)
-    if len(table) > MAX_TABLE_ROWS:
-        raise BihemiError(f"{path}: over {MAX_TABLE_ROWS:,} rows, the limit for a table; check the path")
     if not len(table):
         raise BihemiError(f"{path}: the table has a header but no rows; export it again")
     return table
