@@ -28,12 +28,16 @@ _MOST_PLOTS = 20  # each takes 1,200 pixels of one picture's height
 def _recordings(paths: list[Path], failures: list[str]) -> list[Path]:
     """The files among `paths`, and the recordings under its folders. A folder without any is added to `failures`."""
     from bihemi.hms.clinical.event_files import is_event_file
+    from bihemi.hms.data.electrodes import is_electrode
     from bihemi.recordings.folders import find_recordings
 
     files = []
     for path in paths:
         try:
-            files += [file for file in find_recordings(path) if not is_event_file(file)] if path.is_dir() else [path]
+            if path.is_dir():
+                files += [file for file in find_recordings(path, is_electrode) if not is_event_file(file)]
+            else:
+                files.append(path)
         except BihemiError as error:
             failures.append(str(error))
     return files
@@ -168,7 +172,8 @@ def classify(
                 found.append(find_events(timeline, rule))
                 with redirect_stdout(sys.stderr if as_json or as_csv else sys.stdout):  # a program reads those two
                     _print_events(timeline, found[-1], rule)
-                log.info("%s: wrote %s and %s", file, *write_event_files(events, timeline, found[-1]))
+                written = write_event_files(events, timeline, found[-1])
+                log.info("%s: wrote %s", file, " and ".join(map(str, written)))
         except BihemiError as error:
             failures.append(str(error))
     if as_json or as_csv or not events:

@@ -5,7 +5,8 @@
     a recorder's format -> its reader in formats/ -> FileContents -> from_contents.py -> OpenRecording
     parquet or text     -> time_column/ finds the rate and pauses -> from_table.py    -> OpenRecording
 
-Both paths choose channels in `channels.py` and divide at pauses in `pauses.py`. `folders.py` searches a folder.
+Both paths choose channels in `channels.py` and divide at pauses in `pauses.py`; `bad_marks.py` then leaves out what is
+marked as bad. `folders.py` searches a folder, and `notes_and_labels.py` tells which of its tables are no recordings.
 An array or an `mne.io.Raw` joins the first path through `in_memory.py`. `isolation.py` keeps a reader that may crash
 out of this process, and `inspection.py` looks for faults that only the samples show.
 """

@@ -1,18 +1,25 @@
 """Find the recordings in a folder, and the files that make up one recording."""
 
 import logging
+import os
 import re
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 from bihemi.errors import BihemiError, listing, one_line
-from bihemi.recordings.bids import find_sidecar, is_sidecar
+from bihemi.recordings.bids import find_sidecar, is_bids, is_sidecar
 from bihemi.recordings.formats.foreign import FOREIGN_SUFFIXES, Foreign
 from bihemi.recordings.formats.headers import sibling
 from bihemi.recordings.formats.registry import FORMAT_NAMES, FORMATS, identify
+from bihemi.recordings.notes_and_labels import is_notes_or_labels
 from bihemi.storage.text import first_bytes
 
 log = logging.getLogger(__name__)
+
+_MOST_NAMES = 40  # in one warning
+# Files that are part of a recording or describe one. A `.fif` among them is the later part of a split file.
+_COMPANIONS = (".json", ".fif", ".fif.gz", *(suffix for form in FORMATS for suffix in form.parts))
 
 
 def _is_recording(path: Path) -> bool:
@@ -27,41 +34,75 @@ def _is_recording(path: Path) -> bool:
     return bool(forms) and not is_sidecar(path)
 
 
-def _recordings_under(folder: Path, foreign: dict[Foreign, list[Path]]) -> Iterator[Path]:
-    """Files in formats that are not read are added to `foreign`."""
-    study = (folder / "dataset_description.json").exists()  # in BIDS, the other folders hold copies and code
-    for path in sorted(folder.iterdir()):
-        if path.name[0] == "." or (study and not path.name.startswith("sub-")):
-            continue
-        if _is_recording(path):
+def _files_under(folder: Path) -> Iterator[Path]:
+    """The files under `folder`, and the folders that are recordings.
+
+    Links are followed last, so that what has two paths comes first under its own. No folder is searched twice, and
+    none that holds `folder`.
+    """
+    searched, waiting = {*folder.resolve().parents}, deque([folder])
+    while waiting:
+        path = waiting.popleft()
+        if not path.is_dir() or _is_recording(path):
             yield path
-        elif path.is_dir() and not path.is_symlink():
-            yield from _recordings_under(path, foreign)
-        elif form := FOREIGN_SUFFIXES.get(path.suffix.lower()):
-            foreign.setdefault(form, []).append(path)
+        elif (real := path.resolve()) not in searched:
+            searched.add(real)
+            study = (path / "dataset_description.json").exists()  # in BIDS, the other folders hold copies and code
+            for child in sorted(path.iterdir()):
+                if child.name[0] != "." and (child.name.startswith("sub-") or not study):
+                    (waiting.append if child.is_symlink() else waiting.appendleft)(child)
 
 
-def find_recordings(folder: Path) -> list[Path]:
-    """The recordings under `folder`, in order, and each once however many files it has.
+def _without_repeats(files: list[Path]) -> list[Path]:
+    """Each file by its first path. Two BIDS names are two recordings, though, since git-annex links equal files."""
+    names: dict[str, list[str]] = {}
+    kept = []
+    for file in sorted(files, key=lambda file: not is_bids(file)):
+        earlier = names.setdefault(os.path.realpath(file), [])
+        if not earlier or (is_bids(file) and file.name not in earlier):
+            kept.append(file)
+        earlier.append(file.name)
+    return kept
 
-    Hidden files and the tables of a BIDS study are passed over, and recordings in a foreign format get a warning.
-    It is an error if nothing is found.
+
+def find_recordings(folder: Path, is_electrode: Callable[[str], bool] | None = None) -> list[Path]:
+    """The recordings under `folder`, in order, and each once however many files and links it has.
+
+    Hidden files and the tables of a BIDS study are passed over. Recordings in a foreign format and broken links get a
+    warning. If `is_electrode` is given, notes and tables of labels are told from tables of samples, and are named in a
+    warning with any other stray files. It is an error if nothing is found.
     """
     if not folder.is_dir():
         raise BihemiError(f"{folder}: no such folder; check the path")
+    files, broken, passed_over = [], [], []
     foreign: dict[Foreign, list[Path]] = {}
     try:
-        files = [folder] if _is_recording(folder) else list(_recordings_under(folder, foreign))
+        for path in _files_under(folder):
+            if _is_recording(path):
+                (passed_over if is_electrode and is_notes_or_labels(path, is_electrode) else files).append(path)
+            elif not path.exists():
+                broken.append(path)
+            elif form := FOREIGN_SUFFIXES.get(path.suffix.lower()):
+                foreign.setdefault(form, []).append(path)
+            elif is_electrode and not (is_sidecar(path) or path.name.lower().endswith(_COMPANIONS)):
+                passed_over.append(path)
     except OSError as error:
         raise BihemiError(f"{error.filename}: cannot search it ({one_line(error)}); check its permissions") from error
+    for paths, what in ((broken, "links that lead nowhere"), (passed_over, "notes, labels and other files")):
+        if paths:
+            names = listing(sorted(path.relative_to(folder) for path in paths), _MOST_NAMES)
+            log.warning("%s: passed over %s: %s", folder, what, names)
     for form, paths in sorted(foreign.items(), key=lambda item: not item[0].is_recording):
         if not files:
-            raise form.error(paths[0])
+            raise form.error(min(paths))
+        names = listing(sorted(path.name for path in paths))
         if form.is_recording:
-            log.warning("%s: left out %s, in %s; %s", folder, listing(p.name for p in paths), form.name, form.remedy)
+            log.warning("%s: left out %s, in %s; %s", folder, names, form.name, form.remedy)
+        elif is_electrode:
+            log.warning("%s: passed over %s (%s)", folder, names, form.name)
     if not files:
         raise BihemiError(f"{folder}: it holds no recording in one of these formats: {FORMAT_NAMES}; check the path")
-    return files
+    return sorted(_without_repeats(files))
 
 
 def files_of(path: Path, named_files: Iterable[Path]) -> list[Path]:

@@ -76,6 +76,7 @@ def from_contents(path: Path, contents: FileContents, request: Request) -> OpenR
         log.warning("%s: read at the %g Hz that it states; --sfreq is for tables", path, sfreq)
     pauses = [pause._replace(sample=round(pause.sample * sfreq / highest)) for pause in contents.pauses]
     segments = divide(path, n_times, sfreq, pauses + pauses_in(contents.notes, sfreq))
+    file_seconds = round(segments[-1].start_seconds + (n_times - segments[-1].start) / sfreq, 9)
     rows_by_rate: dict[float, list[int]] = {}
     for row, pick in enumerate(picks):
         rows_by_rate.setdefault(contents.rates[pick], []).append(row)
@@ -102,4 +103,5 @@ def from_contents(path: Path, contents: FileContents, request: Request) -> OpenR
         {each.name: partial(trigger, index) for index, each in enumerate(channels) if index not in picks},
         contents.named_files,
         contents.start_time,
+        file_seconds,
     )

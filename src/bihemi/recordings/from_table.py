@@ -68,7 +68,8 @@ def _assembled(path: Path, all_names: list[str], picks: list[int], layout: RowLa
     read = by_segment(runs, len(picks), piece) if len(runs) > 1 else read_rows
     segments = divide(path, layout.n_times, layout.sfreq, layout.pauses)
     names = [all_names[pick] for pick in picks]
-    return OpenRecording(path, names, layout.sfreq, segments, read, start_time=layout.start_time)
+    recording = OpenRecording(path, names, layout.sfreq, segments, read, start_time=layout.start_time)
+    return replace(recording, file_seconds=recording.spans[-1][1])
 
 
 def _parquet_clock(

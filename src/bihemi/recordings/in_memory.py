@@ -21,6 +21,7 @@ class InMemory(NamedTuple):
 
     path: Path  # only a name, for messages
     contents: FileContents
+    unit_remedy: str  # what to do if its samples are too large or too small for EEG
 
 
 def from_raw(raw: Any) -> InMemory:
@@ -33,7 +34,7 @@ def from_raw(raw: Any) -> InMemory:
     contents = contents_of_raw(path, raw, "V")
     if any(str(file).lower().endswith(".cnt") for file in raw.filenames):
         contents = replace(contents, pauses=disconnections(contents.notes, raw.info["sfreq"]))
-    return InMemory(path, contents)
+    return InMemory(path, contents, "a Raw must hold volts, so scale its samples")
 
 
 def from_array(microvolts: ArrayLike, names: Sequence[str], sfreq: float) -> InMemory:
@@ -56,4 +57,5 @@ def from_array(microvolts: ArrayLike, names: Sequence[str], sfreq: float) -> InM
         return np.ma.filled(x[picks, start:stop].astype(np.float64), np.nan)
 
     channels = [Channel(str(name), "uV") for name in names]
-    return InMemory(path, FileContents(channels, [float(sfreq)] * len(x), x.shape[1], read))
+    contents = FileContents(channels, [float(sfreq)] * len(x), x.shape[1], read)
+    return InMemory(path, contents, "give microvolts, which are volts times 1e6")

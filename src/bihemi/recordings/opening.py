@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from bihemi.errors import BihemiError
+from bihemi.recordings.bad_marks import without_bad_stretches
 from bihemi.recordings.channels import Request
 from bihemi.recordings.formats.registry import PARQUET, identify
 from bihemi.recordings.formats.through_mne import missing_package
@@ -22,10 +23,10 @@ def _open_file(path: Path, request: Request, stack: ExitStack) -> OpenRecording:
     if form.package and not importlib.util.find_spec(form.package):
         raise missing_package(path, form.package)
     if form.read is None:
-        return (from_parquet if form is PARQUET else from_text)(path, request, stack)
+        return without_bad_stretches((from_parquet if form is PARQUET else from_text)(path, request, stack), [])
     scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
     contents = stack.enter_context(read_apart(form.read, file, scratch)) if form.native else form.read(file, scratch)
-    return from_contents(path, contents, request)
+    return without_bad_stretches(from_contents(path, contents, request), contents.notes)
 
 
 @contextmanager
@@ -36,9 +37,11 @@ def open_recording(source: Path | InMemory, request: Request) -> Iterator[OpenRe
     """
     with ExitStack() as stack:
         if isinstance(source, InMemory):
-            recording = from_contents(source.path, source.contents, request)
+            recording = without_bad_stretches(
+                from_contents(source.path, source.contents, request), source.contents.notes
+            )
         else:
             recording = _open_file(source, request, stack)
         if not recording.n_times:
-            raise BihemiError(f"{recording.path}: it holds no samples; export the file again")
+            raise BihemiError(f"{recording.path}: it holds no samples, or only filling; export the file again")
         yield recording

@@ -15,6 +15,8 @@ log = logging.getLogger(__name__)
 # They survive conversion, so any format may have any other's.
 _BOUNDARY = re.compile(r"(.*/)?((bad|edge)[ _])?boundary/?|new segment(/.*)?|amplifier reconnected", re.IGNORECASE)
 _SKIP = re.compile(r"(.*/)?bad_acq_skip", re.IGNORECASE)
+# As in MNE, any case will do, and so will "bad blink". BrainVision puts a marker's type and a slash before its text.
+_BAD = re.compile(r"(.*/)?bad_|(comment/)?bad\b", re.IGNORECASE)
 
 
 class Pause(NamedTuple):
@@ -60,6 +62,11 @@ def pauses_between(
 def is_boundary(text: str) -> bool:
     """Whether an annotation marks a place where two stretches were joined."""
     return bool(_BOUNDARY.fullmatch(text))
+
+
+def is_bad(text: str) -> bool:
+    """Whether an annotation marks its stretch as unfit for use, as `BAD_movement` does."""
+    return bool(_BAD.match(text.strip()))
 
 
 def pauses_in(notes: list[Note], sfreq: float) -> list[Pause]:

@@ -38,6 +38,8 @@ class OpenRecording:
     triggers: dict[str, Callable[[], Events]] = field(default_factory=dict)  # by channel; each is read when called
     named_files: Sequence[Path] = ()  # the other files that were read because the header names them
     start_time: datetime | None = None  # of the first sample, by the recorder's clock; None if the file has none
+    file_seconds: float = 0.0  # the whole file's length on the clock, with any filling at its end; 0 if unknown
+    bad_seconds: float = 0.0  # how much of the segments is missing because it is marked as bad
 
     @property
     def n_times(self) -> int:

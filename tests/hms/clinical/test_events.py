@@ -42,7 +42,7 @@ def eeg(path, seconds, *seizures, dead=(0, 0), **options):
     for onset, end in seizures:
         x[:, 200 * onset : 200 * end] *= 8
     x[:, 200 * dead[0] : 200 * dead[1]] = 0
-    path.parent.mkdir(exist_ok=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
     return write_records(path, x.round(), seconds, **options)
 
 
@@ -176,3 +176,87 @@ def test_a_folder_is_searched_and_no_file_costs_the_others_their_results(ensembl
     assert [row["file"] for row in json.loads(result.out)] == [str(files[0]), str(files[2])]
     assert "empty: it holds no recording" in result.err
     assert "sub-2_eeg.edf: failed with ZeroDivisionError" in result.err
+
+
+def make_study(folder):
+    """Three recordings, in two sessions and two runs, with the tables that a perfect detector would write."""
+    for subject, session, run, seizures in ((1, 1, 1, [(30, 40)]), (1, 1, 2, []), (2, 2, 1, [(0, 40)])):
+        stem = f"sub-{subject}/ses-{session}/eeg/sub-{subject}_ses-{session}_task-szMonitoring_run-{run}"
+        eeg(folder / f"{stem}_eeg.edf", 70, *seizures)
+        Annotations.loadEvents(seizures, 70).saveTsv(folder / f"{stem}_events.tsv")
+    (folder / "dataset_description.json").write_text("{}")
+    return folder
+
+
+def agreement(reference, hypothesis):
+    """As SzCORE's evaluator pairs the tables: whether each of the reference's is matched, second for second."""
+    return [
+        (twin := hypothesis / table.relative_to(reference)).exists()
+        and np.array_equal(Annotations.loadTsv(table).getMask(1), Annotations.loadTsv(twin).getMask(1))
+        for subject in sorted(reference.glob("sub-*"))
+        for table in sorted(subject.glob("**/*.tsv"))
+    ]
+
+
+def test_szcores_evaluator_finds_each_table_of_a_study(ensemble, cli, tmp_path, monkeypatch):
+    study, out = make_study(tmp_path / "study"), tmp_path / "study/derivatives/bihemi"
+    (study / "sub-2").symlink_to((study / "sub-2").rename(tmp_path / "another disk"))
+    cli("classify", study, "--events", out, "--threshold", 0.95)
+    assert agreement(study, out) == [False, True, False]
+    cli("classify", study, "--events", out)
+    assert agreement(study, out) == [True] * 3
+    assert len(list(out.glob("*_eeg_events.tsv"))) == len(list(out.glob("*_eeg_patterns.edf"))) == 3
+    cli("classify", study / "sub-2/ses-2", "--events", tmp_path / "part")
+    monkeypatch.chdir(study / "sub-1/ses-1/eeg")
+    cli("classify", "sub-1_ses-1_task-szMonitoring_run-1_eeg.edf", "--events", tmp_path / "part")
+    assert agreement(study, tmp_path / "part") == [True, False, True]
+
+
+def test_a_table_is_named_as_the_studys_own_unless_runs_share_that(ensemble, cli, tmp_path):
+    for name in ("sub-1/eeg/sub-1_acq-a", "sub-2/eeg/sub-2_run-1", "sub-2/eeg/sub-2_run-2", "sub-3/sub-3"):
+        eeg(tmp_path / f"study/{name}_eeg.edf", 10)
+    for subject in ("sub-1", "sub-2"):
+        Annotations.loadEvents([], 12).saveTsv(tmp_path / f"study/{subject}/eeg/{subject}_events.tsv")
+    result = cli("classify", tmp_path / "study", "--events", tmp_path / "out")
+    assert "recordingDuration is 12.00 s, but the recording lasts 10.00 s" in result.err
+    assert sorted(tmp_path.glob("out/*/**/*.tsv")) == [
+        tmp_path / f"out/{name}_events.tsv"
+        for name in ("sub-1/eeg/sub-1", "sub-2/eeg/sub-2_run-1", "sub-2/eeg/sub-2_run-2", "sub-3/sub-3")
+    ]
+
+
+@pytest.mark.parametrize("folder", ["study", "link", "study/sub-1", "linked subjects", "copy"])
+def test_no_table_of_a_study_is_replaced_or_added(ensemble, cli, tmp_path, folder):
+    study = make_study(tmp_path / "study")
+    make_study(tmp_path / "copy")
+    next(study.glob("sub-2/**/*.tsv")).unlink()
+    (tmp_path / "link").symlink_to(study)
+    (tmp_path / "linked subjects").mkdir()
+    for subject in study.glob("sub-*"):
+        (tmp_path / "linked subjects" / subject.name).symlink_to(subject)
+
+    def files():
+        return {file: file.read_bytes() for file in tmp_path.glob("*/sub-*/**/eeg/*")}
+
+    before = files()
+    for _ in range(2):
+        assert cli("classify", study, "--events", tmp_path / folder).err.count("not written") == 3
+    assert files() == before
+
+
+def test_filling_and_bad_stretches_are_not_judged_but_count_in_the_duration(ensemble, cli, tmp_path):
+    notes = [("30\x1560", "BAD_movement"), ("120.62\x150.38", "BAD_ACQ_SKIP")]
+    path = eeg(tmp_path / "a.edf", 121, (0, 121), stamps=range(121), notes=notes)
+    assert "BAD_movement" in cli("classify", path, "--events", tmp_path).err
+    found = Annotations.loadTsv(tmp_path / "a_events.tsv")
+    assert found.getEvents() == [(0, 30), (90, 120.62)]
+    assert len(found.getMask(1)) == 121
+
+
+def test_notes_cost_nothing_and_a_damaged_table_is_an_error(ensemble, cli, tmp_path):
+    alone = cli("classify", eeg(tmp_path / "a.edf", 10), "--csv").out
+    (tmp_path / "summary.txt").write_text("File Name: a.edf\n")
+    result = cli("classify", tmp_path, "--csv")
+    assert result.out == alone and "summary.txt" in result.err
+    (tmp_path / "b.csv").write_text("Fp1,F3\n1,2\n")
+    assert "b.csv: only 2 of the 19" in cli("classify", tmp_path, ok=False).err

@@ -10,6 +10,7 @@ import bihemi
 from bihemi import BihemiError, Recording
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, derivation_name
+from bihemi.hms.data.standard_form import warn_of_amplitude
 from bihemi.hms.learning.unlabelled import folder_pieces
 from bihemi.recordings import inspection
 from tests.helpers import brain
@@ -218,3 +219,18 @@ def test_a_wrong_array_is_refused(arguments, message):
 def test_an_array_is_no_raw():
     with pytest.raises(TypeError, match="from_array"):
         bihemi.read_recording(X)
+
+
+def test_the_warning_about_volts_has_a_remedy_that_fits(tmp_path, caplog):
+    path = write_fif(tmp_path, X, 100, scale=1)
+    bihemi.read_recording(path)
+    bihemi.read_recording(mne.io.read_raw(path, verbose="error"))
+    Recording.from_array(X * 1e-6, NAMES, 100)
+    for x in (brain(50) * 1e-6, brain(50), brain(50) * 0, brain(50) * np.nan, brain(50)[:, :5]):
+        warn_of_amplitude(path, x, "the caller's words")
+    assert [message.partition("implausible for EEG; ")[2] for message in caplog.messages if "typical" in message] == [
+        "check the file's unit (--unit, or `unit` in read_recording)",
+        "a Raw must hold volts, so scale its samples",
+        "give microvolts, which are volts times 1e6",
+        "the caller's words",
+    ]

@@ -1,5 +1,7 @@
 """The cache of a folder of recordings."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -56,3 +58,15 @@ def test_the_offsets_of_a_dc_coupled_amplifier_are_removed(tmp_path, cached):
 
     offsets = np.random.default_rng(0).normal(0, 5000, (19, 1))
     np.testing.assert_allclose(quality(brain(30) + offsets), quality(brain(30)), atol=0.05)
+
+
+@pytest.mark.parametrize("notes", [[], [(2, 5, "BAD_x")]])
+def test_a_cache_that_kept_bad_stretches_is_rebuilt_and_renamed_only_if_it_had_any(tmp_path, cached, notes):
+    write_fif(tmp_path / "ward", X, 100, notes=notes)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("bihemi.recordings.opening.without_bad_stretches", lambda recording, _: recording)
+        name, before = cached()
+    (index,) = tmp_path.rglob(f"{name.partition('-')[0]}.json")
+    index.write_text(json.dumps({k: v for k, v in json.loads(index.read_text()).items() if k != "bad_seconds"}))
+    new_name, after = cached()
+    assert (new_name == name) == np.array_equal(after, before) == (not notes)

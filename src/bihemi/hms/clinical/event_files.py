@@ -1,15 +1,22 @@
-"""The two files of `classify --events`: the seizures as SzCORE's table, and all five patterns as EDF+ annotations."""
+"""The files of `classify --events`: the seizures as SzCORE's table, and all five patterns as EDF+ annotations."""
 
 import itertools
+import logging
+import os
 from pathlib import Path
 
 import edfio
 
+from bihemi.errors import BihemiError
 from bihemi.hms.clinical.events import Event
 from bihemi.hms.clinical.timeline import Timeline
+from bihemi.recordings.bids import events_place
 from bihemi.storage.atomic import write_bytes, write_text
 from bihemi.storage.fingerprint import fingerprint
 from bihemi.storage.text import first_bytes
+from bihemi.tables.reading import read_table
+
+log = logging.getLogger(__name__)
 
 _SEIZURES, _PATTERNS = "_events.tsv", "_patterns.edf"
 _SZCORE_COLUMNS = ("onset", "duration", "eventType", "confidence", "channels", "dateTime", "recordingDuration")
@@ -66,8 +73,48 @@ def is_event_file(file: Path) -> bool:
     return file.name.endswith(_PATTERNS) and _recording_field(file)[-2:-1] == [_EQUIPMENT]
 
 
-def write_event_files(folder: Path, timeline: Timeline, events: list[Event]) -> tuple[Path, Path]:
-    """Write `<stem>_events.tsv` and `<stem>_patterns.edf`, and return their paths.
+def _warn_of_another_duration(reference: Path, timeline: Timeline) -> None:
+    """SzCORE's evaluator compares the whole seconds of the two tables' durations."""
+    try:
+        stated = read_table(reference, ["recordingDuration"]).finite_numbers("recordingDuration")[0]
+    except BihemiError:  # the study states none, so the evaluator has no use for its table
+        return
+    if int(stated) != int(ours := round(timeline.duration_seconds, 2)):
+        message = "%s: its recordingDuration is %.2f s, but the recording lasts %.2f s; SzCORE will drop the detections"
+        log.warning(message, reference, stated, ours)
+
+
+def _write_as_in_study(folder: Path, timeline: Timeline, text: str) -> list[Path]:
+    """Write a BIDS recording's table at the relative path of the study's own, where SzCORE's evaluator looks for it.
+
+    A study's own table may be the same to the byte, so a hidden file beside ours says that it was written here.
+    """
+    if (place := events_place(timeline.path)) is None:
+        return []
+    study, relative = place
+    table = folder / relative
+    receipt = table.with_name(f".{table.name}.bihemi")
+
+    def receipt_for(content: bytes) -> bytes:
+        return fingerprint([_origin(timeline.path), content.hex()], 16).encode()
+
+    # Even where the study has no table, ours would pass for its reviewers'.
+    studys_folders = {os.path.realpath(each) for each in (*study.glob("sub-*"), (study / relative).parent)}
+    if studys_folders & set(map(str, Path(os.path.realpath(table.parent), table.name).parents)):
+        log.warning("%s: not written, since it would lie among the study's files; give --events another folder", table)
+        return []
+    is_ours = table.is_file() and receipt.is_file() and receipt.read_bytes() == receipt_for(table.read_bytes())
+    if os.path.lexists(table) and not is_ours:
+        log.warning("%s: not written, since another table lies there; move it, or give --events another folder", table)
+        return []
+    write_bytes(receipt, receipt_for(text.encode()))
+    write_text(table, text)
+    _warn_of_another_duration(study / relative, timeline)
+    return [table]
+
+
+def write_event_files(folder: Path, timeline: Timeline, events: list[Event]) -> list[Path]:
+    """Write `<stem>_events.tsv`, `<stem>_patterns.edf` and, for a BIDS study, the table once more; return the paths.
 
     Only this recording's own earlier files are replaced. If the names are taken by any others, such as those of a
     recording with the same stem or a reviewer's own table, the stem becomes `<stem>-2`, `<stem>-3` and so on.
@@ -79,5 +126,5 @@ def write_event_files(folder: Path, timeline: Timeline, events: list[Event]) -> 
         if not (table.exists() or edf.exists()) or _recording_field(edf)[-1:] == [_origin(timeline.path)]:
             break
     write_bytes(edf, annotations_edf(timeline, events))  # first, since it says whose the pair is
-    write_text(table, szcore_table(timeline, events))
-    return table, edf
+    write_text(table, text := szcore_table(timeline, events))
+    return [table, edf, *_write_as_in_study(folder, timeline, text)]

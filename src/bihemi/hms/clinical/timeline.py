@@ -51,7 +51,7 @@ class Timeline:
     spans: np.ndarray  # (n_windows, 2): the seconds from and to which each window stands for the recording
     stretches: np.ndarray  # (n_windows,): a number that changes at each pause
     quality: np.ndarray  # (19, n_points), evenly over `duration_seconds`; NaN where nothing was recorded
-    duration_seconds: float
+    duration_seconds: float  # of the whole file, judged or not
     suspect: int  # the window least likely to be "other"
     suspect_clip: Clip  # that window, in the wide stream
     caution: str | None  # about the members, to be shown wherever their answers are
@@ -198,7 +198,7 @@ class Classifier:
         if not 1 / FRAME_RATE <= step_seconds < 1e9:
             raise BihemiError(f"a step of {step_seconds:g} s is not possible; use {1 / FRAME_RATE} s or more")
         _check_lengths(recording)
-        step, duration = round(step_seconds * FRAME_RATE), recording.spans[-1][1]
+        step, duration = round(step_seconds * FRAME_RATE), recording.file_seconds or recording.spans[-1][1]
         starts = [_window_starts(segment, step) for segment in recording.segments]
         advance = counting(on_progress, len(self.predictors) * sum(map(len, starts)))
         trace, places, spans, answers = _QualityTrace(duration), [], [], []
@@ -213,7 +213,8 @@ class Classifier:
                 places += [(segment, start) for start in (block.first_frame + filled).tolist()]
                 spans += [_span(block, start, segment, step) for start in filled.tolist()]
         if not places:
-            raise BihemiError(f"{recording.path}: the samples to be classified are all missing; check the export")
+            cause = "or marked as bad; check the marks" if recording.bad_seconds else "or dead; check the export"
+            raise BihemiError(f"{recording.path}: the samples to be classified are all missing {cause}")
         if empty := sum(map(len, starts)) - len(places):
             log.warning("%s: %d windows have no samples in their middle 10 s; skipped", recording.path, empty)
         probabilities = np.concatenate(answers)

@@ -205,7 +205,8 @@ def _usable_labels(path: Path, channels: list[Channel]) -> list[str]:
     return labels
 
 
-def _is_electrode(name: str) -> bool:
+def is_electrode(name: str) -> bool:
+    """Whether a channel's name, in any spelling, is that of one of the 19 electrodes or of an ear."""
     return bool(parse_channel(name) or ear_terms(name))
 
 
@@ -220,7 +221,7 @@ def open_electrodes(
         labels.extend(_usable_labels(path, channels))
         return [*find_wiring(path, labels).picks, *_best_wiring(tuple(labels))[1]]
 
-    with open_recording(source, Request(choose, _is_electrode, sfreq, unit, default_sfreq=SFREQ)) as recording:
+    with open_recording(source, Request(choose, is_electrode, sfreq, unit, default_sfreq=SFREQ)) as recording:
         wiring, repeats, _ = _best_wiring(tuple(labels))
         recording = replace(recording, names=[labels[pick] for pick in (*wiring.picks, *repeats)])
         recording = without_copies(recording, [*wiring.picks, *repeats.values()])

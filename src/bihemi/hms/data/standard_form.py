@@ -26,6 +26,7 @@ BLOCK_SECONDS = 600  # what callers read at once: 9 MB, and long beside the marg
 PLAUSIBLE_MICROVOLTS = (0.5, 2000)  # EEG has some tens, so a unit that is wrong by a thousand falls outside
 _MARGIN_SECONDS = 3  # read on both sides of a piece, so that its filters have settled
 _MOST_SAMPLES_AT_ONCE = 300_000  # at the file's own rate; this bounds the memory, and changes no result
+_UNIT_REMEDY = "check the file's unit (--unit, or `unit` in read_recording)"
 _POSSIBLE_REFERENCES = [parse_channel(name) for name in ("Cz", "Cz-Ref")]
 
 
@@ -55,18 +56,22 @@ def _standardise(recording: OpenRecording, wiring: Wiring) -> OpenRecording:
     return replace(recording, names=list(ELECTRODES), sfreq=SFREQ, segments=segments, read=read)
 
 
-def _warn_of_amplitude(recording: OpenRecording) -> None:
-    """Judge by up to five short stretches, spread over the recording."""
-    spreads = []
-    for start in np.linspace(0, max(0, recording.n_times - 10 * SFREQ), 5).astype(int):
-        x = recording.read(start, min(start + 10 * SFREQ, recording.n_times))
-        seconds = x[:, : x.shape[1] // SFREQ * SFREQ].reshape(len(x), -1, SFREQ).astype(np.float64)
-        spreads.append((seconds[DERIVATIONS[..., 0]] - seconds[DERIVATIONS[..., 1]]).std(axis=-1).ravel())
-    known = np.concatenate(spreads)
-    known = known[np.isfinite(known)]
-    if len(known) and not PLAUSIBLE_MICROVOLTS[0] <= np.median(known) <= PLAUSIBLE_MICROVOLTS[1]:
-        message = "%s: a typical amplitude of %.3g microvolts is implausible for EEG; check the file's unit (--unit)"
-        log.warning(message, recording.path, np.median(known))
+def warn_of_amplitude(path: Path, microvolts: np.ndarray, remedy: str) -> None:
+    """Warn if (19, n_times) at 200 Hz is too small or too large for EEG in microvolts. `remedy` ends the message."""
+    whole = microvolts[:, : microvolts.shape[1] // SFREQ * SFREQ]
+    seconds = whole.reshape(len(whole), -1, SFREQ).astype(np.float64)
+    with np.errstate(invalid="ignore"):
+        spreads = (seconds[DERIVATIONS[..., 0]] - seconds[DERIVATIONS[..., 1]]).std(axis=-1)
+    known = spreads[spreads > 0]  # missing and flat signal say nothing of the unit
+    if len(known) and not PLAUSIBLE_MICROVOLTS[0] <= (typical := np.median(known)) <= PLAUSIBLE_MICROVOLTS[1]:
+        log.warning("%s: a typical amplitude of %.3g microvolts is implausible for EEG; %s", path, typical, remedy)
+
+
+def _excerpts(recording: OpenRecording) -> np.ndarray:
+    """Five stretches of up to 10 s, spread over the recording and joined."""
+    length = min(10, recording.n_times // SFREQ) * SFREQ
+    starts = np.linspace(0, recording.n_times - length, 5).astype(int)
+    return np.hstack([recording.read(start, start + length) for start in starts])
 
 
 def _without_flat_channels(recording: OpenRecording, wiring: Wiring) -> tuple[OpenRecording, Wiring]:
@@ -98,5 +103,6 @@ def open_in_standard_form(
         recording = without_dead_stretches(recording)
         warn_of_damage(recording)
         standard = _standardise(recording, wiring)
-        _warn_of_amplitude(standard)
+        remedy = source.unit_remedy if isinstance(source, InMemory) else _UNIT_REMEDY
+        warn_of_amplitude(standard.path, _excerpts(standard), remedy)
         yield standard

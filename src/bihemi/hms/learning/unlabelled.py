@@ -9,6 +9,7 @@ from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, con
 from bihemi.dsp.offsets import without_offsets
 from bihemi.errors import BihemiError, WriteError
 from bihemi.hms.data import cache
+from bihemi.hms.data.electrodes import is_electrode
 from bihemi.hms.data.labels import has_table, read_train
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.data.standard_form import BLOCK_SECONDS, open_in_standard_form
@@ -61,20 +62,24 @@ def _cache_recording(
 ) -> list[tuple[Path, int]]:
     """Blocks keep memory bounded. Their index is written last, and marks the recording as done."""
     index = folder / f"{fingerprint([str(path.resolve()), sfreq, unit, _READER_VERSION], 16)}.json"
-    if not index.exists() or (cached := read_json(index))["stamp"] != _stamp(path, cached["named_files"]):
+    cached = read_json(index) if index.exists() else {}
+    # An index without `bad_seconds` lists blocks from which the bad stretches were not left out.
+    if "bad_seconds" not in cached or cached["stamp"] != _stamp(path, cached["named_files"]):
         with open_in_standard_form(path, sfreq, unit) as recording:
             named_files = [str(file.absolute()) for file in recording.named_files]
             stamp, blocks = _stamp(path, named_files), dict[str, int]()
+            # An encoder knows its data by the blocks' names, so they must change when the samples do, and only then.
+            stem = f"{index.stem}-{stamp}" + ("-marked" if recording.bad_seconds else "")
             for _, first, end in recording.segments:
                 for start in range(first, end - SAMPLES_PER_FRAME + 1, BLOCK_SECONDS * SFREQ):
                     microvolts = recording.read(start, min(end, start + BLOCK_SECONDS * SFREQ))
                     signal, quality = condition(without_offsets(microvolts), stream)
-                    # An encoder knows its data by these names, so they must change with the stamp.
-                    name = f"{index.stem}-{stamp}.{len(blocks)}.npy"
+                    name = f"{stem}.{len(blocks)}.npy"
                     write_array(folder / name, pack(signal, quality))
                     blocks[name] = quality.shape[1]
-        write_json(index, {"stamp": stamp, "named_files": named_files, "frames": blocks})
-    return [(folder / name, n_frames) for name, n_frames in read_json(index)["frames"].items()]
+        cached = {"stamp": stamp, "named_files": named_files, "frames": blocks, "bad_seconds": recording.bad_seconds}
+        write_json(index, cached)
+    return [(folder / name, n_frames) for name, n_frames in cached["frames"].items()]
 
 
 def folder_pieces(
@@ -84,7 +89,7 @@ def folder_pieces(
 
     A file that is no usable recording, such as a table of notes, is named in a warning and left out.
     """
-    files, patients, pieces = find_recordings(folder), _patients(settings), []
+    files, patients, pieces = find_recordings(folder, is_electrode), _patients(settings), []
     build = partial(
         _cache_recording, cache.stream_folder(settings.clean_data_dir / "unlabelled", stream), stream, sfreq, unit
     )

@@ -17,7 +17,7 @@ from bihemi.recordings.formats.contents import FileContents
 from bihemi.recordings.formats.headers import clock_seconds, clock_time, field_text, number
 from bihemi.recordings.formats.records import INT24, Records, calibration, unpacked
 from bihemi.recordings.limits import MAX_DAYS, check_whole, lacks_too_much
-from bihemi.recordings.pauses import Note, Pause, pauses_between
+from bihemi.recordings.pauses import Note, Pause, is_bad, pauses_between
 
 _JITTER_SECONDS = 0.025  # between two records of an EDF+D; more is a pause
 _ANNOTATION_LABELS = ("edf annotations", "bdf annotations")
@@ -86,6 +86,11 @@ def _stored_notes(
     clocks, moved = np.nan_to_num(starts[edges[:-1]]), []
     ends = starts[edges[1:] - 1] + seconds if exact else clocks + np.diff(edges) * seconds
     for record, note in notes:
+        if cuts and is_bad(note.text):  # it may start in a pause, or last through one
+            recorded = np.fmax(0, np.minimum(ends, note.onset + note.duration) - np.maximum(clocks, note.onset))
+            if recorded.any():
+                onset = max(note.onset, clocks[recorded > 0].min())
+                note = Note(onset, min(note.duration, recorded.sum()), note.text)
         runs = np.flatnonzero((note.onset > clocks - 1e-6) & (note.onset < ends)).tolist() if cuts else [0]
         if runs:  # more than one if the clock was set back
             run = min(runs, key=lambda run: not edges[run] <= record < edges[run + 1])
