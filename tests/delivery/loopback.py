@@ -2,6 +2,7 @@
 
 import fcntl
 import json
+import os
 import shutil
 import socket
 import struct
@@ -22,7 +23,8 @@ def serve(answer, store, fetch):
     class Handler(BaseHTTPRequestHandler):
         def reply(self, code, content, **headers):
             self.send_response(code)
-            headers |= {"Content-Type": "application/json" if (code, self.command) == (200, "POST") else "text/plain"}
+            is_json = self.command == "POST" and (code == 200 or b'"code"' in content)
+            headers |= {"Content-Type": "application/json" if is_json else "text/plain"}
             for name, value in (headers | {"Content-Length": len(content)}).items():
                 self.send_header(name, value)
             self.end_headers()
@@ -59,7 +61,7 @@ def run_isolated(script, folder, *arguments):
     (folder / "home").mkdir()
     environment = {"HOME": str(folder / "home"), "TMPDIR": str(folder), "PATH": str(Path(sys.executable).parent)}
     environment |= {"KAGGLE_API_ENVIRONMENT": "LOCALHOST", "KAGGLE_USERNAME": "someone", "KAGGLE_KEY": "dummy-key"}
-    environment |= {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(ROOT)}
+    environment |= {"OMP_NUM_THREADS": "1", "PYTHONPATH": os.pathsep.join([str(ROOT / "src"), str(ROOT)])}
     command = [shutil.which("unshare"), "-n", sys.executable, script, *arguments]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
     assert done.returncode == 0, done.stdout + done.stderr

@@ -18,7 +18,7 @@ working = settings.parent / "outputs/submission/rehearsal/working"  # the rehear
 def answer(method, body):
     requests[method] = body
     if method in ("GetDatasetStatus", "GetDataset") and "CreateDataset" not in requests:
-        return 403, {"code": 403, "message": "403 Client Error: Forbidden"}
+        return 403, {"code": 403, "message": "No."}  # for which the command prints no number
     files = [{"fileName": path.name, "url": f"http://localhost/files/{path.name}"} for path in working.iterdir()]
     return 200, {
         "GetDatasetStatus": {"status": "READY"},
@@ -37,6 +37,7 @@ def answer(method, body):
 serve(
     answer, lambda name, body: uploads.update({name: len(body)}), lambda path: (working / Path(path).name).read_bytes()
 )
-for step in (*2 * [["push", "--recipe", "eeg1d-small", "--wait-minutes", "1"]], ["submit"]):
+push = ["push", "--recipe", "eeg1d-small", "--wait-minutes", "1"]
+for step in (push, [*push, "--hours", "8"], ["submit"]):
     subprocess.run([sys.executable, "-m", "bihemi", "kaggle", *step, "--settings", settings], check=True)
 record.write_text(json.dumps({"requests": requests, "uploads": uploads}))

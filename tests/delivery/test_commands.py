@@ -1,6 +1,7 @@
 """download, push and submit against a fake `kaggle` executable."""
 
 import json
+import re
 import shlex
 import shutil
 import zipfile
@@ -44,7 +45,17 @@ def kernel(status):
     return [f'someone/bihemi-inference has status "KernelWorkerStatus.{status}"', 0]
 
 
+def quota(hours):
+    return [json.dumps([{"resource": "GPU", "remaining": f"{hours:.2f}h", "refreshAt": "2031-01-04"}]), 0]
+
+
+def limits(today, remaining):
+    return [f"Submissions today: {today}\nLifetime submissions: 9\nRemaining today: {remaining}", 0]
+
+
 GOOD = {
+    "quota --format": [quota(30)],
+    "competitions submission-limits": [BROKEN],
     "datasets status": [FORBIDDEN, dataset("ready", 1)],
     "datasets create": [["Your private Dataset is being created. Please check progress at x", 0]],
     "datasets version": [["Dataset version is being created. Please check progress at x", 0]],
@@ -93,6 +104,7 @@ def test_push_waits_for_its_own_version_and_outlasts_failed_polls(fake, run):
     assert "version 7" in run("push").out
     status = ["datasets status"] * 3
     assert fake.names() == [
+        "quota --format",
         *status,
         "datasets version",
         *status,
@@ -146,7 +158,75 @@ def test_a_failed_rehearsal_uploads_nothing(fake, trained, cli):
     shutil.rmtree(settings.raw_data_dir / "test_eegs")
     result = cli("kaggle", "push", "--recipe", "eeg1d-small", "--settings", settings.file, ok=False)
     assert "no row was predicted" in errors(result)[0]
-    assert not fake.names()
+    assert fake.names() == ["quota --format"]
+
+
+def test_without_quota_push_neither_rehearses_nor_uploads(fake, run, monkeypatch):
+    run("push")
+    monkeypatch.setattr("bihemi.cli.kaggle._rehearse", lambda *arguments: pytest.fail("it rehearsed"))
+    fake.replies({"quota --format": [quota(0)]})
+    before = fake.names()
+    (line,) = errors(run("push", ok=False))
+    assert "quota is used up" in line and "2031-01-04" in line and "still sends version 7" in line
+    assert fake.names() == [*before, "quota --format"]
+
+
+def test_push_goes_on_if_kaggle_does_not_tell_the_quota(fake, run):
+    fake.replies({"quota --format": [BROKEN]})
+    assert "version 7 ran" in run("push").out
+
+
+@pytest.mark.parametrize(
+    ("changes", "started"),
+    [
+        ({"kernels push": [["Kernel push error: Maximum weekly GPU quota reached.", 0]]}, False),
+        ({"datasets version": [BROKEN]}, False),
+        ({"kernels push": [[f"The following are not valid dataset sources: x\n{PUSHED}", 0]]}, True),
+        ({"kernels status": [kernel("ERROR")]}, True),
+    ],
+)
+def test_the_last_good_push_stands_until_a_new_kernel_starts(fake, run, changes, started):
+    run("push")
+    fake.replies({"datasets status": [dataset("ready", 1), dataset("ready", 2)]} | changes)
+    assert ("still sends version 7" in errors(run("push", "--hours", 8, ok=False))[0]) != started
+    said = run("submit", ok=not started).err
+    assert ("no kernel has been pushed" if started else "the bundle here has changed since version 7") in said
+
+
+@pytest.mark.parametrize("advice", ["\n\nYou don't have access to this resource.\nIf this is a competition, ...", ""])
+def test_an_error_without_a_number_is_known_by_its_words(fake, run, advice):
+    absent = [("No." if advice else "Permission 'datasets.get' was denied") + advice, 1]
+    fake.replies({"datasets status": [absent, dataset("ready", 1)]})
+    run("push")
+    assert fake.names()[1:3] == ["datasets status", "datasets create"]
+
+
+@pytest.mark.parametrize(
+    ("reply", "message"),
+    [
+        (["The slug is odd", 1], "The slug is odd; so it is not known whether the dataset exists"),
+        (["Oops\n\nThis is a problem on Kaggle's side, not with your command.", 1], "Oops; the dataset was not ready"),
+    ],
+)
+def test_only_an_error_that_may_pass_is_waited_out(fake, run, reply, message):
+    fake.replies({"datasets status": [reply]})
+    result = run("push", "--wait-minutes", 20, ok=False)
+    assert message in errors(result)[0]
+    assert result.err.count("the dataset's status cannot be had") == 1
+
+
+def test_push_and_submit_say_once_what_they_cannot_get_and_when_they_should_end(fake, run):
+    fake.replies(
+        {
+            "kernels status": [*[BROKEN] * 12, kernel("COMPLETE")],
+            "competitions submit": [["Submission ref: 55\n" + BROKEN[0], 1]],
+            "competitions submission": [*[BROKEN] * 16, *GOOD["competitions submission"]],
+        }
+    )
+    pushed, submitted = run("push").err, run("submit").err
+    assert pushed.count("status cannot be had") == submitted.count("status cannot be had") == 1
+    assert re.search(r"still waiting for version 7.* until \w+ \d\d:\d\d", pushed)
+    assert len(re.findall(r"should end by \w+ \d\d:\d\d", submitted)) == 2
 
 
 def test_submit_spends_one_submission_per_version(fake, run):
@@ -199,19 +279,46 @@ def test_a_login_that_stays_expired_ends_the_wait_with_what_is_safe(fake, run):
     assert fake.names().count("competitions submit") == 1
 
 
+UNSCORED = "Status:  COMPLETE\nError:  Submission Scoring\nError\nPublic Score:\nDescription:  public score: 0.3 before"
+
+
 @pytest.mark.parametrize(
-    ("reply", "message"),
+    ("reply", "details", "reason"),
     [
-        (["Submission ref: 55\nSubmission scored. Public score: (not published)", 0], "without a score"),
-        (["Submission ref: 55\nSubmission 55 failed to score.\n  Error: Notebook Timeout", 1], "Notebook Timeout"),
-        (FORBIDDEN, "accept the rules"),
-        (EXPIRED, "no valid credentials"),
-        (["", 0], "submissions page"),
+        (["Submission scored. Public score: (not published)", 0], [UNSCORED, 0], "is: Submission Scoring Error (see"),
+        (["Submission scored. Public score: (not published)", 0], BROKEN, "Kaggle gives no reason"),
+        (["Submission 55 failed to score.\n  Error: Notebook Timeout", 1], BROKEN, "is: Notebook Timeout"),
+        (BROKEN, [UNSCORED, 0], "is: Submission Scoring Error (see"),
+        (BROKEN, ["Status:  ERROR\nError:  Out of memory\nPublic Score:", 0], "is: Out of memory (see"),
     ],
 )
-def test_a_submission_without_a_score_is_an_error(fake, run, reply, message):
-    fake.replies({"competitions submit": [reply]})
-    assert message in errors(run("submit", "--version", 3, ok=False))[0]
+def test_a_submission_without_a_score_gets_kaggles_reason(fake, run, reply, details, reason):
+    sent = ["Submission ref: 55\n" + reply[0], reply[1]]
+    fake.replies({"competitions submit": [sent], "competitions submission": [details]})
+    (line,) = errors(run("submit", "--version", 3, ok=False))
+    assert "without a score" in line and reason in line
+
+
+@pytest.mark.parametrize(
+    ("reply", "left", "said", "unsaid"),
+    [
+        (["400 Client Error: Bad Request", 1], limits(1, 4), "no late submission", "used up"),
+        (FORBIDDEN, limits(0, 0), "accept the rules", "may have arrived"),
+        (FORBIDDEN, limits(5, 0), "used up, so try again tomorrow", "accept the rules"),
+        (["Closed", 1], BROKEN, "Closed; it may have arrived", "tomorrow"),
+        (["", 0], BROKEN, "submissions page", "tomorrow"),
+    ],
+)
+def test_a_refused_submission_gets_its_likely_causes_and_the_page(fake, run, reply, left, said, unsaid):
+    fake.replies({"competitions submit": [reply], "competitions submission-limits": [left]})
+    (line,) = errors(run("submit", "--version", 3, ok=False))
+    assert said in line and unsaid not in line
+    assert "by hand, open version 3 at https://www.kaggle.com/code/someone/bihemi-inference" in line
+
+
+def test_a_submission_without_a_login_says_so(fake, run):
+    fake.replies({"competitions submit": [EXPIRED]})
+    assert "no valid credentials" in errors(run("submit", "--version", 3, ok=False))[0]
 
 
 def test_dry_runs_print_what_would_run_and_run_nothing(fake, run):

@@ -50,7 +50,7 @@ def test_training_through_the_real_command(project, simulated, tmp_path):
     (dataset,), (kernel,), (output,) = (requests[n] for n in ("CreateDataset", "SaveKernel", "ListKernelSessionOutput"))
     assert (dataset["isPrivate"], kernel["isPrivate"], kernel["enableInternet"]) == (True, True, False)
     assert (kernel["slug"], kernel["machineShape"]) == ("someone/bihemi-training", "NvidiaTeslaT4")
-    assert kernel["sessionTimeoutSeconds"] == 2 * 3600  # what the quota has left
+    assert kernel["sessionTimeoutSeconds"] == 1.75 * 3600  # what the quota has left, less a push's minutes
     assert kernel["datasetDataSources"] == ["someone/bihemi-training-jobs"]
     assert kernel["competitionDataSources"] == [COMPETITION]
     assert output["versionLabel"] == "v1"

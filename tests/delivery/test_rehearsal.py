@@ -1,6 +1,7 @@
 import ast
 import json
 import os
+import platform
 import signal
 import subprocess
 import sys
@@ -146,6 +147,20 @@ def test_the_training_kernels_path_imports_only_what_the_image_has(loaded):
     assert imported - never_reached == {"filelock", "tqdm", *names.IMAGE_VERSIONS}  # torch and timm require the two
 
 
+def test_versions_are_those_on_the_path_and_torch_is_not_imported_for_them(tmp_path):
+    (tmp_path / "timm-0.1.dist-info").mkdir()
+    (tmp_path / "timm-0.1.dist-info/METADATA").write_text("Name: timm\nVersion: 0.1\n")
+    code = (
+        "import pathlib, sys, bihemi.delivery.kernel.training as kernel\n"
+        "kernel.Output(pathlib.Path(), 'id', 0)\n"
+        "assert 'torch' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
+    versions = json.loads((tmp_path / names.SUMMARY_FILE).read_text())["versions"]
+    assert versions.keys() == {"python", "torch", *names.IMAGE_VERSIONS}
+    assert (versions["timm"], versions["numpy"]) == ("0.1", np.__version__)
+
+
 def test_the_sandbox_holds_the_processes_that_a_kernel_starts(tmp_path):
     (tmp_path / "working").mkdir()
     (tmp_path / "kernel.py").write_text(
@@ -163,6 +178,7 @@ def test_the_training_kernel_is_rehearsed_without_any_data(project, cli, tmp_pat
     recipe = ["--recipe", "rawimage-small", "--set", "loader_workers=1"]  # workers, as on a GPU
     result = cli("kaggle", "rehearse", "--training", *recipe, "--layout", "flat", "--settings", settings.file)
     assert "fetched and loaded: a member of rawimage-small" in result.out
+    assert f"libraries: python {platform.python_version()}, torch " in result.out
     assert "epoch 1/" in result.err and "kaggle train --recipe=rawimage-small --set=loader_workers=1" in result.err
     assert not settings.model_dir.exists() and not settings.clean_data_dir.exists()
     assert "--rows" in errors(cli("kaggle", "rehearse", "--training", "--rows", 9, ok=False))[0]

@@ -149,7 +149,7 @@ def push(
     This checks its output, and spends no submission.
     """
     from bihemi.delivery.laptop.bundle import make_bundle
-    from bihemi.delivery.laptop.push import push, push_commands
+    from bihemi.delivery.laptop.push import check_quota, push, push_commands
 
     settings = load_settings(settings_file)
     owner = owner_of(settings)
@@ -157,6 +157,7 @@ def push(
     if dry_run:
         o.print_kaggle_commands(push_commands(settings, made, owner))
         return
+    check_quota(settings)
     _rehearse(settings, made, _PUSH_ROWS)
     record = push(settings, made, owner, wait_minutes)
     print(f"{record['kernel']} version {record['version']} ran on Kaggle and wrote a valid submission.csv")

@@ -1,5 +1,7 @@
 """`bihemi kaggle train`, and what it prints when it ends."""
 
+import json
+import logging
 import math
 import shlex
 from collections.abc import Sequence
@@ -10,13 +12,16 @@ from typer import Option
 from bihemi.cli import options as o
 from bihemi.cli import summaries
 from bihemi.delivery.laptop.metadata import owner_of
+from bihemi.delivery.laptop.quota import FEWEST_RUN_HOURS, Quota, gpu_quota
 from bihemi.delivery.names import TRAINING_LIMITS, TRIAL_LIMITS
-from bihemi.errors import BihemiError
-from bihemi.storage.settings import load_settings
+from bihemi.errors import BihemiError, listing
+from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
     from bihemi.delivery.laptop.training.bundle import Request
     from bihemi.delivery.laptop.training.forecast import Forecast
+
+log = logging.getLogger(__name__)
 
 
 def train(
@@ -39,7 +44,7 @@ def train(
     from bihemi.delivery.laptop.training.bundle import Request
     from bihemi.delivery.laptop.training.runs import training_commands
     from bihemi.hms.learning.planning import plan_jobs
-    from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
+    from bihemi.hms.members.recipe_loading import load_recipe
 
     settings = load_settings(settings_file)
     owner = owner_of(settings)
@@ -49,7 +54,7 @@ def train(
         )
     if trial and runs > 1:
         raise BihemiError("--trial is one short run; leave out --runs")
-    recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in chosen_recipes(settings, recipe)]
+    recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in _recipe_names(settings, recipe)]
     jobs = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
     request = Request(settings, jobs, owner, min(hours, TRIAL_LIMITS.most) if trial else hours, trial)
     if dry_run:
@@ -67,6 +72,21 @@ def train(
         o.next_step(settings.command(shlex.join(["kaggle", "train", *words])))
     else:
         _train(request, runs)
+
+
+def _recipe_names(settings: Settings, given: list[str] | None) -> list[str]:
+    from bihemi.hms.members.recipe_loading import chosen_recipes
+    from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE
+
+    if given or settings.recipes is not None:
+        return chosen_recipes(settings, given)
+    unscored = [name for name in UNLISTED_ENSEMBLE if name not in DEFAULT_ENSEMBLE]
+    log.warning(
+        "%s has no RECIPES, so your GPU hours go to %s, of which %s have no published score. "
+        'For the models that have one, stop this command and add "RECIPES": %s',
+        *(settings.file, listing(UNLISTED_ENSEMBLE), listing(unscored), json.dumps(DEFAULT_ENSEMBLE)),
+    )
+    return list(UNLISTED_ENSEMBLE)
 
 
 def _forecast(request: "Request") -> list["Forecast"]:
@@ -124,9 +144,8 @@ def _print_trials(request: "Request", reports: dict[str, Any]) -> None:
     summaries.print_trials(tried)
 
 
-def _print_hours(request: "Request", before: dict[str, dict[str, Any]], hours_a_run: float) -> None:
-    from bihemi.delivery.laptop.training.account import gpu_quota
-
+def _print_hours(request: "Request", before: dict[str, dict[str, Any]], hours_a_run: float) -> Quota | None:
+    """Returns the quota, if it matters to what comes next and Kaggle tells it."""
     history = _history(request)
     earlier, used = (sum(run.get("seconds", 0) for run in runs.values()) / 3600 for runs in (before, history))
     untold = sum("seconds" not in run for run in history.values())
@@ -136,11 +155,14 @@ def _print_hours(request: "Request", before: dict[str, dict[str, Any]], hours_a_
     )
     if expected := _forecast(request):
         print(_rest(request, expected, hours_a_run))
-        if history and (quota := gpu_quota(running=True)):
-            print(f"quota: {quota}")
+    can_be_submitted_early = expected and any(job.finished for job in request.jobs)
+    quota = gpu_quota(running=True) if history or can_be_submitted_early else None
+    if quota:
+        print(f"quota: {quota}")
+    return quota
 
 
-def _print_progress(request: "Request", before: dict[str, dict[str, Any]]) -> None:
+def _print_progress(request: "Request", before: dict[str, dict[str, Any]]) -> Quota | None:
     expected, rows = _forecast(request), []
     for group in dict.fromkeys(job.member.group for job in request.jobs):
         finished = sum(job.member.group == group and job.finished for job in request.jobs)
@@ -150,22 +172,33 @@ def _print_progress(request: "Request", before: dict[str, dict[str, Any]]) -> No
     o.print_table(["recipe", "finished", "to do", "epochs to do", "hours on one GPU", "basis"], rows, digits=2)
     print(f"finished: {len(request.jobs) - len(expected)} of {len(request.jobs)} members")
     summaries.print_scores_beside_published(request.jobs)
-    _print_hours(request, before, request.hours)
+    quota = _print_hours(request, before, request.hours)
     if expected:
-        summaries.print_what_can_be_submitted(request.settings, request.jobs)
+        summaries.print_what_can_be_submitted(
+            request.settings, request.jobs, has_quota=not quota or quota.allows_a_push
+        )
+    return quota
+
+
+def _what_comes_next(request: "Request", passed_over: set[str], quota: Quota | None) -> str:
+    settings, left = request.settings, {job.member.group for job in request.jobs if not job.finished}
+    renewed = " once the quota is renewed"
+    if left - passed_over:
+        is_short = quota is not None and quota.hours_for_a_run(request.limits) < FEWEST_RUN_HOURS
+        return f"the same command{renewed * is_short}, which starts another run; --runs N allows several"
+    push = settings.command("kaggle push") + renewed * (quota is not None and not quota.allows_a_push)
+    again = f"; the same command would try {listing(sorted(left))} again" * bool(left)
+    return f"{summaries.blend_command(settings, request.jobs)}, then {push}{again}"
 
 
 def _train(request: "Request", runs: int) -> None:
     from bihemi.delivery.laptop.training.runs import train_on_kaggle
 
-    settings, before = request.settings, _history(request)
+    before = _history(request)
     try:
-        train_on_kaggle(request, runs)
+        passed_over = train_on_kaggle(request, runs)
     except BihemiError:
         _print_progress(request, before)
         raise
-    _print_progress(request, before)
-    if all(job.finished for job in request.jobs):
-        o.next_step(f"{settings.command('blend')} (optional), then {settings.command('kaggle push')}")
-    else:
-        o.next_step("the same command, which starts another run; --runs N allows several")
+    quota = _print_progress(request, before)
+    o.next_step(_what_comes_next(request, passed_over, quota))

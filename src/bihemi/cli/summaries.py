@@ -74,34 +74,27 @@ def print_scores_beside_published(jobs: Sequence["Job"]) -> None:
         print(line)
 
 
-def print_what_can_be_submitted(settings: Settings, jobs: Sequence["Job"]) -> None:
-    """For a run that ends with work left. A recipe is ready once one seed of it has all the folds that were planned."""
+def blend_command(settings: Settings, jobs: Sequence["Job"]) -> str:
+    """It names recipes only if it must, to leave out the other versions of those that these jobs have finished."""
+    from bihemi.delivery.laptop.training.left_behind import finished_by_group, recipe_of
+
+    own = {job.member.group for job in jobs if job.finished}
+    every = finished_by_group(settings.model_dir)
+    taken = [group for group in every if group in own or recipe_of(group) not in map(recipe_of, own)]
+    named = [] if len(taken) == len(every) else taken
+    return settings.command(shlex.join(["blend", *(word for group in named for word in ("--recipe", group))]))
+
+
+def print_what_can_be_submitted(settings: Settings, jobs: Sequence["Job"], *, has_quota: bool = True) -> None:
+    """For a run that ends with work left. Without `has_quota`, Kaggle would refuse the push."""
+    planned = Counter(job.member.group for job in jobs)
     finished = Counter(job.member.group for job in jobs if job.finished)
-    unfinished = {(job.member.group, job.member.seed) for job in jobs if not job.finished}
-    whole = {job.member.group for job in jobs if (job.member.group, job.member.seed) not in unfinished}
     if not finished:
         print("Nothing can be submitted yet, as no member of these recipes is finished.")
         return
-
-    def name_of(group: str) -> str:
-        """The folder's name is needed only to tell versions of a recipe apart."""
-        name = group.rpartition("-")[0]
-        versions = [each for each in settings.model_dir.iterdir() if each.name.rpartition("-")[0] == name]
-        return group if len(versions) > 1 else name
-
-    def described(groups: list[str]) -> str:
-        planned = Counter(job.member.group for job in jobs)
-        return listing((f"{name_of(each)} ({finished[each]} of {planned[each]} members)" for each in groups), 30)
-
-    ready, partial = [each for each in finished if each in whole], [each for each in finished if each not in whole]
-    chosen = shlex.join(word for group in ready or partial for word in ("--recipe", name_of(group)))
-    if ready:
-        print(f"You can submit now: {described(ready)}, with all folds of at least one seed.")
-        commands = [f"blend {chosen}", "kaggle push", "kaggle submit"]
-    else:  # their out-of-fold tables may share no row, so no blend can be fitted
-        print(f"You can submit now, though with folds missing: {described(partial)}.")
-        commands = [f"kaggle push {chosen}", "kaggle submit"]
-    for words in commands:
-        print(f"  {settings.command(words)}")
-    if ready and partial:
-        print(f"That leaves out {described(partial)}, with folds missing.")
+    names = {job.member.group: job.member.recipe.name for job in jobs}
+    members = listing((f"{names[group]} ({n} of {planned[group]} members)" for group, n in finished.items()), 30)
+    when = "now" if has_quota else "once Kaggle's quota is renewed, since a push needs some minutes of it"
+    print(f"You can submit {when}: {members}.")
+    for command in (blend_command(settings, jobs), settings.command("kaggle push"), settings.command("kaggle submit")):
+        print(f"  {command}")

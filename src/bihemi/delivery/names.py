@@ -42,6 +42,7 @@ class TimeLimits(NamedTuple):
 
 TRAINING_LIMITS = TimeLimits(11.5, 10 / 60, 25 / 60)  # Kaggle's own limit is 12 hours
 TRIAL_LIMITS = TimeLimits(22 / 60, 4 / 60, 8 / 60)  # half an hour in all
+PUSH_HOURS = 0.25  # of quota, which a training run leaves for the push that follows it
 
 HIDDEN_ROWS = 2_640
 MOST_HOURS = 9.0  # of the kernel that predicts

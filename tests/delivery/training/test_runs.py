@@ -4,6 +4,7 @@ import contextlib
 import io
 import itertools
 import json
+import platform
 import re
 import shlex
 import shutil
@@ -218,21 +219,121 @@ def test_a_run_with_work_left_says_what_can_be_submitted_and_that_works(make_wor
     blend, push, submit = (shlex.split(line)[1:] for line in out.splitlines() if line.startswith("  bihemi"))
     assert "the blend leaves out line, which has no finished member" in world.cli(*blend).err
     assert "the bundle leaves out line" in world.cli(*push, "--dry-run").err
-    assert submit[:2] == ["kaggle", "submit"]
+    assert submit[:2] == ["kaggle", "submit"] and "--recipe" not in blend + push
+
+
+def test_without_quota_it_says_that_submitting_must_wait(make_world):
+    world = make_world([1, 3])
+    world.train()
+    world.set(hours=0)
+    out = world.train(ok=False).out
+    assert "You can submit once Kaggle's quota is renewed" in out and "submit now" not in out
+    assert "kaggle push --settings" in (hint := world.train(recipes=["image"]).err) and "once the quota is" in hint
+
+
+def test_every_run_records_its_versions(real):
+    runs = records.RunRecords(real.settings).history.values()
+    assert {(run["versions"]["python"], run["versions"]["timm"]) for run in runs} == {
+        (platform.python_version(), timm.__version__)
+    }
+    assert f"python {platform.python_version()}, torch " in real.trial.out
+
+
+def test_a_run_of_an_earlier_release_is_fetched(make_world):
+    world = make_world([2, 3], faults={"kernels output": NO_OUTPUT})
+    world.train(ok=False)
+    for file, drop in (
+        (world.home / "bihemi-training-1" / SUMMARY_FILE, lambda stored: stored.pop("versions")),
+        (world.records / "open-run.json", lambda stored: stored["run"].pop("work_hours")),
+    ):
+        drop(stored := json.loads(file.read_text()))
+        file.write_text(json.dumps(stored))
+    world.train()
+    assert (world.n_runs, world.members) == (1, ["image", "line"])
+
+
+def fail_the_trial_of_line(world, real):
+    (group,) = (path.name for path in real.settings.model_dir.glob("line-*"))
+    edit_summary(world.outputs[0], trials={group: {"key": "x", "trial": None, "error": "line: out of memory"}})
+
+
+def test_a_recipe_that_is_passed_over_is_a_warning_and_gets_no_run_of_its_own(make_world, real):
+    world = make_world([3], [2])
+    fail_the_trial_of_line(world, real)
+    result = world.train("--runs", 3)
+    assert re.search(r"warning: line-\w+ was passed over.* out of memory", result.err) and not errors(result)
+    assert "Next: bihemi blend" in result.err
+    assert (world.n_runs, world.members) == (1, ["image"])
+    world.train()
+    assert world.members == ["image", "line"]
+
+
+def test_a_run_whose_every_recipe_is_passed_over_has_failed(make_world, real):
+    world = make_world([3])
+    fail_the_trial_of_line(world, real)
+    edit_summary(world.outputs[0], jobs={})
+    assert "out of memory" in errors(world.train(recipes=["line"], ok=False))[0]
+
+
+def test_an_edited_recipe_is_warned_of_before_the_upload(make_world, real):
+    world = make_world(faults={"datasets create": [BROKEN] * 2})
+    shutil.copytree(real.settings.model_dir, world.settings.model_dir)
+    for harmless in ("--seeds=0,1", "--set=test_precision=fp32"):  # the second takes the weights that there are
+        assert "leaves behind" not in world.train(harmless, "--dry-run").err
+    (world.folder / "line.toml").write_text(RECIPES["line"] + "learning_rate = 0.002\n")
+    (earlier,) = world.settings.model_dir.glob("line-*")
+    for words in ([], ["--trial"]):
+        err = world.train(*words, ok=False).err
+        assert err.count("leaves behind") == 1 and f"1 finished member in {earlier}" in err
+
+
+def test_the_blend_is_told_which_version_of_a_recipe_to_take(make_world, real):
+    world = make_world()
+    shutil.copytree(real.settings.model_dir, world.settings.model_dir)
+    image, line = sorted(world.settings.model_dir.iterdir())
+    shutil.copytree(line, line.with_name("line-000000"))
+    assert f"bihemi blend --recipe {image.name} --recipe {line.name} --" in world.train(recipes=["line"]).err
+
+
+def test_settings_without_recipes_get_a_warning(make_world, monkeypatch):
+    monkeypatch.setattr("bihemi.hms.members.recipe_schema.UNLISTED_ENSEMBLE", ("eeg1d-small",))
+    world = make_world(faults={"datasets create": [BROKEN]})
+    assert re.search(r"warning: .* has no RECIPES.*vipeegnet", world.run("kaggle", "train", ok=False).err)
+    assert "RECIPES" not in world.train("--dry-run", recipes=["line"]).err
+
+
+def test_a_long_wait_says_once_what_it_cannot_get_and_now_and_then_when_it_should_end(make_world):
+    statuses = [None, None, status("QUEUED"), *[status("RUNNING"), BROKEN] * 14]
+    world = make_world([2, 3], faults={"kernels status": statuses, "kernels logs": [BROKEN] * 99})
+    err = world.train("--hours", 5).err
+    assert err.count("the kernel's log cannot be had") == err.count("the kernel's status cannot be had") == 1
+    assert "queued; if it starts now, it should end at about" in err
+    hours = [float(each) for each in re.findall(r"still waiting for run .* \(in ([\d.]+) hours\) at the latest", err)]
+    assert hours == pytest.approx([4.9, 4.4, 3.9], abs=0.11)
+
+
+def test_a_bundle_whose_push_was_refused_is_not_uploaded_again(make_world):
+    world = make_world([2, 3], faults={"kernels push": [["Kernel push error: two GPU kernels are running", 0]] * 2})
+    world.train(ok=False)
+    world.train("--hours", 5, ok=False)  # which the kernel reads from the bundle
+    assert "not uploaded again" in world.train("--hours", 5).err
+    assert (world.state["datasets"], world.members) == ({"bihemi-training-jobs": 2}, ["image", "line"])
 
 
 def test_the_rest_of_the_way_needs_no_training_eeg(real, make_world):
     world = make_world()
     shutil.copytree(real.settings.model_dir, world.settings.model_dir)
     assert not (world.settings.raw_data_dir / "train_eegs").exists()
-    assert "finished: 2 of 2" in world.train().out
-    assert not world.calls
+    result = world.train()
+    assert "finished: 2 of 2" in result.out and not world.calls
+    assert re.search(r"Next: bihemi blend --settings .*\.json\"?, then bihemi kaggle push", result.err)
     world.run("blend")
     world.run("report")
     page = (world.settings.logs_dir / "report.html").read_text()
     assert "traces are left out" in page and "Bipolar traces" not in page and "<th>Predicted</th>" in page
     world.set(replays=[str(world.settings.submission_dir / "rehearsal/working")])  # which push runs first
     assert "wrote a valid submission.csv" in world.run("kaggle", "push").out
+    assert json.loads((world.settings.submission_dir / "pushed.json").read_text())["versions"]["torch"]
     assert "public 0.31" in world.run("kaggle", "submit").out
     assert "bihemi kaggle train" in errors(world.run("train", *world.grid(), "--seeds", 5, ok=False))[0]
 
@@ -390,11 +491,11 @@ def test_a_refused_run_gets_kaggles_reason_and_keeps_the_checkpoint(make_world, 
     assert world.n_runs == 1 and not (world.records / "open-run.json").exists()
 
 
-def test_a_run_is_held_to_the_quota(make_world):
+def test_a_run_is_held_to_the_quota_and_leaves_a_push_its_minutes(make_world):
     world = make_world([1], hours=3)
     world.train()
-    assert next(call for call in world.calls if call[1] == "push")[-2:] == ["--timeout", "10800"]
-    assert 2.5 < json.loads((world.records / "bundle/manifest.json").read_text())["hours"] < 2.75
+    assert next(call for call in world.calls if call[1] == "push")[-2:] == ["--timeout", "9900"]
+    assert 2.25 < json.loads((world.records / "bundle/manifest.json").read_text())["hours"] < 2.5
 
 
 @pytest.mark.parametrize("kept", [[], [2]])
@@ -585,6 +686,22 @@ def test_push_does_not_take_the_last_versions_success_for_its_own(pushing, late)
 def test_push_finds_the_output_of_a_kernel_that_is_shown_as_running_for_ever(pushing):
     pushing.set(faults={"kernels status": [status("RUNNING")] * 99})
     assert "version 2 ran" in pushing.run("kaggle", "push").out
+
+
+@pytest.mark.parametrize("change", [None, "bundle", "version", "deleted", "owner", "prefix", "receipt", "failed run"])
+def test_push_uploads_only_what_kaggle_does_not_hold(pushing, change):
+    settings = json.loads(pushing.settings.file.read_text())
+    settings |= {"owner": {"KAGGLE_USERNAME": "other"}, "prefix": {"KAGGLE_PREFIX": "two"}}.get(change, {})
+    pushing.settings.file.write_text(json.dumps(settings))
+    held = {"bihemi-members": 2 if change == "version" else 1, "two-members": 1}
+    pushing.set(datasets={} if change == "deleted" else held, replays=[str(pushing.outputs[1])] * 2)
+    if change == "receipt":
+        (pushing.settings.submission_dir / "uploaded.json").write_text("{")
+    if change == "failed run":  # as when the dataset was made anew, and came to the same version number
+        pushing.set(faults={"kernels status": [status("ERROR")]})
+        pushing.run("kaggle", "push", ok=False)
+    assert "ran on Kaggle" in pushing.run("kaggle", "push", *["--hours", 8] * (change == "bundle")).out
+    assert sum(call[1] in ("create", "version") for call in pushing.calls) == (2 if change else 1)
 
 
 def test_a_bundle_of_many_members_is_uploaded_and_opens_whole(pushing):

@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -119,6 +119,13 @@ def _earlier_manifest(folder: Path) -> dict[str, Any]:
     manifest = read_json(folder / MANIFEST_FILE)
     check_format_version(folder / MANIFEST_FILE, manifest.get("format_version"), FORMAT_VERSION)
     return manifest
+
+
+def current_bundle_id(settings: Settings) -> str | None:
+    """Of the bundle that was built last, if there is one that can be read."""
+    with suppress(BihemiError):
+        return _earlier_manifest(settings.submission_dir / "bundle").get("id")
+    return None
 
 
 def make_bundle(

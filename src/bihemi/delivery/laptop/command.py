@@ -23,6 +23,16 @@ _CREDENTIALS = "run `kaggle auth login`, or set KAGGLE_API_TOKEN"
 RULES = f"accept the rules at https://www.kaggle.com/competitions/{COMPETITION}/rules"
 Arguments = Sequence[str | Path]
 _REFUSED_MINUTES = 45  # the command renews a login only when it has been expired for 30
+# When an error's body is flat JSON, the command prints no status code. It prints the body's message, and then a
+# paragraph of its own advice, which begins with one of these.
+_ADVICE = {
+    "403": "You don't have access to this resource",
+    "404": "The resource was not found",
+    "429": "You have been rate limited",
+    "500": "This is a problem on Kaggle's side",
+}
+# The message is all that there is if the error came with the status 200.
+_MESSAGES = {"403": r"^(Permission .*denied|Forbidden)", "404": r"^(Not ?found|Could not find competition)"}
 
 
 class LoginError(BihemiError):
@@ -66,7 +76,12 @@ class Reply:
         return re.search(pattern, self.text, re.IGNORECASE)
 
     def http(self, codes: str) -> bool:
-        return bool(self.says(rf"\b({codes})\b:? (- )?(client|server|forbidden|not found|unauthorized)"))
+        """Whether it is an HTTP error whose status matches the pattern `codes`, such as "403|404"."""
+        found = re.findall(r"(?i)\b([45]\d\d)\b:? (?:- )?(?:client|server|forbidden|not found|unauthorized)", self.text)
+        if self.code and not found:
+            found = [code for code, advice in _ADVICE.items() if advice in self.text]
+            found = found or [code for code, message in _MESSAGES.items() if self.says(f"(?m){message}")]
+        return any(re.fullmatch(codes, code) for code in found)
 
     @property
     def unauthorized(self) -> bool:
@@ -77,11 +92,16 @@ class Reply:
         """The `kernels` commands word a 401 as they do a kernel that does not exist."""
         return self.unauthorized or bool(self.says("Cannot access kernel"))
 
-    def error(self, remedy: str) -> BihemiError:
-        lines = [line.strip() for line in self.text.splitlines() if line.strip() and "%|" not in line]
+    @property
+    def reason(self) -> str:
+        """The lines that say what went wrong, without the command's general advice."""
+        text = re.split("|".join(_ADVICE.values()), self.text)[0].strip() or self.text
+        lines = [line.strip() for line in text.splitlines() if line.strip() and "%|" not in line]
         telling = [line for line in lines if re.search(r"(?i)error|fail|not valid|invalid|cancel", line)] or lines[-1:]
-        said = " ".join(telling[:3])[:500] or f"exit code {self.code}"
-        return BihemiError(f"`kaggle {' '.join(map(str, self.arguments[:2]))}` failed: {said}; {remedy}")
+        return " ".join(telling[:3])[:500] or f"exit code {self.code}"
+
+    def error(self, remedy: str) -> BihemiError:
+        return BihemiError(f"`kaggle {' '.join(map(str, self.arguments[:2]))}` failed: {self.reason}; {remedy}")
 
 
 def kaggle(

@@ -2,12 +2,24 @@
 
 import logging
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from bihemi.delivery.laptop.bundle import Bundle
-from bihemi.delivery.laptop.command import RULES, Arguments, Reply, kaggle, reassuring
-from bihemi.delivery.laptop.transfer import RENAME, TRANSFER_SECONDS, Pushed, output_command, upload, upload_commands
+from bihemi.delivery.laptop.command import RULES, Arguments, Reply, kaggle, reassuring, stopwatch
+from bihemi.delivery.laptop.notices import Notices, time_in
+from bihemi.delivery.laptop.quota import QUOTA_COMMAND, gpu_quota
+from bihemi.delivery.laptop.transfer import (
+    RENAME,
+    TRANSFER_SECONDS,
+    Pushed,
+    forget_upload,
+    output_command,
+    upload,
+    upload_commands,
+)
 from bihemi.delivery.laptop.watching import POLLS_BETWEEN_LOOKS, reference_to, status_command, watch
 from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.errors import BihemiError, listing
@@ -32,14 +44,41 @@ def push_commands(settings: Settings, bundle: Bundle, owner: str) -> dict[str, A
     """The `kaggle` commands that `push` runs, for a dry run. VERSION stands for the number that the push is given."""
     reference = reference_to(f"{owner}/{bundle.purpose.kernel}", "VERSION")
     waiting = {"kernel status": status_command(reference), "output": output_command(reference, _output_dir(settings))}
-    return upload_commands(bundle, owner) | waiting
+    return {"hours left": QUOTA_COMMAND} | upload_commands(bundle, owner) | waiting
 
 
-def _start_kernel(command: Arguments) -> int:
+@contextmanager
+def _naming_the_last_push(settings: Settings) -> Iterator[None]:
+    """Add to an error that the last good push still stands, if it does."""
+    try:
+        yield
+    except BihemiError as error:
+        if not record_path(settings).exists():
+            raise
+        version, submit = read_json(record_path(settings))["version"], settings.command("kaggle submit")
+        raise BihemiError(f"{error}. `{submit}` still sends version {version}, of the last good push") from error
+
+
+def check_quota(settings: Settings) -> None:
+    """Kaggle refuses any GPU kernel once the quota is used up, which is better known before the upload."""
+    with _naming_the_last_push(settings):
+        if (quota := gpu_quota()) and not quota.allows_a_push:
+            raise BihemiError(
+                f"Kaggle's quota is used up, and a push needs some minutes of it: {quota}; "
+                "nothing was uploaded, so push again when it is renewed"
+            )
+
+
+def _start_kernel(settings: Settings, bundle: Bundle, command: Arguments) -> int:
     reply = kaggle(command)
+    pushed = Pushed.of(reply)
+    if pushed.started:  # should it fail, `submit` must not fall back on an older kernel
+        record_path(settings).unlink(missing_ok=True)
+        shutil.rmtree(_output_dir(settings), ignore_errors=True)
     if reply.says("not valid competition sources"):
         raise reply.error(f"{RULES}, and push again")
-    pushed = Pushed.of(reply)
+    if pushed.lacks_sources:
+        forget_upload(bundle)
     if reply.code or pushed.lacks_sources or not pushed.version:
         remedy = "nothing was submitted, so fix that and push again"
         raise reply.error(f"{remedy}; {RENAME}" if reply.http("500") or pushed.lacks_sources else remedy)
@@ -63,7 +102,11 @@ def _await_kernel(kernel: str, version: int, bundle: Bundle, folder: Path, minut
     The last push may have had the same bundle, so an answer without a version counts only if it names this push.
     """
     summary, kept_log = folder / SUMMARY_FILE, folder / f"{bundle.purpose.kernel}.log"
-    for count, status in enumerate(watch(kernel, version, minutes), 1):
+    notices, waited = Notices(minutes=5), stopwatch()
+    for count, status in enumerate(watch(kernel, version, minutes, notices), 1):
+        if not status.ended:
+            end = time_in(max(0, minutes / 60 - waited()))
+            notices.remind(f"still waiting for version {version}, which runs for some minutes; until {end} at most")
         if not status.ended and count % POLLS_BETWEEN_LOOKS:
             continue
         fetched = _fetch(status.reference, folder)
@@ -101,14 +144,14 @@ def _check_output(folder: Path, bundle: Bundle) -> dict[str, Any]:
 def push(settings: Settings, bundle: Bundle, owner: str, minutes: float) -> dict[str, Any]:
     """Upload the bundle, run its kernel and check the output. Returns the record that `submit` needs."""
     commands, kernel, folder = upload_commands(bundle, owner), f"{owner}/{bundle.purpose.kernel}", _output_dir(settings)
-    record_path(settings).unlink(missing_ok=True)  # after a failed push, `submit` must not fall back on an older kernel
-    shutil.rmtree(folder, ignore_errors=True)
-    log.info("dataset version %d is ready", upload(commands, minutes))
-    version = _start_kernel(commands["push"])
+    with _naming_the_last_push(settings):
+        upload(bundle, owner, minutes)
+        version = _start_kernel(settings, bundle, commands["push"])
     submit = settings.command(f"kaggle submit --version {version}")
     with reassuring(f"The run is safe on Kaggle: if its page shows that it succeeded, `{submit}` submits it"):
         failure = _await_kernel(kernel, version, bundle, folder, minutes)
     if failure:
+        forget_upload(bundle)  # in case the kernel found another bundle in the dataset
         raise failure.error(f"its log, if Kaggle kept one, is in {folder}")
     summary = _check_output(folder, bundle)
     record = {"kernel": kernel, "version": version, "bundle": bundle.manifest["id"]}

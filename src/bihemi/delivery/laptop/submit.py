@@ -2,12 +2,16 @@
 
 import logging
 import re
+import time
 from typing import Any
 
+from bihemi.delivery.laptop.bundle import current_bundle_id
 from bihemi.delivery.laptop.command import RULES, Arguments, LoginError, Reply, kaggle, poll, reassuring
 from bihemi.delivery.laptop.metadata import owner_of
+from bihemi.delivery.laptop.notices import Notices, time_in
 from bihemi.delivery.laptop.push import record_path
-from bihemi.delivery.names import COMPETITION, Purpose
+from bihemi.delivery.laptop.watching import page_of
+from bihemi.delivery.names import COMPETITION, MOST_HOURS, Purpose
 from bihemi.errors import BihemiError
 from bihemi.storage.atomic import locked, write_json
 from bihemi.storage.settings import Settings
@@ -16,7 +20,8 @@ from bihemi.storage.text import read_json
 log = logging.getLogger(__name__)
 
 _WAIT_MINUTES = 12 * 60
-_NO_SCORE = "Kaggle finished the submission without a score, which is a failure; see the competition's submissions page"
+_REMINDER_MINUTES = 30
+_SUBMISSIONS_PAGE = f"https://www.kaggle.com/competitions/{COMPETITION}/submissions"
 
 
 def inference_kernel(settings: Settings) -> str:
@@ -53,61 +58,120 @@ def submit_command(kernel: str, version: object, message: str) -> Arguments:
     ]
 
 
+def _details_command(record: dict[str, Any]) -> Arguments:
+    return ["competitions", "submission", record["submission"]]
+
+
 def _scores(reply: Reply) -> dict[str, float]:
-    found = re.findall(r"(?i)(public|private) score: *(\d+(?:\.\d+)?)", reply.text)
+    """From the start of a line only, since the reply repeats the user's message."""
+    found = re.findall(r"(?im)^(?:Submission scored\. )? *(public|private) score: *(\d+(?:\.\d+)?)", reply.text)
     return {board.lower(): float(score) for board, score in found}
 
 
-def _follow(settings: Settings, reference: str) -> dict[str, float]:
-    again = settings.command("kaggle submit")
+def _no_score(reply: Reply) -> BihemiError:
+    """For a submission that has ended, whether Kaggle calls it complete or failed."""
+    found = reply.says(r"(?ms)^ *Error: +(.+?)(?=^ *Public Score:|\Z)")
+    reason = f"Kaggle's reason is: {' '.join(found[1].split())[:500]}" if found else "Kaggle gives no reason"
+    return BihemiError(
+        f"the submission ended without a score, and its hidden run shows no log. {reason} (see {_SUBMISSIONS_PAGE})"
+    )
+
+
+def _not_submitted(reply: Reply, record: dict[str, Any]) -> BihemiError:
+    """Kaggle's refusals say little, so this adds what is likely to lie behind one."""
+    limits = kaggle(["competitions", "submission-limits", COMPETITION], timeout=120, running=True)
+    # Both counts are 0 for an account that has not joined the competition.
+    if limits.says(r"Remaining today: 0\b") and limits.says(r"Submissions today: [1-9]"):
+        causes = "today's submissions are used up, so try again tomorrow"
+    else:
+        spent = "" if limits.says(r"Remaining today: [1-9]") else "that today's submissions are used up; "
+        causes = (
+            f"the likely causes are that you have yet to {RULES}; {spent}that version {record['version']} has not "
+            "ended with a submission.csv; or that Kaggle takes no late submission from its command"
+        )
+    doubt = (
+        "" if reply.http("4..") else f"it may have arrived, so first see your submissions page ({_SUBMISSIONS_PAGE}); "
+    )
+    by_hand = f"To submit by hand, open version {record['version']} at {page_of(record['kernel'])} and use its button"
+    return reply.error(f"{doubt}{causes}. {by_hand}")
+
+
+def _expected_end(record: dict[str, Any]) -> str:
+    """A record of an earlier release does not say when it was submitted."""
+    hours = MOST_HOURS - (time.time() - record.get("submitted_at", time.time())) / 3600
+    if hours <= 0:
+        return f"waiting for the score, which is overdue: the hidden run takes up to {MOST_HOURS:g} hours"
+    return f"waiting for the score; the hidden run should end by {time_in(hours)} at the latest"
+
+
+def _follow(settings: Settings, record: dict[str, Any]) -> dict[str, float]:
+    again, notices = settings.command("kaggle submit"), Notices(_REMINDER_MINUTES)
     with reassuring(f"The submission is safe on Kaggle: `{again}` goes on waiting for it, and spends nothing"):
-        for reply in poll(["competitions", "submission", reference], _WAIT_MINUTES, running=True):
+        for reply in poll(_details_command(record), _WAIT_MINUTES, running=True):
             if reply.says(r"Status: +(ERROR|COMPLETE)"):
                 break
+            if reply.code and not reply.refused:
+                notices.cannot_get("the submission's status", reply)
+            notices.remind(_expected_end(record))
         else:
             raise reply.error("no score yet")
-    if reply.says(r"Status: +ERROR"):
-        raise reply.error("the hidden run failed, and Kaggle shows no log of it")
-    if not _scores(reply):
-        raise BihemiError(_NO_SCORE)
+    if reply.says(r"Status: +ERROR") or not _scores(reply):
+        raise _no_score(reply)
     return _scores(reply)
+
+
+def _send(settings: Settings, record: dict[str, Any], message: str) -> Reply:
+    """Submit, and wait for as long as the command does. The submission's reference goes into `record`."""
+    notices = Notices(_REMINDER_MINUTES)
+
+    def on_line(line: str) -> None:
+        if reference := re.match(r"Submission ref: (\d+)", line):  # at once, in case the wait is interrupted
+            record.update(submission=reference[1], submitted_at=time.time())
+            write_json(record_path(settings), record)
+            log.info("submitted version %s; %s", record["version"], _expected_end(record))
+        elif record["submission"]:  # the command prints a line for each of its polls
+            notices.remind(_expected_end(record))
+
+    arguments = submit_command(record["kernel"], record["version"], message)
+    try:
+        return kaggle(arguments, on_line=on_line)
+    except LoginError:
+        if not record["submission"]:
+            raise
+        return Reply(arguments, 1, "")  # the login expired during the command's own wait
+
+
+def _result(settings: Settings, record: dict[str, Any], reply: Reply) -> dict[str, float]:
+    """The scores, given the reply to the command that submitted."""
+    if reply.says("failed to score"):
+        raise _no_score(reply)
+    if not reply.says("Submission scored"):
+        if not record["submission"]:
+            raise _not_submitted(reply, record)
+        return _follow(settings, record)  # a failed poll ends the command's own wait
+    # Only the details have the private score, or the reason why there is no score.
+    details = kaggle(_details_command(record), timeout=120, running=True) if record["submission"] else reply
+    if not (scores := _scores(details) | _scores(reply)):
+        raise _no_score(details)
+    return scores
 
 
 def submit(settings: Settings, version: int | None, message: str | None, again: bool) -> tuple[dict[str, float], Any]:
     """The leaderboard scores and the local validation score. A version is submitted once, unless `again`."""
     with locked(record_path(settings)):
-        record = pushed_kernel(settings, version)
+        record, push = pushed_kernel(settings, version), settings.command("kaggle push")
         if record is None:
-            raise BihemiError(
-                f"{record_path(settings)}: no kernel has been pushed and checked; run `bihemi kaggle push`"
+            raise BihemiError(f"{record_path(settings)}: no kernel has been pushed and checked; run `{push}`")
+        if version is None and current_bundle_id(settings) not in (None, record["bundle"]):
+            log.warning(
+                "the bundle here has changed since version %s was pushed; `%s` uploads the new one",
+                record["version"],
+                push,
             )
         if record.get("submission") and not again:
             log.info("version %s was already submitted; fetching that result (--again submits anew)", record["version"])
-            return record.get("scores") or _follow(settings, record["submission"]), record["validation"]
+            return record.get("scores") or _follow(settings, record), record["validation"]
         record |= {"submission": None, "scores": None}
-
-        def remember(line: str) -> None:
-            if reference := re.match(r"Submission ref: (\d+)", line):  # at once, in case the wait is interrupted
-                record["submission"] = reference[1]
-                write_json(record_path(settings), record)
-                log.info("submitted; the hidden run takes up to 9 hours")
-
-        arguments = submit_command(record["kernel"], record["version"], message or f"bihemi {record['bundle']}")
-        try:
-            reply = kaggle(arguments, on_line=remember)
-        except LoginError:
-            if not record["submission"]:
-                raise
-            reply = Reply(arguments, 1, "")  # the login expired during the command's own wait
-        if reply.says("failed to score"):
-            raise reply.error("the hidden run failed, and Kaggle shows no log of it")
-        if reply.says("Submission scored") and not _scores(reply):
-            raise BihemiError(_NO_SCORE)
-        if not _scores(reply) and not record["submission"]:
-            raise reply.error(RULES if reply.http("403") else "look at your submissions page before you try again")
-        scores = _scores(reply) or _follow(settings, record["submission"])  # a failed poll ends the command's own wait
-        if record["submission"] and "private" not in scores:
-            details = kaggle(["competitions", "submission", record["submission"]], timeout=120, running=True)
-            scores = _scores(details) | scores
+        scores = _result(settings, record, _send(settings, record, message or f"bihemi {record['bundle']}"))
         write_json(record_path(settings), record | {"scores": scores})
         return scores, record["validation"]

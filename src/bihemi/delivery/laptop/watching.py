@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from bihemi.delivery.laptop.command import Arguments, Reply, kaggle, poll
+from bihemi.delivery.laptop.notices import Notices
 
 # `status` has been out of order for long spells, and can say "running" for ever. So after this many polls without an
 # end, it is worth looking at the output.
@@ -44,11 +45,15 @@ def reference_to(kernel: str, version: int | str | None) -> str:
     return f"{kernel}/{version}" if version else kernel
 
 
+def page_of(kernel: str) -> str:
+    return f"https://www.kaggle.com/code/{kernel}"
+
+
 def status_command(reference: str) -> Arguments:
     return ["kernels", "status", reference]
 
 
-def watch(kernel: str, version: int | None, minutes: float) -> Iterator[Status]:
+def watch(kernel: str, version: int | None, minutes: float, notices: Notices) -> Iterator[Status]:
     """Yield the status of that version, less and less often, until the caller stops or the time is up.
 
     Kaggle may not know a version yet, just after its push. It is then asked for the latest one as well.
@@ -58,5 +63,7 @@ def watch(kernel: str, version: int | None, minutes: float) -> Iterator[Status]:
         by_version = bool(version) and not reply.http("400|404")
         if version and not by_version:
             reply = kaggle(status_command(kernel), timeout=120, running=True)
+        if not (state_in(reply) or reply.refused):  # `poll` speaks of a refused login
+            notices.cannot_get("the kernel's status", reply)
         seen_active |= not by_version and is_active(state_in(reply))
         yield Status(reply, reference_to(kernel, version if by_version else None), by_version, seen_active)

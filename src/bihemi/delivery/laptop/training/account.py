@@ -1,39 +1,16 @@
-"""What Kaggle says of the account: its GPU hours, and which run its training kernel holds."""
+"""Which run the account's training kernel holds."""
 
-import json
 import tempfile
-from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 from bihemi.delivery.laptop.bundle import bundle_id_in
 from bihemi.delivery.laptop.command import Arguments, kaggle
 from bihemi.delivery.laptop.watching import is_active, state_in, status_command
 from bihemi.errors import BihemiError
 
-QUOTA_COMMAND = ["quota", "--format", "json"]
-
 
 class NoAnswer(BihemiError):
     """Kaggle said neither yes nor no."""
-
-
-class Quota(NamedTuple):
-    hours_left: float
-    renewed: str
-
-    def __str__(self) -> str:
-        return f"{self.hours_left:.1f} GPU hours are left this week" + f", until {self.renewed}" * bool(self.renewed)
-
-
-def gpu_quota(*, running: bool = False) -> Quota | None:
-    """None if Kaggle does not say."""
-    found = kaggle(QUOTA_COMMAND, timeout=120, running=running).says(r"(?s)\[\s*\{.*\}\s*\]")
-    with suppress(ValueError, KeyError):
-        for row in json.loads(found[0]) if found else ():
-            if row["resource"] == "GPU":
-                return Quota(float(row["remaining"].removesuffix("h")), str(row.get("refreshAt") or ""))
-    return None
 
 
 def pull_command(kernel: str, folder: Path) -> Arguments:

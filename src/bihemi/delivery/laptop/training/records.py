@@ -33,6 +33,7 @@ class OpenRun:
     started: bool = False  # known to have reached Kaggle
     version: int | None = None
     hours: float = TRAINING_LIMITS.most
+    work_hours: float | None = None  # what all its jobs are expected to take
 
     @property
     def is_trial(self) -> bool:
@@ -81,6 +82,11 @@ class RunRecords:
         every = (each for run in self.history.values() for each in run.get("trials", {}).values())
         reports = [each for each in every if each["key"] == key]
         return restore(Trial, reports[-1]["trial"]) if reports and reports[-1]["trial"] else None
+
+    def passed_over(self, n_runs: int) -> set[str]:
+        """The groups whose trial failed in one of the last `n_runs` runs."""
+        runs = list(self.history.values())[::-1][:n_runs]
+        return {group for run in runs for group, report in run.get("trials", {}).items() if not report["trial"]}
 
     def _note(self, run_id: str, facts: dict[str, Any]) -> None:
         history = self.history

@@ -11,8 +11,8 @@ import polars as pl
 from bihemi.delivery.job_spec import project_in
 from bihemi.delivery.laptop.rehearsal import run_offline
 from bihemi.delivery.laptop.training.bundle import Request, make_training_bundle
+from bihemi.delivery.laptop.training.failures import errors_in, failures_in
 from bihemi.delivery.laptop.training.results import store_results
-from bihemi.delivery.laptop.training.waiting import failures_in
 from bihemi.delivery.names import TRAINING_LIMITS
 from bihemi.errors import BihemiError
 from bihemi.hms.data.labels import VOTE_COLUMNS, read_train
@@ -53,7 +53,8 @@ def rehearse_training(
             jobs = plan_jobs(replace(mock, model_dir=settings.model_dir), recipes, [0], [0])  # encoders are there
             bundle = make_training_bundle(Request(mock, jobs, "your-name", TRAINING_LIMITS.most), root)
             summary, _ = run_offline(root, bundle, layout, packages, mount_competition)
-            if failures := failures_in(summary | {"warnings": []}):  # its log has shown them
+            # Here a recipe that is passed over is a failure too. The kernel's log has shown the warnings.
+            if failures := errors_in(summary) or failures_in(summary | {"warnings": []}):
                 raise BihemiError("\n".join(failures))
             store_results(mock, root / "working", summary)
             for job in jobs:

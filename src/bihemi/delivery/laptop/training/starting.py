@@ -13,17 +13,20 @@ from dataclasses import replace
 
 from bihemi.delivery.laptop.bundle import Bundle
 from bihemi.delivery.laptop.command import RULES, Arguments, LoginError, kaggle, pauses, reassuring
-from bihemi.delivery.laptop.training.account import NoAnswer, gpu_quota, is_running, latest_run
+from bihemi.delivery.laptop.quota import FEWEST_RUN_HOURS, gpu_quota
+from bihemi.delivery.laptop.training.account import NoAnswer, is_running, latest_run
 from bihemi.delivery.laptop.training.bundle import Request, make_training_bundle, work_of
+from bihemi.delivery.laptop.training.forecast import forecast, quota_hours
 from bihemi.delivery.laptop.training.records import OpenRun, RunRecords
 from bihemi.delivery.laptop.transfer import RENAME, Pushed, upload, upload_commands
+from bihemi.delivery.names import PUSH_HOURS
 from bihemi.errors import BihemiError
+from bihemi.hms.data.labels import read_train
 
 log = logging.getLogger(__name__)
 
 _UPLOAD_MINUTES = 60
 _PUSH_MINUTES = 3  # a push that has not arrived by then is taken to be lost
-_FEWEST_HOURS = 0.25  # in less, a run would do little but prepare
 
 
 def start_commands(bundle: Bundle, request: Request) -> dict[str, Arguments]:
@@ -77,7 +80,7 @@ def _find_unrecorded(records: RunRecords, run: OpenRun) -> OpenRun | None:
     if running is False and not has_done_this_work:
         return None
     log.warning("%s holds run %s, which was not fetched here; taking it up instead", run.kernel, latest)
-    return records.open(replace(run, id=latest, started=True))
+    return records.open(replace(run, id=latest, started=True, work_hours=None))
 
 
 def _push(records: RunRecords, run: OpenRun, command: Arguments) -> OpenRun:
@@ -105,16 +108,22 @@ def start(records: RunRecords, request: Request, allowed: int, number: int) -> O
     """Upload and push run `number` of the `allowed` ones, or return a run that Kaggle holds already."""
     quota, wanted = gpu_quota(), request.hours
     if quota:  # a run that the quota cuts off may keep no output
-        request = replace(request, hours=max(0, min(wanted, quota.hours_left - request.limits.reserve)))
+        request = replace(request, hours=min(wanted, quota.hours_for_a_run(request.limits)))
     bundle = make_training_bundle(request, records.folder, len(records.history) + 1)
     run = OpenRun(bundle.manifest["id"], request.kernel, allowed, number, 0, hours=request.hours)
     if found := _find_unrecorded(records, run):
         return found
-    if request.hours < min(wanted, _FEWEST_HOURS):
-        raise BihemiError(f"Kaggle's quota is used up: {quota}; no run was started and nothing is lost")
+    for_a_push = f"{60 * PUSH_HOURS:.0f} minutes are kept for a push"
+    if request.hours < min(wanted, FEWEST_RUN_HOURS):
+        raise BihemiError(
+            f"Kaggle's quota is used up, or too short for a run once {for_a_push}: {quota}; "
+            "no run was started and nothing is lost"
+        )
     if request.hours < wanted:
-        log.info("%s, so this run is held to %.1f", quota, request.hours)
-    commands = start_commands(bundle, request)
-    log.info("dataset version %d is ready", upload(commands, _UPLOAD_MINUTES))
+        log.info("%s, and %s, so this run is held to %.1f hours", quota, for_a_push, request.hours)
+    if not request.is_trial:
+        expected = forecast(request.jobs, read_train(request.settings.raw_data_dir), records)
+        run = replace(run, work_hours=quota_hours([each.hours for each in expected], records))
+    upload(bundle, request.owner, _UPLOAD_MINUTES)
     # The upload may have taken long enough for another run to have been pushed.
-    return _find_unrecorded(records, run) or _push(records, run, commands["push"])
+    return _find_unrecorded(records, run) or _push(records, run, start_commands(bundle, request)["push"])

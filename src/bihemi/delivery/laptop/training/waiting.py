@@ -1,30 +1,28 @@
 """Wait for a run, showing its log, and fetch what it made."""
 
-import json
 import logging
-import re
 import shutil
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from bihemi.delivery.job_spec import LAST_LOG_LINE, LOG_PREFIX
 from bihemi.delivery.laptop.command import Arguments, kaggle, reassuring, stopwatch
-from bihemi.delivery.laptop.training.records import TRIAL_SUFFIX, OpenRun, RunRecords
+from bihemi.delivery.laptop.notices import Notices, time_in
+from bihemi.delivery.laptop.training.failures import failures_in, last_error
+from bihemi.delivery.laptop.training.records import OpenRun, RunRecords
 from bihemi.delivery.laptop.training.results import (
     ARCHIVE_FILE,
     IncompleteOutput,
-    is_finished,
     read_summary,
     store_results,
 )
 from bihemi.delivery.laptop.transfer import TRANSFER_SECONDS, output_command
-from bihemi.delivery.laptop.watching import POLLS_BETWEEN_LOOKS, Status, reference_to, status_command, watch
-from bihemi.delivery.names import SUMMARY_FILE, TRAINING_LIMITS
-from bihemi.errors import BihemiError, listing
+from bihemi.delivery.laptop.watching import POLLS_BETWEEN_LOOKS, Status, page_of, reference_to, status_command, watch
+from bihemi.delivery.names import SUMMARY_FILE, TRAINING_LIMITS, TRIAL_LIMITS
+from bihemi.errors import BihemiError
 from bihemi.progress import relayed_bars
 from bihemi.storage.atomic import write_bytes
 from bihemi.storage.settings import Settings
@@ -83,7 +81,11 @@ class _Wait:
         self.earlier_hours, self.waited = (time.time() - run.pushed_at) / 3600, stopwatch()
         self.running_for: Callable[[], float] | None = None
         self.shown: set[str] = set()
+        self.last_state: str | None = None
         self.fetches = 0
+        self.notices = Notices(minutes=5 if run.is_trial else 30)
+        # In hours since the push. A run that was found at Kaggle has no time of push, and began by now at the latest.
+        self.began = 0.0 if run.pushed_at else self.earlier_hours
 
     @property
     def hours_since_push(self) -> float:
@@ -93,6 +95,33 @@ class _Wait:
         if line.startswith(LOG_PREFIX) and line not in self.shown:  # the log comes from its start each time
             self.shown.add(line)
             log.info("  kernel: %s", line.removeprefix(LOG_PREFIX))
+
+    def _follow_the_log(self, status: Status) -> None:
+        reply = kaggle(_logs_command(status.reference), timeout=_FOLLOW_SECONDS, on_line=self._show, running=True)
+        if not reply.says(f"(?m)^{LOG_PREFIX}"):
+            self.notices.cannot_get("the kernel's log", reply)
+
+    def _expected_end(self) -> str:
+        run, so_far = self.run, self.hours_since_push - self.began
+        limit = run.hours + (TRIAL_LIMITS if run.is_trial else TRAINING_LIMITS).reserve
+        if so_far >= limit:
+            return "it is past its time limit, unless it stood in Kaggle's queue for long"
+        latest = f"by {time_in(limit - so_far)} at the latest"
+        if run.work_hours is None or (expected := min(run.work_hours, run.hours)) <= so_far:
+            return f"it should end {latest}"
+        return f"it should end at about {time_in(expected - so_far)}, and {latest}"
+
+    def _report(self, status: Status) -> None:
+        """Say when the run should end: whenever its state changes, and now and then in between."""
+        state = status.state if status.is_ours else None
+        if state == "QUEUED":
+            self.began = self.hours_since_push
+        end = "" if status.ended else f"; {'if it starts now, ' * (state == 'QUEUED')}{self._expected_end()}"
+        if state and state != self.last_state:
+            log.info("run %s: %s%s", self.run.id, state.lower().replace("_", " "), end)
+            self.last_state = state
+        elif end:
+            self.notices.remind(f"still waiting for run {self.run.id}{end}")
 
     def _is_about_this_run(self, status: Status) -> bool:
         in_log = self.kept_log.exists() and self.run.id.encode() in self.kept_log.read_bytes()
@@ -126,17 +155,15 @@ class _Wait:
 
     def until_over(self) -> tuple[Status, dict[str, Any] | None]:
         """The last status and the summary, once all that Kaggle kept is stored."""
-        last, failed_polls = None, 0
-        for status in watch(self.run.kernel, self.run.version, _WAIT_MINUTES):
-            if status.state and status.state != last and status.is_ours:
-                log.info("run %s: %s", self.run.id, status.state.lower().replace("_", " "))
-                last = status.state
+        failed_polls = 0
+        for status in watch(self.run.kernel, self.run.version, _WAIT_MINUTES, self.notices):
+            self._report(status)
             failed_polls = 0 if status.state or status.reply.refused else failed_polls + 1
             if status.state and not status.ended:
                 self.fetches = 0
             if status.state == "RUNNING":
                 self.running_for = self.running_for or stopwatch()
-                kaggle(_logs_command(status.reference), timeout=_FOLLOW_SECONDS, on_line=self._show, running=True)
+                self._follow_the_log(status)
             said_so = any(line.endswith(LAST_LOG_LINE) for line in self.shown)
             is_overdue = status.state == "RUNNING" and (self.hours_since_push > self.run.hours or said_so)
             if status.ended:
@@ -150,33 +177,9 @@ class _Wait:
         raise status.reply.error(f"no result within {_WAIT_MINUTES // 60} hours")
 
 
-def _last_error(log_file: Path) -> str | None:
-    """Kaggle keeps a log as a JSON list of pieces."""
-    text = log_file.read_text("utf-8", "replace") if log_file.exists() else ""
-    with suppress(ValueError, TypeError, KeyError):
-        text = "".join(piece["data"] for piece in json.loads(text))
-    found = re.findall(r"(?m)^(?:error: (.+)|(\w+Error\b.*))", text)
-    return "".join(found[-1])[:500] if found else None
-
-
-def failures_in(summary: dict[str, Any]) -> list[str]:
-    """Why no further run should follow this one unasked. What deserves only a warning is logged."""
-    jobs = summary["jobs"]
-    for warning in dict.fromkeys(summary["warnings"]):
-        log.warning("%s", warning)
-    if cut_off := [name for name, job in jobs.items() if job.get("cut_off")]:
-        log.warning("%s had to be stopped within an epoch, which will be trained again", listing(cut_off))
-    errors = [summary["error"], *(each["error"] for each in (*summary["trials"].values(), *jobs.values()))]
-    failures = list(dict.fromkeys(filter(None, errors)))
-    has_progressed = any(job["epochs"] or is_finished(job["files"]) for job in jobs.values())
-    if summary["ended"] and not (failures or has_progressed or summary["bundle"].endswith(TRIAL_SUFFIX)):
-        return ["not one epoch was finished in the run's time; give more --hours, or a smaller recipe"]
-    return failures
-
-
 def collect(settings: Settings, records: RunRecords, run: OpenRun) -> None:
-    """Wait for the run, store its results and close its record. If any part of it failed, then raise."""
-    log.info("waiting for run %s at https://www.kaggle.com/code/%s; it goes on if you stop this", run.id, run.kernel)
+    """Wait for the run, store its results and close its record. If the run or a job failed, then raise."""
+    log.info("waiting for run %s at %s; it goes on if you stop this", run.id, page_of(run.kernel))
     folder, kept_log = _output_dir(records, run), settings.logs_dir / "kaggle" / f"{run.id}.log"
     with reassuring(
         "The run is safe on Kaggle: the same command takes it up again, and starts no second one. "
@@ -190,7 +193,7 @@ def collect(settings: Settings, records: RunRecords, run: OpenRun) -> None:
     shutil.rmtree(folder.parent, ignore_errors=True)
     if not summary or not summary["ended"]:
         said = status.reply.says(r'(?s)Failure message: "(.*)"')
-        reasons = [" ".join(said[1].split()) if said else None, _last_error(kept_log)]
+        reasons = [" ".join(said[1].split()) if said else None, last_error(kept_log)]
         reason = "; ".join(filter(None, reasons)) or "Kaggle gives no reason"
         how = f"ended the run with the status {status.state}" if status.ended else "shows the run past its limit"
         failures.append(f"Kaggle {how}: {reason}")
