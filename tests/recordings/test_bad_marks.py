@@ -74,6 +74,7 @@ def test_brainvisions_own_word_counts(tmp_path):
         tsv([(2.5, 2, "BAD_x")]).replace("\n", "\r\n").encode("utf-16"),
         "\ufeffOnset;Duration;Trial Type\n2,5;2,0; bad_x \n\nn/a;n/a;note",
         'value,duration,onset,trial_type,stim_file\n"BAD_x",2,2.5,n/a,n/a\n1,1,7,face,bad_dog.png\n',
+        "onset\tduration\tanswer\tremark\n0\t1\tbad\n2.5\t2\tn/a\tBAD_x\n",
         "onset\tduration\teventType\n0\t10\tbckg\n2.5\t2\tBAD_x\n",
     ],
 )
@@ -102,11 +103,12 @@ def test_a_mark_without_an_onset_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize("form", ["edf", "events", "both"])
-def test_a_skip_is_a_pause_wherever_it_is_marked(tmp_path, form):
+def test_a_skip_is_a_pause_wherever_it_is_marked(tmp_path, caplog, form):
     recording = read(MARKED[form](tmp_path, [(0, 1, "BAD_ACQ_SKIP"), (3, 2, "bad_acq_skip"), (9, 5, "BAD_ACQ_SKIP")]))[
         0
     ]
     assert (recording.segments, recording.file_seconds) == ([(1, 100, 300), (5, 500, 900)], 10)
+    assert "left out 4 s" in caplog.text
 
 
 @pytest.mark.parametrize(("onset", "duration", "expected"), [(3, 62, [3, 5]), (30, 36, [4, 6]), (65, 1, [5, 6])])

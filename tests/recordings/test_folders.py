@@ -73,6 +73,7 @@ RECORDINGS = {
     "two electrodes.csv": "time,Fp1,F3\n0,1,2\n",
     "no header.csv": rows(X + 1000),
     "four unnamed channels.csv": "a,b,c,d\n" + rows(brain(2)[:4]),
+    "a headband with an offset.csv": "TP9,AF7,AF8,TP10\n" + rows(brain(2)[:4] + 800),
     "empty.csv": "",
     "blank.csv": "\n\n",
     "zeros.csv": bytes(999),

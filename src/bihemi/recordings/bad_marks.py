@@ -19,7 +19,9 @@ def _samples(mark: Note, recording: OpenRecording) -> tuple[int, int]:
         first, end = pauses[0].sample, pauses[0].sample + pauses[0].filler
     else:
         first, end = np.round(np.array([mark.onset, mark.onset + np.fmax(0, mark.duration)]) * recording.sfreq)
-    return int(np.clip(first, 0, recording.n_times)), int(np.clip(end, 0, recording.n_times))
+    last = recording.segments[-1]  # filling may follow it
+    n_stored = last.start + round((recording.file_seconds - last.start_seconds) * recording.sfreq)
+    return int(np.clip(first, 0, n_stored)), int(np.clip(end, 0, n_stored))
 
 
 def _cut_out(segments: list[Segment], first: int, end: int, sfreq: float) -> list[Segment]:
@@ -43,17 +45,18 @@ def without_bad_stretches(recording: OpenRecording, notes: list[Note]) -> OpenRe
         if pauses_in([mark], sfreq):
             segments = _cut_out(segments, *_samples(mark, recording), sfreq) or [Segment(0.0, 0, 0)]
     marks = [note for note in notes + listed if is_bad(note.text) and not is_boundary(note.text)]
+    stretches = [mark for mark in marks if not pauses_in([mark], sfreq)]
+    divided = replace(recording, segments=segments, has_bad_marks=bool(listed or stretches))
     if not marks:
-        return replace(recording, segments=segments)
+        return divided
     spans = np.array(sorted(_samples(mark, recording) for mark in marks))
     firsts, ends = spans.T
     covered_before = np.maximum.accumulate(np.r_[0, ends[:-1]])  # marks may overlap
     seconds = float((ends - np.maximum(firsts, covered_before)).clip(0).sum() / sfreq)
-    if used := {mark.text for mark in marks if len(range(*_samples(mark, recording)))}:
+    if used := {mark.text for mark in marks if range(*_samples(mark, recording))}:
         log.warning("%s: left out %g s that are marked %s", path, seconds, listing(sorted(used)))
-    # A pause is left out even if no sample stands in for it.
-    if unused := {mark.text for mark in marks if not pauses_in([mark], sfreq)} - used:
-        message = "%s: the mark %s has no duration, or lies outside the recording; nothing is left out for it"
+    if unused := {mark.text for mark in stretches if not range(*_samples(mark, recording))}:
+        message = "%s: a mark %s has no duration, or lies outside the recording; nothing is left out for it"
         log.warning(message, path, listing(sorted(unused)))
 
     def read(start: int, stop: int) -> np.ndarray:
@@ -62,4 +65,4 @@ def without_bad_stretches(recording: OpenRecording, notes: list[Note]) -> OpenRe
             x[:, max(0, first - start) : end - start] = np.nan
         return x
 
-    return replace(recording, segments=segments, read=read, bad_seconds=seconds)
+    return replace(divided, read=read)

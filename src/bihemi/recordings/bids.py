@@ -11,7 +11,7 @@ from bihemi.errors import BihemiError
 from bihemi.recordings.pauses import Note, is_bad, is_boundary
 from bihemi.recordings.recording import OpenRecording
 from bihemi.storage.text import open_text
-from bihemi.tables.cells import Table
+from bihemi.tables.cells import Table, column_key
 from bihemi.tables.reading import read_table
 
 log = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ _SIDECAR = re.compile(
     r"(participants|samples|(.*_)?(events|channels|electrodes|scans|sessions|physio|stim|beh))\.tsv(\.gz)?"
 )
 _CHANNEL_COLUMNS = ("name", "type", "status", "reference")
-_EVENT_COLUMNS = ("trial_type", "value", "eventType", "event_type", "type", "description", "label", "annotation")
+_EVENT_COLUMNS = ("trial_type", "value", "eventtype", "event_type", "description")
 
 
 def is_bids(path: Path) -> bool:
@@ -109,8 +109,13 @@ def bad_marks_in_events(recording: OpenRecording) -> list[Note]:
     table = sidecar(recording.path, "events", ["onset"]) if _may_mark_as_bad(recording.path) else None
     if table is None:
         return []
-    columns = [table.texts(name) for name in _EVENT_COLUMNS if table.has(name)]
-    texts = [next(filter(is_bad, cells), "") for cells in zip(*columns, strict=True)]
+    texts = [""] * len(table)
+    for name, cells in zip(table.names, table.cells, strict=True):
+        # In another column, a small "bad" may be an answer or a picture's name.
+        names_events = column_key(name) in _EVENT_COLUMNS
+        for row, cell in enumerate(cells.fill_null("").str.strip_chars()):
+            if cell.startswith("BAD_") or (names_events and is_bad(cell)):
+                texts[row] = texts[row] or cell
     if not any(texts):
         return []
     onsets = table.numbers("onset")

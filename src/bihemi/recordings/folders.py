@@ -74,7 +74,7 @@ def find_recordings(folder: Path, is_electrode: Callable[[str], bool] | None = N
     """
     if not folder.is_dir():
         raise BihemiError(f"{folder}: no such folder; check the path")
-    files, broken, passed_over = [], [], []
+    files, broken, passed_over = list[Path](), list[Path](), list[Path]()
     foreign: dict[Foreign, list[Path]] = {}
     try:
         for path in _files_under(folder):

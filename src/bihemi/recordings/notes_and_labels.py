@@ -18,7 +18,8 @@ from bihemi.tables.reading import is_parquet, parquet_errors, scan_parquet
 _CHARACTERS, _PARQUET_ROWS = 100_000, 500  # how much of a file is looked at
 _MANY_ELECTRODES = 8  # notes name a few in one line, and a header most of the 19
 _MANY_NUMBERS = 14  # different ones in a row: a montage has as many, and a row of labels fewer
-_MANY_NEGATIVES = 100  # different ones in all: times and labels have hardly any
+# Times, codes and shares are seldom negative, and a row of them has under four fractions above 1.
+_MANY_MEASURED = 100  # different numbers of those two sorts, in all
 _FAILED_DOWNLOAD = re.compile(r"\s*(version https://git-lfs|<!doctype html|<html)", re.IGNORECASE)
 
 
@@ -41,11 +42,12 @@ def _rough_rows(path: Path) -> Iterator[list[str]]:
 
 
 def _may_hold_samples(path: Path, is_electrode: Callable[[str], bool]) -> bool:
-    under_electrodes, negatives = False, set[float]()
+    under_electrodes, measured = False, set[float]()
     for index, cells in enumerate(_rough_rows(path)):
         numbers = [value for value in map(number, cells) if math.isfinite(value)]
-        negatives.update(value for value in numbers if value < 0)
-        if len(negatives) > _MANY_NEGATIVES or (index and len(set(numbers)) >= _MANY_NUMBERS):
+        fractions = [value for value in numbers if value > 1 and value % 1]
+        measured.update([value for value in numbers if value < 0], fractions if len(fractions) >= 4 else [])
+        if len(measured) > _MANY_MEASURED or (index and len(set(numbers)) >= _MANY_NUMBERS):
             return True
         if under_electrodes and 2 * len(numbers) > len(cells):
             return True

@@ -39,7 +39,7 @@ class OpenRecording:
     named_files: Sequence[Path] = ()  # the other files that were read because the header names them
     start_time: datetime | None = None  # of the first sample, by the recorder's clock; None if the file has none
     file_seconds: float = 0.0  # the whole file's length on the clock, with any filling at its end; 0 if unknown
-    bad_seconds: float = 0.0  # how much of the segments is missing because it is marked as bad
+    has_bad_marks: bool = False  # whether any stretch is marked as bad, other than by the file's own pauses
 
     @property
     def n_times(self) -> int:

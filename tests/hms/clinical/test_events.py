@@ -205,6 +205,8 @@ def test_szcores_evaluator_finds_each_table_of_a_study(ensemble, cli, tmp_path, 
     assert agreement(study, out) == [False, True, False]
     cli("classify", study, "--events", out)
     assert agreement(study, out) == [True] * 3
+    masks = (Annotations.loadTsv(next(folder.glob("sub-2/**/*.tsv"))).getMask(1) for folder in (study, out))
+    assert EventScoring(*(Annotation(mask, 1) for mask in masks)).f1 == 1
     assert len(list(out.glob("*_eeg_events.tsv"))) == len(list(out.glob("*_eeg_patterns.edf"))) == 3
     cli("classify", study / "sub-2/ses-2", "--events", tmp_path / "part")
     monkeypatch.chdir(study / "sub-1/ses-1/eeg")

@@ -67,6 +67,6 @@ def test_a_cache_that_kept_bad_stretches_is_rebuilt_and_renamed_only_if_it_had_a
         patch.setattr("bihemi.recordings.opening.without_bad_stretches", lambda recording, _: recording)
         name, before = cached()
     (index,) = tmp_path.rglob(f"{name.partition('-')[0]}.json")
-    index.write_text(json.dumps({k: v for k, v in json.loads(index.read_text()).items() if k != "bad_seconds"}))
+    index.write_text(json.dumps({k: v for k, v in json.loads(index.read_text()).items() if k != "marked"}))
     new_name, after = cached()
     assert (new_name == name) == np.array_equal(after, before) == (not notes)

@@ -213,7 +213,7 @@ class Classifier:
                 places += [(segment, start) for start in (block.first_frame + filled).tolist()]
                 spans += [_span(block, start, segment, step) for start in filled.tolist()]
         if not places:
-            cause = "or marked as bad; check the marks" if recording.bad_seconds else "or dead; check the export"
+            cause = "or marked as bad; check the marks" if recording.has_bad_marks else "or dead; check the export"
             raise BihemiError(f"{recording.path}: the samples to be classified are all missing {cause}")
         if empty := sum(map(len, starts)) - len(places):
             log.warning("%s: %d windows have no samples in their middle 10 s; skipped", recording.path, empty)

@@ -63,13 +63,13 @@ def _cache_recording(
     """Blocks keep memory bounded. Their index is written last, and marks the recording as done."""
     index = folder / f"{fingerprint([str(path.resolve()), sfreq, unit, _READER_VERSION], 16)}.json"
     cached = read_json(index) if index.exists() else {}
-    # An index without `bad_seconds` lists blocks from which the bad stretches were not left out.
-    if "bad_seconds" not in cached or cached["stamp"] != _stamp(path, cached["named_files"]):
+    # An index without `marked` lists blocks from which the bad stretches were not left out.
+    if "marked" not in cached or cached["stamp"] != _stamp(path, cached["named_files"]):
         with open_in_standard_form(path, sfreq, unit) as recording:
             named_files = [str(file.absolute()) for file in recording.named_files]
             stamp, blocks = _stamp(path, named_files), dict[str, int]()
             # An encoder knows its data by the blocks' names, so they must change when the samples do, and only then.
-            stem = f"{index.stem}-{stamp}" + ("-marked" if recording.bad_seconds else "")
+            stem = f"{index.stem}-{stamp}" + ("-marked" if recording.has_bad_marks else "")
             for _, first, end in recording.segments:
                 for start in range(first, end - SAMPLES_PER_FRAME + 1, BLOCK_SECONDS * SFREQ):
                     microvolts = recording.read(start, min(end, start + BLOCK_SECONDS * SFREQ))
@@ -77,7 +77,7 @@ def _cache_recording(
                     name = f"{stem}.{len(blocks)}.npy"
                     write_array(folder / name, pack(signal, quality))
                     blocks[name] = quality.shape[1]
-        cached = {"stamp": stamp, "named_files": named_files, "frames": blocks, "bad_seconds": recording.bad_seconds}
+        cached = {"stamp": stamp, "named_files": named_files, "frames": blocks, "marked": recording.has_bad_marks}
         write_json(index, cached)
     return [(folder / name, n_frames) for name, n_frames in cached["frames"].items()]
 
