@@ -16,7 +16,9 @@ from bihemi.models.hemispheric import reads_context
 from bihemi.models.network import BipolarWindows, Windows
 from bihemi.training.recipes import builtin_names
 
-RECIPES = builtin_names(BUILTIN)
+# These differ from mixnet or squeezeformer in a few numbers, and are held to their originals in test_third_place.py.
+VARIANTS = ("mixnet-4", "mixnet-5b", "mixnet-5c", "mixnet-5d", "squeezeformer-2b")
+RECIPES = [name for name in builtin_names(BUILTIN) if name not in VARIANTS]
 SMALLER = {
     "eeg1d": ["model.stem_stride=8"],
     "canvas2d": ["model.n_fft=64", "model.hop=64", "model.tile_width=16"],
@@ -29,6 +31,8 @@ SMALLER = {
     "ablation2d": ["model.n_fft=64", "model.hop=64", "model.stretch=1", "model.checkpointed_blocks=0"],
     "vipeegnet": ["model.seconds=2", "model.gain=8", "model.drop_path=0", "model.dropout=0"],
     "mixnet": ["model.mels=4", "model.hop=400", "model.zoom_hop=100", "model.drop_path=0", "model.dropout=0"],
+    "mixnet-1": ["model.trunk=test_resnet", "model.mels=4", "model.hop=400", "model.drop_path=0", "model.dropout=0"],
+    "mixnet-light": ["model.mels=4", "model.hop=400", "model.drop_path=0", "model.dropout=0"],
     "squeezeformer": ["model.seconds=2"],
 }
 LAYOUTS = ["mean-stacking", "mean-tiling", "tiling-stacking", "canvas"]

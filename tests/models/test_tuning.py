@@ -191,6 +191,13 @@ def test_checkpointing_more_frees_memory_until_nothing_is_left(name):
     assert not network_for(name, "gradient_checkpointing=false").checkpoint_more()
 
 
+def test_mixnet_light_starts_without_checkpointing_unless_it_is_given_a_zoom():
+    with torch.device("meta"):
+        light, zoomed = network_for("mixnet-light"), network_for("mixnet-light", "zoom_seconds=12")
+    assert (light.usual_checkpointed_blocks, zoomed.usual_checkpointed_blocks) == (0, 6)
+    assert light.checkpoint_more()
+
+
 def test_a_model_that_checkpoints_some_blocks_checkpoints_all_in_float32():
     auto, every = (
         network_for("mixnet-small", *SMALL["mixnet-small"], f"gradient_checkpointing={value}")

@@ -38,8 +38,9 @@ class MelDecibels(nn.Module):
         # Only the frequencies that some band reads are computed.
         self.n_fft, self.bins, time = 2 * (len(filters) - 1), np.flatnonzero(filters.any(axis=1)), np.arange(window)
         angles = 2 * np.pi * np.outer(time, self.bins) / self.n_fft
+        self.taper, self.filter_bank = np.sin(np.pi * time / window) ** 2, filters
         # The taper times the cosines and sines of the Fourier transform: (window, 2 x bins).
-        basis = np.sin(np.pi * time / window)[:, None] ** 2 * np.hstack([np.cos(angles), np.sin(angles)])
+        basis = self.taper[:, None] * np.hstack([np.cos(angles), np.sin(angles)])
         self.register_buffer("basis", torch.tensor(basis, dtype=torch.float32), persistent=False)
         self.register_buffer("filters", torch.tensor(filters[self.bins], dtype=torch.float32), persistent=False)
 

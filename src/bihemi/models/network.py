@@ -82,6 +82,7 @@ class WindowNetwork(nn.Module):
     uses_context = False  # whether it reads the competition's 10-minute spectrograms too
     head: nn.Module
     # From its authors' tensor names to ours: substitutions, each made on the result of the last. "" drops a tensor.
+    # A spectrogram's stored window and filter bank go under the name of our `MelDecibels`, to be compared with it.
     renames: tuple[tuple[str, str], ...] = ()
 
     def features(self, windows: Windows) -> Tensor:

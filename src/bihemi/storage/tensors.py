@@ -1,6 +1,8 @@
 """Weights on disk: safetensors files that describe themselves, and other people's checkpoints."""
 
 import json
+import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +10,7 @@ import numpy as np
 import safetensors.numpy
 from safetensors import SafetensorError, safe_open
 
-from bihemi.errors import BihemiError, one_line
+from bihemi.errors import BihemiError, listing, one_line
 from bihemi.storage.atomic import write_bytes
 from bihemi.storage.text import check_format_version, first_bytes
 
@@ -50,21 +52,47 @@ def is_safetensors(path: Path) -> bool:
     return first_bytes(path, 9)[8:] == b"{"
 
 
-def read_tensors(path: Path) -> "dict[str, Tensor]":
-    """The tensors of a safetensors file, or of a PyTorch checkpoint, which is never allowed to run code."""
-    import torch
-    from safetensors.torch import load
+def _is_uncompressed_archive(path: Path) -> bool:
+    """Whether this is a zip file as `torch.save` writes it. It raises if a checksum is wrong, which PyTorch ignores."""
+    if first_bytes(path, 4) != b"PK\x03\x04":
+        return False
+    with zipfile.ZipFile(path) as archive:
+        entries = archive.infolist()
+        has_checksums = all(entry.CRC or not entry.file_size for entry in entries)  # PyTorch can leave them out
+        if has_checksums and (broken := archive.testzip()):
+            raise zipfile.BadZipFile(f"{listing([broken])} fails its checksum")
+    return all(entry.compress_type == zipfile.ZIP_STORED for entry in entries)
 
-    safe = is_safetensors(path)
+
+def _unpickled(path: Path) -> Any:
+    """What a PyTorch checkpoint holds. Where it can be mapped, a tensor takes no memory until it is read."""
+    import torch
+
     # The fourth-place checkpoints hold their loss as a NumPy scalar, pickled by NumPy 1 or 2.
     scalar = np.float64(0).__reduce__()[0]
     harmless: list[Any] = [scalar, (scalar, "numpy.core.multiarray.scalar"), np.dtype]
     harmless += [type(np.dtype(name)) for name in ("float16", "float32", "float64", "int32", "int64")]
+    with torch.serialization.safe_globals(harmless):
+        if _is_uncompressed_archive(path):
+            with suppress(Exception):  # some file names and file systems cannot be mapped; a real fault recurs below
+                return torch.load(path, map_location="cpu", weights_only=True, mmap=True)
+        with path.open("rb") as file:
+            return torch.load(file, map_location="cpu", weights_only=True)
+
+
+def read_tensors(path: Path) -> "dict[str, Tensor]":
+    """The tensors of a safetensors file, or of a PyTorch checkpoint, which is never allowed to run code.
+
+    Of a training checkpoint it returns the model's tensors, without the optimiser's.
+    """
+    import torch
+    from safetensors.torch import load
+
+    safe = is_safetensors(path)
     try:
         if safe:
             return load(path.read_bytes())
-        with torch.serialization.safe_globals(harmless), path.open("rb") as file:
-            content = torch.load(file, map_location="cpu", weights_only=True)
+        content = _unpickled(path)
     except Exception as error:  # a damaged pickle can raise anything
         if "Unsupported global" in str(error):
             raise BihemiError(f"{path}: it holds Python objects besides tensors; save the tensors alone") from error
@@ -72,9 +100,11 @@ def read_tensors(path: Path) -> "dict[str, Tensor]":
     for key in ("checkpoint", "state_dict", "model"):
         if isinstance(content, dict) and isinstance(content.get(key), dict):
             content = content[key]
-    if not isinstance(content, dict) or not all(isinstance(value, torch.Tensor) for value in content.values()):
+    if not isinstance(content, dict) or not all(
+        isinstance(name, str) and isinstance(value, torch.Tensor) for name, value in content.items()
+    ):
         raise BihemiError(f"{path}: it does not hold a dictionary of tensors; save the model's state_dict")
-    return dict(content)
+    return {name: tensor.detach().clone() for name, tensor in content.items()}  # copies do not hold the file open
 
 
 def write_arrays(path: Path, arrays: dict[str, np.ndarray], kind: str, version: int, header: dict[str, Any]) -> None:

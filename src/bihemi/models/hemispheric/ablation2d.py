@@ -105,6 +105,7 @@ class Network(TrunkNetwork):
     span = (0, PADDED_FRAMES)
     usual_checkpointed_blocks = 5
     renames = (
+        (r"^feature_extractor\.(?:wave2spec\.)+(spectrogram\.window|mel_scale\.fb)$", r"decibels.\1"),
         (r"^feature_extractor\..*", ""),
         (r"^encoder\.model", "trunk"),
         (r"^decoder\.mappers\.(\d)\.cbn", r"pyramid.mappers.\1"),

@@ -3,9 +3,10 @@
 Source: configuration cfg_5a of the team that came third in the competition,
 https://www.kaggle.com/competitions/hms-harmful-brain-activity-classification. The trunk is MixNet-XL (Tan and Le, 2019,
 https://arxiv.org/abs/1907.09595). The sizes and bands in this file are that team's, and their checkpoints load into it.
+The keys of `Config` also give their six other 2D configurations, of which some have no zoom or only the first plane.
 
 Ours differs in one way. The original floors the decibels under the maximum of its whole batch, so that a prediction
-depends on the other windows in it. We use each window's own maximum.
+depends on the other windows in it. We use each window's own maximum. The shapes here are those of cfg_5a.
 
     bipolar derivations                           (batch, 2 sides, 8 derivations, 10000 samples)
     a spectrogram of the whole 50 s               (batch, 8, 2, 64 mels, 313 columns)
@@ -17,7 +18,9 @@ depends on the other windows in it. We use each window's own maximum.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -28,14 +31,15 @@ from bihemi.models.mel import MelDecibels, floored, mel_filters
 from bihemi.models.network import TYPICAL_MILLIVOLTS, BipolarWindows, full_precision
 from bihemi.models.trunk import TrunkConfig, TrunkNetwork
 
-_SAMPLES, _ZOOM_SAMPLES = WINDOW_SECONDS * SFREQ, 12 * SFREQ  # the zoom has the labelled 10 s and 1 s on each side
-_BAND_HZ = (0.53, 30)
+_SAMPLES = WINDOW_SECONDS * SFREQ
+_LOWEST_HZ = 0.53
+_WINDOW, _ZOOM_N_FFT = 128, 2048  # in samples; the same in every configuration
 _DEPTH_DECIBELS = 100  # shown under the window's peak
 
 
 @dataclass(frozen=True)
 class Config(TrunkConfig):
-    """The [model] keys. The defaults are the original's, and lengths are in samples."""
+    """The [model] keys. The defaults are those of cfg_5a, and lengths are in samples unless they say otherwise."""
 
     trunk: str = "mixnet_xl.ra_in1k"
     drop_path: float = 0.2
@@ -44,18 +48,35 @@ class Config(TrunkConfig):
     hop: int = 32
     zoom_window: int = 16
     zoom_hop: int = 4
+    zoom_seconds: int = 12  # the labelled 10 s and some on each side; 0 leaves the zoom out
+    n_fft: int = 512  # of the whole window's spectrogram
+    highest_hz: float = 30.0  # where the last mel band ends
+    floor: bool = True  # raise the decibels to 100 under the window's peak
+    differences: bool = True  # add the two planes of differences between derivations
+    tile_order: Literal["alternating", "by-side"] = "alternating"  # left and right in turn, or the left side first
+    fresh_stem: bool = True  # the first convolution starts from random weights, and not from ImageNet's
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require(0 <= self.drop_path < 1 and 0 <= self.dropout < 1, "model.drop_path and dropout must lie in [0, 1)")
-        require(0 < self.mels <= 64 and 0 < self.hop <= 500, "model.mels must be 1 to 64, and model.hop 1 to 500")
+        require(0 < self.mels <= 128 and 0 < self.hop <= 500, "model.mels must be 1 to 128, and model.hop 1 to 500")
         require(0 < self.zoom_hop <= 500, "model.zoom_hop must lie between 1 and 500")
         require(self.zoom_window in range(2, 1025, 2), "model.zoom_window must be even, from 2 to 1024")
+        zoom_fits = self.zoom_seconds == 0 or 10 <= self.zoom_seconds <= WINDOW_SECONDS
+        require(zoom_fits, "model.zoom_seconds must be 10 to 50, or 0 for no zoom")
+        require(self.n_fft in (128, 256, 512, 1024, 2048), "model.n_fft must be 128, 256, 512, 1024 or 2048")
+        require(1 <= self.highest_hz <= SFREQ / 2, "model.highest_hz must lie between 1 and 100")
+        every_band_is_fed = _filters(self, self.n_fft).any(axis=0).all()
+        require(every_band_is_fed, "some mel bands would be empty; lower model.mels, or raise model.n_fft")
 
 
-def _decibels(n_fft: int, window: int, hop: int, n_mels: int) -> MelDecibels:
+def _filters(config: Config, n_fft: int) -> np.ndarray:
+    return mel_filters(n_fft, SFREQ, (_LOWEST_HZ, config.highest_hz), config.mels)
+
+
+def _decibels(config: Config, n_fft: int, window: int, hop: int) -> MelDecibels:
     # Half a taper of padding centres each column on its hop. The least power is -100 dB.
-    return MelDecibels(mel_filters(n_fft, SFREQ, _BAND_HZ, n_mels), window, hop, window // 2, 1e-10)
+    return MelDecibels(_filters(config, n_fft), window, hop, window // 2, 1e-10)
 
 
 def _ring_mean(tiles: Tensor) -> Tensor:
@@ -92,39 +113,60 @@ def _splice(whole: Tensor, zoom: Tensor, centre: Tensor) -> Tensor:
 class Network(TrunkNetwork):
     stream = "bipolar"
     span = (0, WINDOW_FRAMES)
-    fresh_stem = True
-    usual_checkpointed_blocks = 6
-    renames = ((r"^preprocessing2?\..*", ""), (r"^backbone", "trunk"), (r"^global_pool\.p", "pool.exponent"))
+    renames = (
+        (r"^preprocessing\.0\.(spectrogram\.window|mel_scale\.fb)$", r"whole.\1"),
+        (r"^preprocessing2\.0\.(spectrogram\.window|mel_scale\.fb)$", r"zoom.\1"),
+        (r"^preprocessing2?\..*", ""),
+        (r"^backbone", "trunk"),
+        (r"^global_pool\.p", "pool.exponent"),
+    )
 
     def __init__(self, config: Config) -> None:
         super().__init__(config)
-        self.whole = _decibels(n_fft=512, window=128, hop=config.hop, n_mels=config.mels)
-        self.zoom = _decibels(n_fft=2048, window=config.zoom_window, hop=config.zoom_hop, n_mels=config.mels)
-        self.build_trunk(config.trunk, 3, config.gradient_checkpointing, drop_path_rate=config.drop_path)
+        self.config, self.fresh_stem = config, config.fresh_stem
+        self.whole = _decibels(config, config.n_fft, _WINDOW, config.hop)
+        self.zoom = _decibels(config, _ZOOM_N_FFT, config.zoom_window, config.zoom_hop) if config.zoom_seconds else None
+        # By count, mixnet-light's batch fits in 15 GB without checkpointing, and the larger configurations' with six.
+        is_light = config.trunk.partition(".")[0] == "mixnet_l" and not config.zoom_seconds
+        self.usual_checkpointed_blocks = 0 if is_light else 6
+        planes = 3 if config.differences else 1
+        self.build_trunk(config.trunk, planes, config.gradient_checkpointing, drop_path_rate=config.drop_path)
         self.dropout, self.pool = nn.Dropout(config.dropout), GeneralisedMean(floor=1e-6)
         self.head = nn.Linear(self.trunk.num_features, N_CLASSES)
         # Sixteen tiles. MixNet's first expansion holds some 32 values for each pixel of the image.
-        self.largest_activation = 16 * config.mels * (_SAMPLES // config.hop + _ZOOM_SAMPLES // config.zoom_hop) * 32
+        columns = _SAMPLES // config.hop + config.zoom_seconds * SFREQ // config.zoom_hop
+        self.largest_activation = 16 * config.mels * columns * 32
+
+    def _floored(self, decibels: Tensor) -> Tensor:
+        return floored(decibels, _DEPTH_DECIBELS, axes=(1, 2, 3, 4)) if self.config.floor else decibels
 
     def tiles(self, windows: BipolarWindows) -> Tensor:
         """Return each derivation's spectrogram with its zoom, as (batch, 8 derivations, 2 sides, mels, columns)."""
         signal = windows.signal.transpose(1, 2) / TYPICAL_MILLIVOLTS  # (batch, 8, 2, samples)
-        first = (windows.centre.view(-1, 1, 1, 1) - _ZOOM_SAMPLES // 2).clamp(0, _SAMPLES - _ZOOM_SAMPLES)
-        near_label = signal.take_along_dim(first + torch.arange(_ZOOM_SAMPLES, device=signal.device), dim=-1)
-        whole = floored(self.whole(signal), _DEPTH_DECIBELS, axes=(1, 2, 3, 4))
-        zoom = floored(self.zoom(near_label), _DEPTH_DECIBELS, axes=(1, 2, 3, 4))
-        return _splice(whole, zoom, windows.centre)
+        whole = self._floored(self.whole(signal))
+        if self.zoom is None:
+            return whole
+        length = self.config.zoom_seconds * SFREQ
+        first = (windows.centre.view(-1, 1, 1, 1) - length // 2).clamp(0, _SAMPLES - length)
+        near_label = signal.take_along_dim(first + torch.arange(length, device=signal.device), dim=-1)
+        return _splice(whole, self._floored(self.zoom(near_label)), windows.centre)
 
     def images(self, windows: BipolarWindows) -> Tensor:
-        """Return the image, (batch, 3 planes, 16 x mels, columns).
+        """Return the image, (batch, 3 planes or 1, 16 x mels, columns).
 
         The planes are the tiles, their differences from the mean of the other 15, and those from their two neighbours.
         """
         with full_precision(windows.signal):
             tiles = self.tiles(windows)
-            others = (tiles.sum((1, 2), keepdim=True) - tiles) / 15
-            planes = torch.stack([tiles, tiles - others, tiles - _ring_mean(tiles)], dim=-1)  # planes last in memory
-            return (planes * windows.kept.transpose(1, 2)[..., None, None]).flatten(1, 3).permute(0, 3, 1, 2)
+            planes = [tiles]
+            if self.config.differences:
+                others = (tiles.sum((1, 2), keepdim=True) - tiles) / 15
+                planes += [tiles - others, tiles - _ring_mean(tiles)]
+            # (batch, 8, 2, mels, columns, planes): the planes come last in memory
+            image = torch.stack(planes, dim=-1) * windows.kept.transpose(1, 2)[..., None, None]
+            if self.config.tile_order == "by-side":
+                image = image.transpose(1, 2)
+            return image.flatten(1, 3).permute(0, 3, 1, 2)
 
     def forward(self, windows: BipolarWindows) -> Tensor:
         features = self.trunk_features(self.images(windows))  # (batch, features, rows, columns)

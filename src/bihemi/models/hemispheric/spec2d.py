@@ -35,6 +35,7 @@ class Network(TrunkNetwork):
     span = (0, PADDED_FRAMES)
     uses_context = True
     renames = (
+        (r"^feature_extractor\.(?:wave2spec\.)+(spectrogram\.window|mel_scale\.fb)$", r"decibels.\1"),
         (r"^feature_extractor\..*", ""),
         (r"^encoder\.model", "trunk"),
         (r"^feature_processor\.pool\.p", "head.pool.exponent"),
