@@ -15,7 +15,7 @@ from bihemi.hms.members.pretraining_schema import Pretraining
 from bihemi.training.config import Schedule, merge, restore
 
 BUILTIN = Path(__file__).parents[1] / "recipes"
-DEFAULT_ENSEMBLE = ("vipeegnet", "eeg1d", "squeezeformer", "spec2d", "mixnet")  # RECIPES in the checkout's settings
+DEFAULT_ENSEMBLE = ("vipeegnet", "mixnet-light", "eeg1d", "squeezeformer", "spec2d")  # the checkout's RECIPES
 UNLISTED_ENSEMBLE = ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram")  # for settings without RECIPES
 WEIGHT_WORDS = ("hub", "random", "pretrained")
 
