@@ -11,8 +11,9 @@ import torch
 from benchmarks.measure import settings_in
 from benchmarks.reference import reference_folder
 from bihemi.cli.options import print_table
+from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.data.prepare import prepare
-from bihemi.hms.learning.job import labels_with_folds, training_clips
+from bihemi.hms.learning.job import training_clips
 from bihemi.hms.learning.vote_task import Step, VoteTask
 from bihemi.hms.members.networks import build_network, view_of
 from bihemi.hms.members.recipe_loading import load_recipe

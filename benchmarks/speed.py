@@ -73,8 +73,9 @@ def task_for(
     import torch
 
     from benchmarks.baselines import plain_network
+    from bihemi.hms.data.folds import labels_with_folds
     from bihemi.hms.inputs import cut_windows
-    from bihemi.hms.learning.job import labels_with_folds, training_clips
+    from bihemi.hms.learning.job import training_clips
     from bihemi.hms.learning.vote_task import VoteTask
     from bihemi.hms.members.networks import build_network, view_of
     from bihemi.hms.members.recipe_loading import load_recipe

@@ -1,6 +1,7 @@
 """EEG classification that treats the two hemispheres alike.
 
-The names in `__all__` are the public Python interface. Everything in the subpackages may change.
+The public Python interface is the names in `__all__`, which are defined in `bihemi.api`, and the public names in
+`bihemi.models`. Everything else in the subpackages may change.
 """
 
 import importlib
@@ -9,19 +10,31 @@ from typing import TYPE_CHECKING, Any
 from bihemi.errors import BihemiError
 
 if TYPE_CHECKING:
-    from bihemi.hms.clinical.notebook import Ensemble, Recording, channel_quality, load_ensemble, read_recording
-    from bihemi.hms.data.metrics import score
+    from bihemi.api.classifying import Ensemble, Recording, channel_quality, load_ensemble, read_recording
+    from bihemi.api.scoring import score
+    from bihemi.api.training import FoldDataset, build_network, load_recipe, train
 
-__all__ = ["BihemiError", "Ensemble", "Recording", "channel_quality", "load_ensemble", "read_recording", "score"]
+__all__ = [
+    "BihemiError",
+    "Ensemble",
+    "FoldDataset",
+    "Recording",
+    "build_network",
+    "channel_quality",
+    "load_ensemble",
+    "load_recipe",
+    "read_recording",
+    "score",
+    "train",
+]
+_MODULES = {"score": "scoring"} | dict.fromkeys(("FoldDataset", "build_network", "load_recipe", "train"), "training")
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that the commands and the kernel load only what they need."""
     if name not in __all__:
         raise AttributeError(f"module 'bihemi' has no attribute {name!r}")
-    return getattr(
-        importlib.import_module("bihemi.hms.data.metrics" if name == "score" else "bihemi.hms.clinical.notebook"), name
-    )
+    return getattr(importlib.import_module(f"bihemi.api.{_MODULES.get(name, 'classifying')}"), name)
 
 
 def __dir__() -> list[str]:

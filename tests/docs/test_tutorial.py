@@ -25,4 +25,4 @@ def test_it_runs_and_its_model_beats_the_class_prior(notebook, tmp_path):
     model, prior = map(float, re.findall(r"KL of the [a-z ]+: +([\d.]+)", printed))
     assert model < 0.8 * prior
     assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
-    assert "burden" in printed
+    assert "burden" in printed and "mine.csv: its predictions are read from pred_seizure" in printed

@@ -5,9 +5,9 @@ import sys
 
 import typer
 
-from bihemi.cli import analysis, classify, demo, erp, grasp, kaggle, pipeline, pretrain
+from bihemi.cli import adopt, analysis, classify, demo, erp, grasp, kaggle, pipeline, pretrain
 from bihemi.errors import BihemiError, one_line
-from bihemi.log import log_to_stderr
+from bihemi.log import forget_warnings, log_to_stderr
 
 app = typer.Typer(
     help="EEG classification for Kaggle's HMS competition. New here? Run `bihemi demo --quick`.",
@@ -18,6 +18,7 @@ app = typer.Typer(
 )
 for command in (
     demo.demo,
+    adopt.adopt,
     pipeline.prepare,
     pipeline.train,
     analysis.blend,
@@ -38,6 +39,7 @@ app.add_typer(kaggle.app, name="kaggle")
 
 def main(arguments: list[str] | None = None) -> None:
     log_to_stderr()
+    forget_warnings()
     if isinstance(sys.stdout, io.TextIOWrapper):  # an accent in a path must not crash a console that lacks it
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,6 +1,7 @@
 """What to submit, and why: blend, report, ablate."""
 
 import json
+import logging
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
@@ -8,8 +9,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from bihemi.cli import options as o
-from bihemi.errors import BihemiError
+from bihemi.errors import BihemiError, listing
 from bihemi.storage.settings import load_settings
+
+log = logging.getLogger(__name__)
 
 
 def blend(
@@ -32,10 +35,15 @@ def blend(
     """
     from bihemi.hms.analysis.blend import fit_blend, own_tables
     from bihemi.hms.data.labels import find_table, read_labels
+    from bihemi.hms.members.blend_file import adopted_sources
     from bihemi.hms.members.coverage import warn_of_gaps
     from bihemi.hms.members.member import find_members
 
     settings = load_settings(settings_file)
+    if not (files or recipe) and (members := find_members(settings.model_dir)) and all(m.source for m in members):
+        print("There is nothing to fit: all members are adopted, and each source is blended by its published rule.")
+        o.next_step(settings.command("kaggle push"))
+        return
     paths = [*(files or []), *(own_tables(settings.model_dir, recipe or []) if recipe or not files else [])]
     truth = read_labels(labels or find_table(settings.raw_data_dir, "train"), with_windows=False)
     if recipe or not files:
@@ -52,8 +60,11 @@ def blend(
         o.print_table(["candidate", "cv KL", "noise"], [list(candidate.values()) for candidate in stored["candidates"]])
         print(f"\nKept {stored['method']}: cv KL {stored['cv_kl']:.4f} on {stored['eegs']} EEGs, each counted once")
         print("It is the simplest candidate whose distance from the best is within its noise (one standard error).")
+    if adopted := adopted_sources(settings.model_dir):
+        log.info("the adopted %s stay beside this blend, each with its share", listing(adopted))
     if all(source["members"] for source in stored["sources"]):
-        o.next_step(settings.command("predict"))
+        is_local = (settings.raw_data_dir / "train_eegs").is_dir()  # or its members were trained on Kaggle
+        o.next_step(settings.command("predict" if is_local else "kaggle push"))
     else:
         o.next_step(f"to predict, copy the members behind these tables to {settings.model_dir} and blend again")
 

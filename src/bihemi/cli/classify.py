@@ -147,6 +147,7 @@ def classify(
     from bihemi.hms.clinical.event_files import write_event_files
     from bihemi.hms.clinical.events import EventRule, find_events
     from bihemi.hms.clinical.timeline import Classifier
+    from bihemi.hms.members.changed_code import refuse_changed
     from bihemi.hms.members.lineup import load_lineup
     from bihemi.training.devices import usable_devices
 
@@ -162,8 +163,11 @@ def classify(
     files = _recordings(files, failures)
     if plot and (plot.suffix.lower() != ".png" or len(files) > _MOST_PLOTS):
         raise BihemiError(f"{plot}: --plot writes a .png file, of at most {_MOST_PLOTS} recordings")
-    lineup = load_lineup(load_settings(settings_file).model_dir, recipe or [])
-    classifier = Classifier(lineup.best(members) if members else lineup, usable_devices(device))
+    lineup = load_lineup(load_settings(settings_file).model_dir, recipe or [], check=not members)
+    if members:  # only those are checked, as that takes each a window's time
+        lineup = lineup.best(members)
+        refuse_changed(lineup.members)
+    classifier = Classifier(lineup, usable_devices(device))
     timelines, found = [], []
     for file in files:
         try:

@@ -34,7 +34,9 @@ _PUSH_ROWS = 24
 @app.command()
 def download(
     settings_file: o.SettingsFile = None,
-    small: Annotated[bool, Option("--small", help="Only the tables and the test row, to train on Kaggle.")] = False,
+    small: Annotated[
+        bool, Option("--small", help="Only the tables and the test row, to adopt or train on Kaggle.")
+    ] = False,
 ) -> None:
     """Fetch, unpack and check the competition's data."""
     from bihemi.delivery.laptop.download import download
@@ -42,7 +44,8 @@ def download(
     settings = load_settings(settings_file)
     download(settings.raw_data_dir, small)
     print(settings.raw_data_dir)
-    o.next_step(settings.command("kaggle train --trial" if small else "prepare"))
+    without_data = f"{settings.command('adopt third-place vipeegnet')}, or {settings.command('kaggle train --trial')}"
+    o.next_step(without_data if small else settings.command("prepare"))
 
 
 app.command()(kaggle_training.train)

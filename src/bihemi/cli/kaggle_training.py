@@ -92,9 +92,9 @@ def _recipe_names(settings: Settings, given: list[str] | None) -> list[str]:
 def _forecast(request: "Request") -> list["Forecast"]:
     from bihemi.delivery.laptop.training.forecast import forecast
     from bihemi.delivery.laptop.training.records import RunRecords
-    from bihemi.hms.data.labels import read_train
+    from bihemi.hms.data.folds import labels_with_folds
 
-    return forecast(request.jobs, read_train(request.settings.raw_data_dir), RunRecords(request.settings))
+    return forecast(request.jobs, labels_with_folds(request.settings), RunRecords(request.settings))
 
 
 def _rest(request: "Request", expected: Sequence["Forecast"], hours_a_run: float) -> str:
@@ -129,12 +129,12 @@ def _try(request: "Request", hours_a_run: float) -> None:
 
 
 def _print_trials(request: "Request", reports: dict[str, Any]) -> None:
-    from bihemi.hms.data.labels import read_train
+    from bihemi.hms.data.folds import labels_with_folds
     from bihemi.hms.learning.trial.results import Trial
     from bihemi.hms.learning.workload import workload
     from bihemi.training.config import restore
 
-    labels, tried = read_train(request.settings.raw_data_dir), []
+    labels, tried = labels_with_folds(request.settings), []
     for group, recipe in {job.member.group: job.member.recipe for job in request.jobs}.items():
         if group in reports:
             trial = reports[group]["trial"] and restore(Trial, reports[group]["trial"])

@@ -29,7 +29,9 @@ Recipes = Annotated[
     Option("--recipe", metavar="R", help="A model with its training, by name or as a TOML file. Repeatable."),
 ]
 Epochs = Annotated[int | None, Option("--epochs", min=1, help="How many epochs. Default: the recipe's.")]
-Folds = Annotated[str | None, Option("--folds", metavar="0,1", help="Which of the five validation folds, 0 to 4.")]
+Folds = Annotated[
+    str | None, Option("--folds", metavar="0,1", help="Which validation folds. Default: all, usually 0 to 4.")
+]
 Seeds = Annotated[
     str | None, Option("--seeds", metavar="0,1", help="The random seeds to train with. Default: the recipe's.")
 ]

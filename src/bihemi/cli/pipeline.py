@@ -36,8 +36,7 @@ def prepare(
 
     It caches what the recipes read: those given, or RECIPES in the settings. `train` adds whatever else it needs.
     """
-    from bihemi.hms.data.folds import with_folds
-    from bihemi.hms.data.labels import read_train
+    from bihemi.hms.data.folds import labels_with_folds
     from bihemi.hms.data.prepare import prepare
     from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
 
@@ -47,7 +46,7 @@ def prepare(
     streams = [each.preprocessing for each in recipes]
     # Without a choice, `train` takes an ensemble that has a model with context.
     context = any(reads_context(each.model) for each in recipes) or not (recipe or settings.recipes)
-    labels = with_folds(read_train(settings.raw_data_dir), settings.clean_data_dir)
+    labels = labels_with_folds(settings)
     built, total = prepare(settings, streams, context=context, workers=jobs or 0, scheduler=scheduler)
     print(f"{len(labels):,} rows, {labels['eeg_id'].n_unique():,} EEGs, {labels['patient_id'].n_unique():,} patients")
     print(f"{built:,} files cached, {total - built:,} already up to date, in {settings.clean_data_dir}")
@@ -56,11 +55,11 @@ def prepare(
 
 def _hours_here(settings: Settings, jobs: "list[Job]", device: "torch.device") -> list[float]:
     """What is left of each job, by a trial of its recipe on `device`."""
-    from bihemi.hms.data.labels import read_train
+    from bihemi.hms.data.folds import labels_with_folds
     from bihemi.hms.learning.trial.trying import remembered, try_recipe
     from bihemi.hms.learning.workload import workload
 
-    labels, hours_after = read_train(settings.raw_data_dir), {}
+    labels, hours_after = labels_with_folds(settings), {}
     for group, job in {job.member.group: job for job in jobs}.items():
         recipe = job.member.recipe
         trial = remembered(settings, recipe, device) or try_recipe(settings, recipe, labels, job.weights, device)
@@ -173,7 +172,7 @@ def predict(
 
 
 def import_weights(
-    file: Annotated[Path, Argument(help="A .pth or safetensors checkpoint.")],
+    file: Annotated[Path, Argument(help="A .pth, safetensors or Keras .h5 checkpoint.")],
     recipe: Annotated[str, Option(metavar="R", help="The recipe of the model that it holds.")] = "eeg1d",
     fold: Annotated[int, Option(min=0, help="The fold to store it under.")] = 0,
     seed: Annotated[int, Option(min=0, help="The seed to store it under.")] = 0,

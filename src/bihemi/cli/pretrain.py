@@ -13,7 +13,7 @@ def pretrain(
     folder: Annotated[Path | None, Argument(metavar="[DIR]", help="Recordings; by default the competition's.")] = None,
     recipe: Annotated[str, Option(metavar="R", help="The recipe that will start from the encoder.")] = "seqclr",
     epochs: o.Epochs = None,
-    leave_out_fold: Annotated[int | None, Option(min=0, max=4, help="Never see this fold's patients.")] = None,
+    leave_out_fold: Annotated[int | None, Option(min=0, help="Never see this fold's patients.")] = None,
     seed: Annotated[int, Option(min=0)] = 0,
     overrides: o.Overrides = None,
     sfreq: o.Rate = None,

@@ -13,14 +13,14 @@ import polars as pl
 from bihemi.dsp import filters
 from bihemi.dsp.gaps import fill_gaps, without_dead_stretches
 from bihemi.errors import BihemiError, listing
-from bihemi.recordings.bids import is_bids, sidecar
+from bihemi.recordings.bids import is_bids, onsets_include_pauses, sidecar
 from bihemi.recordings.channels import Channel, Request
 from bihemi.recordings.folders import files_of, find_recordings
 from bihemi.recordings.formats.registry import identify
 from bihemi.recordings.from_table import from_chunks
 from bihemi.recordings.inspection import warn_of_damage, without_copies
 from bihemi.recordings.opening import open_recording
-from bihemi.recordings.pauses import is_boundary, on_the_clock
+from bihemi.recordings.pauses import on_the_clock
 from bihemi.recordings.recording import Events, OpenRecording
 from bihemi.recordings.time_column.names import mentions_time
 from bihemi.recordings.time_column.parsing import is_written_time
@@ -141,25 +141,11 @@ def _open_table(path: Path, reading: Reading, wanted: list[str] | None, stack: E
     return from_chunks([table], Request(choose, bool, reading.sfreq, reading.unit), stack, markers[0])
 
 
-def _include_the_pauses(onsets: np.ndarray, recording: OpenRecording) -> bool:
-    """BIDS's onsets count stored samples, except beside an EDF+D, whose own notes follow the clock."""
-    if len(recording.segments) == 1:
-        return False
-    was_cut = any(is_boundary(text) for _, text in recording.annotations)
-    if recording.path.suffix.lower() in (".edf", ".bdf") and not was_cut:
-        return True
-    all_recorded = np.any([(onsets >= first) & (onsets <= last) for first, last in recording.spans], axis=0).all()
-    if all_recorded and (onsets > recording.n_times / recording.sfreq).sum() > 1:
-        log.warning("%s: its events run past the stored samples, so they are taken to count pauses", recording.path)
-        return True
-    return False
-
-
 def _marker_lists(recording: OpenRecording, reading: Reading) -> Iterator[Events]:
     """Wherever a recording may keep its markers, from the most deliberate place to the least."""
     if table := sidecar(recording.path, "events", ["onset"]):
         onsets = table.numbers("onset")
-        by_clock = _include_the_pauses(onsets[np.isfinite(onsets)], recording)
+        by_clock = onsets_include_pauses(onsets[np.isfinite(onsets)], recording)
         for column in filter(table.has, [reading.marker_column] if reading.marker_column else ["value", "trial_type"]):
             events = [(t, text) for t, text in zip(onsets.tolist(), table.texts(column), strict=True) if np.isfinite(t)]
             yield events if by_clock else on_the_clock(events, recording.segments, recording.sfreq)

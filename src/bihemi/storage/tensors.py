@@ -94,7 +94,7 @@ def read_tensors(path: Path) -> "dict[str, Tensor]":
             return load(path.read_bytes())
         content = _unpickled(path)
     except Exception as error:  # a damaged pickle can raise anything
-        if "Unsupported global" in str(error):
+        if "unsupported global" in str(error).lower():
             raise BihemiError(f"{path}: it holds Python objects besides tensors; save the tensors alone") from error
         raise _damaged(path, error) from error
     for key in ("checkpoint", "state_dict", "model"):

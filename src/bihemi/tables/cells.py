@@ -1,7 +1,7 @@
 """Turn a table's cells into numbers, or say which line holds what cannot be one."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +9,7 @@ import polars as pl
 
 from bihemi.errors import BihemiError, listing
 
-_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
+MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
 
 
 def column_key(name: str) -> str:
@@ -65,6 +65,10 @@ class Table:
             self.refuse(series.is_null().to_numpy(), f"the row ends before column {name}; complete or delete it")
         return name, series
 
+    def only(self, rows: np.ndarray) -> "Table":
+        """The rows of that mask. They keep their line numbers."""
+        return replace(self, cells=self.cells.filter(rows), lines=self.lines[rows])
+
     def filled(self) -> np.ndarray:
         """Which rows have anything in them."""
         anything = pl.any_horizontal(pl.all().cast(pl.String).str.strip_chars() != "")
@@ -85,7 +89,7 @@ class Table:
         if values.has_nulls():
             text = self._plain_numbers(name, series)
             values = text.cast(pl.Float64, strict=False)
-            bad = values.is_null() & ~text.fill_null("").str.to_lowercase().is_in(_MISSING)
+            bad = values.is_null() & ~text.fill_null("").str.to_lowercase().is_in(MISSING)
             self.refuse(bad.to_numpy(), f"{name} is {{value}}, which is not a number; correct it", series)
         return values.to_numpy()
 

@@ -87,6 +87,15 @@ def peak_process_bytes() -> int | None:
     return 1024 * int(peak[1]) if peak else None
 
 
+def available_memory_bytes() -> int:
+    """The main memory that is free or holds only cached files, within a container's limit. Off Linux, a guess."""
+    info, limit = Path("/proc/meminfo"), Path("/sys/fs/cgroup/memory.max")
+    found = re.search(r"MemAvailable:\s*(\d+) kB", info.read_text()) if info.exists() else None
+    available = 1024 * int(found[1]) if found else 3 * 2**30
+    allowed = limit.read_text().strip() if limit.exists() else "max"
+    return min(available, int(allowed)) if allowed.isdigit() else available
+
+
 def keep_freed_memory() -> None:
     """Stop glibc from returning each large tensor to the system, and faulting its pages in again a moment later.
 

@@ -20,6 +20,7 @@ import torch.multiprocessing  # teaches pipes to pass tensors through shared mem
 from torch import Tensor
 
 from bihemi.errors import one_line
+from bihemi.log import warn_once
 
 log = logging.getLogger(__name__)
 
@@ -28,16 +29,6 @@ MakeBatch = Callable[[int], Batch | None]
 PATIENCE_SECONDS = 120.0
 _GRACE_SECONDS = 2.0
 _AHEAD = 2  # batches per worker
-
-
-_warned, _warning = set[str](), threading.Lock()
-
-
-def _warn_once(message: str) -> None:
-    with _warning:  # each worker's batches arrive in a thread of their own
-        if message not in _warned:
-            _warned.add(message)
-            log.warning(message)
 
 
 def _serve(make: MakeBatch, orders: Connection, results: Connection, parents_ends: list[Connection]) -> None:
@@ -78,9 +69,10 @@ class _Worker:
             while True:
                 batch = self.results.recv()
                 if isinstance(batch, list):
-                    _warn_once(
+                    warn_once(
+                        log,
                         "shared memory (/dev/shm) is too small for the loader's batches, so they take a slower way; "
-                        "give it more, in Docker with --shm-size=2g"
+                        "give it more, in Docker with --shm-size=2g",
                     )
                     batch = tuple(map(torch.from_numpy, batch))
                 self.ready.put(tuple(each.pin_memory() for each in batch) if batch and pin else batch)
@@ -121,7 +113,7 @@ def load_ahead(
         try:
             workers.extend(_Worker(make, device) for _ in range(min(n_workers, n_steps - 1)))
         except OSError as error:
-            _warn_once(f"a loader worker could not start ({one_line(error)}); going on with {len(workers)}")
+            warn_once(log, f"a loader worker could not start ({one_line(error)}); going on with {len(workers)}")
         for worker in workers:  # only now, so that no thread is running at a fork
             worker.receiver.start()
         ahead = _AHEAD * len(workers)

@@ -152,13 +152,15 @@ def fit(
     seed: int,
     device: torch.device = CPU,
     checkpoint: Path | None = None,
+    about: Callable[[dict[str, Tensor]], object] = lambda weights: None,
     on_epoch: Callable[[list[dict[str, Any]]], None] | None = None,
     memory_remedy: str = "a smaller batch_size",
 ) -> list[dict[str, Any]]:
     """Train `model` in place, leave it in evaluation mode, and return one record per epoch.
 
     With a `checkpoint` the run is saved there after every epoch and resumed from it; the caller deletes it once the
-    result is stored. Seed torch before building the model. `on_epoch` receives the history so far.
+    result is stored. `about` gives JSON for its header. Seed torch before building the model. `on_epoch` receives the
+    history so far.
 
     If half precision keeps overflowing under `precision="auto"`, the epoch is begun again in a safer precision, and
     the records from then on name it.
@@ -192,7 +194,7 @@ def fit(
             if schedule.decay == "plateau":
                 _follow_plateau(run, schedule, record["validation_loss"])
             if checkpoint:
-                run.save(checkpoint)
+                run.save(checkpoint, about(model.state_dict()))
             if on_epoch:
                 on_epoch(history)
     if all(math.isnan(epoch["loss"]) for epoch in history):

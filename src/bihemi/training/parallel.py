@@ -71,14 +71,15 @@ def run_apart(function: Callable[[J], R], job: J, seconds: float) -> R | BihemiE
     from joblib.externals.loky import ProcessPoolExecutor as FreshProcesses
 
     pool = FreshProcesses(1, timeout=seconds)  # should this process be killed, that one does not wait for ever
+    answer = pool.submit(_attempt, function, 0, job, os.getpid())
     try:
-        return pool.submit(_attempt, function, 0, job, os.getpid()).result(seconds)[1]
+        return answer.result(seconds)[1]
     except BrokenExecutor:
         return JobError(str(job), _KILLED)
     except TimeoutError:
         return JobError(str(job), f"its process gave no answer in {seconds:g} s, and was ended")
     finally:
-        pool.shutdown(kill_workers=True)
+        pool.shutdown(kill_workers=not answer.done())
 
 
 def _connect(scheduler: str) -> Any:

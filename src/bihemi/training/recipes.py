@@ -29,7 +29,7 @@ def find_recipe(name: str, builtin: Path, beside: Path = Path()) -> Path:
     for path in (beside / name.replace("\\", "/"), beside / f"{name}.toml"):
         if path.is_file():
             return path
-    raise BihemiError(f"{name}: no such recipe or file; use a TOML file or {listing(builtin_names(builtin), 30)}")
+    raise BihemiError(f"{name}: no such recipe or file; use a TOML file or {listing(builtin_names(builtin), 99)}")
 
 
 def _read_chain(

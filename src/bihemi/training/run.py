@@ -120,9 +120,9 @@ class Run:
             self.scaler.load_state_dict(header["scaler"])
         self.progress = Progress(**header["progress"])
 
-    def save(self, path: Path) -> None:
+    def save(self, path: Path, about: object = None) -> None:
         tensors, header = self.state()
-        write_tensors(path, tensors, "checkpoint", CHECKPOINT_VERSION, header)
+        write_tensors(path, tensors, "checkpoint", CHECKPOINT_VERSION, header | {"about": about})
 
     def load(self, path: Path) -> None:
         header = read_header(path, "checkpoint", CHECKPOINT_VERSION)

@@ -3,9 +3,9 @@ import polars as pl
 import pytest
 import torch
 
+from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.inputs.electrodes import pack
 from bihemi.hms.learning import pretraining
-from bihemi.hms.learning.job import labels_with_folds
 from bihemi.hms.learning.unlabelled import Piece
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.recipe_loading import load_recipe

@@ -9,9 +9,9 @@ import pytest
 import torch
 
 from bihemi.hms.analysis.report.figures import learning_curves
+from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.data.labels import read_labels
 from bihemi.hms.learning import planning, vote_task
-from bihemi.hms.learning.job import labels_with_folds
 from bihemi.hms.learning.review import log_epoch, warn_if_no_better_than_prior
 from bihemi.hms.learning.workload import has_competition_size
 from bihemi.hms.members.expectations import Expectations

@@ -10,15 +10,25 @@ from typing import Any
 import numpy as np
 
 from bihemi.delivery.kernel.versions import installed_versions
-from bihemi.delivery.names import SUMMARY_FILE
+from bihemi.delivery.names import HIDDEN_ROWS, SUMMARY_FILE
 from bihemi.dsp.conditioning import SFREQ, Preprocessing, condition
-from bihemi.errors import BihemiError
-from bihemi.hms.members.lineup import load_lineup
+from bihemi.errors import BihemiError, one_line
+from bihemi.hms.members.changed_code import changed_members, describe_changes
+from bihemi.hms.members.lineup import Lineup, load_lineup
 from bihemi.hms.prediction.budgeted_run import predict_test_set
 from bihemi.storage.atomic import write_json
 from bihemi.training.devices import peak_process_bytes, usable_devices
 
 log = logging.getLogger(__name__)
+
+
+def _changes(lineup: Lineup) -> list[str]:
+    """The laptop has checked every member with this code, so what is found here is the work of Kaggle's libraries."""
+    one_of_each = {member.group: member for member in lineup.members if member.probe}
+    try:
+        return describe_changes(changed_members(list(one_of_each.values())))
+    except Exception as error:  # the submission is written, and must stand
+        return [f"the members could not be checked ({one_line(error)})"]
 
 
 def run(
@@ -27,7 +37,7 @@ def run(
     logging.basicConfig(stream=sys.stdout, format="%(levelname)s %(message)s")
     logging.getLogger("bihemi").setLevel(logging.INFO)
     try:
-        lineup, devices = load_lineup(bundle), usable_devices()
+        lineup, devices = load_lineup(bundle, check=False), usable_devices()
         log.info("bundle %s on %s: %s", manifest["id"], ", ".join(map(str, devices)), lineup.describe())
         # Compile now: a broken numba must fail here, and not pass for thousands of unreadable recordings.
         condition(np.zeros((19, SFREQ), np.float32), Preprocessing())
@@ -47,5 +57,6 @@ def run(
         "versions": installed_versions(),
         "seconds": time.monotonic() - started,
         "peak_bytes": peak_process_bytes(),
+        "changed": _changes(lineup) if outcome.rows < HIDDEN_ROWS // 10 else [],  # nobody would see the hidden run's
     }
     write_json(working / SUMMARY_FILE, summary | asdict(outcome))

@@ -94,7 +94,7 @@ class Worker:
     def _try(self, device: str, form: Form, job: JobSpec) -> Outcome:
         import torch
 
-        from bihemi.hms.learning.job import labels_with_folds
+        from bihemi.hms.data.folds import labels_with_folds
         from bihemi.hms.learning.trial.trying import try_recipe
 
         _share_the_cores(device)

@@ -18,7 +18,7 @@ from bihemi.delivery.laptop import metadata
 from bihemi.delivery.names import DEFAULT_HOURS, MOST_DATASET_FILES, MOST_HOURS, Purpose, flat_name
 from bihemi.errors import BihemiError
 from bihemi.hms.members.coverage import warn_of_gaps
-from bihemi.hms.members.lineup import BLEND_FILE, Lineup, load_lineup, write_blend
+from bihemi.hms.members.lineup import Lineup, load_lineup
 from bihemi.storage.atomic import locked, write_json, write_text
 from bihemi.storage.fingerprint import checksum, fingerprint
 from bihemi.storage.packs import pack
@@ -51,13 +51,15 @@ def package_code() -> dict[str, str]:
 def _validation(lineup: Lineup) -> dict[str, Any] | None:
     if lineup.validation_kl is not None:
         return {"kl": lineup.validation_kl, "of": "the blend, cross-validated"}
+    if any(member.source for member in lineup.members):  # they have learnt from our validation patients
+        return None
     scores = [score for member in lineup.members if (score := member.scores.get("high_vote_kl")) is not None]
     return {"kl": float(np.mean(scores)), "of": "single members, mean high-vote KL"} if scores else None
 
 
 def packed_checksums(folder: Path) -> dict[str, str]:
     """Pack the weights if they are too many for a dataset, and return the checksum of each file that is then there."""
-    n_json_files = 4  # the code, the manifest, Kaggle's metadata, and the blend or the tables
+    n_json_files = len(list(folder.glob("*.json"))) + 2  # the manifest and Kaggle's metadata are yet to come
     pack([path for path in sorted(folder.iterdir()) if path.suffix != ".json"], MOST_DATASET_FILES - n_json_files)
     return {path.name: checksum(path) for path in sorted(folder.iterdir())}
 
@@ -95,7 +97,9 @@ def with_kernel(dataset_dir: Path, kernel_dir: Path, owner: str, purpose: Purpos
     script = _script(DATASET=purpose.dataset, BUNDLE_ID=manifest["id"], PUSH_ID=push_id)
     write_text(kernel_dir / f"{purpose.name}.py", script)
     write_json(kernel_dir / metadata.KERNEL_FILE, metadata.kernel_metadata(owner, purpose))
-    write_json(dataset_dir / metadata.DATASET_FILE, metadata.dataset_metadata(owner, purpose))
+    write_json(
+        dataset_dir / metadata.DATASET_FILE, metadata.dataset_metadata(owner, purpose, manifest.get("credits", ()))
+    )
     metadata.check_metadata(dataset_dir, kernel_dir)
     expected = {*manifest.get("files", ()), MANIFEST_FILE, metadata.DATASET_FILE}
     for stray in (path for path in dataset_dir.iterdir() if path.name not in expected):
@@ -108,8 +112,7 @@ def _write_dataset(folder: Path, lineup: Lineup, code: dict[str, str], manifest:
         for index, member in enumerate(lineup.members):
             member.load()  # a member that cannot be built must fail here, and not on Kaggle
             shutil.copyfile(member.path, staging / f"{flat_name(index, member.name)}.safetensors")
-        sources = {group: [member.name for member in members] for group, members in lineup.groups.items()}
-        write_blend(staging / BLEND_FILE, lineup.blend, sources, {"cv_kl": lineup.validation_kl})
+        lineup.write_blends(staging)
         write_json(staging / MANIFEST_FILE, manifest | {"files": packed_checksums(staging)})
 
 
@@ -164,6 +167,8 @@ def make_bundle(
             "members": list(members),
         }
         manifest |= {"validation": _validation(lineup), "standing": standing, "entry": purpose.entry}
+        adopted = [member.source for member in lineup.members if member.source]
+        manifest["credits"] = sorted({f"{source['credit']} Licence: {source['licence']}." for source in adopted})
         manifest["id"] = fingerprint([manifest, members, asdict(lineup.blend), code], 12)
         if earlier.get("id") != manifest["id"]:
             _write_dataset(dataset_dir, lineup, code, manifest)

@@ -63,7 +63,7 @@ def redact(text: str, secrets: Sequence[str]) -> str:
     for secret in secrets:
         text = text.replace(secret, "[hidden]")
     # Signed download addresses and authorisation headers are credentials too.
-    return re.sub(r"(?i)(https?://\S+\?|authorization\W+(?:basic|bearer) )\S+", r"\1[hidden]", text)
+    return re.sub(r"(?i)(https?://[^\s\"]+\?|authorization\W+(?:basic|bearer) )[^\s\"]+", r"\1[hidden]", text)
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ from bihemi.delivery.laptop.command import find_executable, kaggle
 from bihemi.delivery.laptop.metadata import owner_of
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.data import cache
-from bihemi.hms.data.folds import N_FOLDS
-from bihemi.hms.data.labels import read_test, read_train
+from bihemi.hms.data.folds import fold_numbers, labels_with_folds
+from bihemi.hms.data.labels import read_test
 from bihemi.hms.data.prepare import Need, estimate_bytes, free_bytes, needs_of
 from bihemi.hms.learning.trial.results import Trial
 from bihemi.hms.learning.trial.trying import try_forms, try_recipe
@@ -36,7 +36,7 @@ class Doctor:
         self.trials: dict[str, tuple[Trial | None, int, float | None]] = {}  # with the members, and their hours
 
     def data(self) -> str:
-        labels, test = read_train(self.settings.raw_data_dir), read_test(self.settings.raw_data_dir)
+        labels, test = labels_with_folds(self.settings), read_test(self.settings.raw_data_dir)
         self.labels, self.whose = labels, "your data"
         context = [None] if any(build_network(recipe).uses_context for recipe in self.recipes) else []
         for kind in (*dict.fromkeys(recipe.preprocessing for recipe in self.recipes), *context):
@@ -76,7 +76,7 @@ class Doctor:
         return recipe.weights
 
     def step(self, recipe: Recipe) -> str:
-        device, members = self.devices[0], N_FOLDS * len(recipe.seeds)
+        device, members = self.devices[0], len(fold_numbers(self.settings.clean_data_dir)) * len(recipe.seeds)
         self.trials[recipe.name] = None, members, None
         try:
             weights = weights_file(recipe, self.settings.model_dir, 0)

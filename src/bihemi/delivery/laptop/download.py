@@ -76,7 +76,7 @@ def _failure(reply: Reply) -> BihemiError:
     return reply.error(RULES if reply.http("403") or reply.says("rules") else "run this again to continue")
 
 
-def _download_file(name: str, raw_dir: Path) -> None:
+def download_file(name: str, raw_dir: Path) -> None:
     """By way of an empty folder: it may come zipped or under another name, and half a table must never be read."""
     with tempfile.TemporaryDirectory(prefix=".download-", dir=raw_dir) as scratch:
         reply = kaggle(
@@ -107,7 +107,7 @@ def download(raw_dir: Path, small: bool = False) -> None:
             while lacking := _lacking(raw_dir, small):  # the tables first, as they name the rest
                 for name in lacking:
                     log.info("downloading %s", name)
-                    _download_file(name, raw_dir)
+                    download_file(name, raw_dir)
             return
         log.info("downloading the competition's data; unpacked it is about 26 GB")
         reply = kaggle(["competitions", "download", COMPETITION, "-p", raw_dir], on_line=relayed_bars("download"))

@@ -1,6 +1,7 @@
 """The two metadata files, checked here because Kaggle's own complaints come late and say little."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +28,12 @@ def owner_of(settings: Settings) -> str:
     return settings.kaggle_username
 
 
-def dataset_metadata(owner: str, purpose: Purpose) -> dict[str, Any]:
+def dataset_metadata(owner: str, purpose: Purpose, credits: Sequence[str] = ()) -> dict[str, Any]:
     # `kaggle datasets create` is private unless given --public. "other", since the weights derive from CC BY-NC data.
     title = purpose.dataset.replace("-", " ")
-    return {"id": f"{owner}/{purpose.dataset}", "title": title, "licenses": [{"name": "other"}], "isPrivate": True}
+    about = {"id": f"{owner}/{purpose.dataset}", "title": title, "licenses": [{"name": "other"}], "isPrivate": True}
+    description = "\n\n".join(["It holds other people's published weights.", *credits])
+    return about | ({"description": description} if credits else {})
 
 
 def kernel_metadata(owner: str, purpose: Purpose) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from bihemi.delivery.laptop.bundle import Bundle
 from bihemi.delivery.laptop.command import RULES, Arguments, Reply, kaggle, reassuring, stopwatch
 from bihemi.delivery.laptop.notices import Notices, time_in
 from bihemi.delivery.laptop.quota import QUOTA_COMMAND, gpu_quota
+from bihemi.delivery.laptop.rehearsal import refuse_changes_in
 from bihemi.delivery.laptop.transfer import (
     RENAME,
     TRANSFER_SECONDS,
@@ -136,6 +137,7 @@ def _check_output(folder: Path, bundle: Bundle) -> dict[str, Any]:
         raise BihemiError(f"{folder}: this is the output of an older bundle, {summary['bundle']}; push again")
     if summary["left_out"]:
         raise BihemiError(f"{folder}: on Kaggle {listing(summary['left_out'])} did not finish; read the log there")
+    refuse_changes_in(summary)
     if summary["devices"] == ["cpu"]:
         log.warning("the kernel got no working GPU, so the hidden run may have time for few members")
     return summary

@@ -119,6 +119,15 @@ def run_offline(
     return summary, mounted
 
 
+def refuse_changes_in(summary: dict[str, Any]) -> None:
+    """Raise if the kernel found that its members compute differently there. An earlier release's does not look."""
+    if changes := summary.get("changed"):
+        versions = listing(f"{name} {number}" for name, number in summary["versions"].items())
+        remedy = "train those recipes on Kaggle, or leave them out with --recipe"
+        cause = f"the kernel has the same source, so one of its libraries computes differently ({versions}); {remedy}"
+        raise BihemiError("\n".join([*(f"in the kernel, {line}" for line in changes), cause]))
+
+
 def rehearse(
     settings: Settings, bundle: Bundle, n_rows: int | None = None, layout: str = "current", packages: Path | None = None
 ) -> Rehearsal:
@@ -134,5 +143,6 @@ def rehearse(
         )
         if summary["failed"]:
             raise BihemiError(f"in the kernel {listing(summary['failed'])} failed; see its log above")
+        refuse_changes_in(summary)
         check_submission(root / "working" / "submission.csv", ids)
     return Rehearsal(root / "working" / "submission.csv", summary)

@@ -8,15 +8,10 @@ from scipy.special import softmax
 
 from bihemi.ensemble.means import TINY
 from bihemi.hms.data.labels import ROW_KEYS, VOTE_COLUMNS, votes, with_votes
-from bihemi.hms.members.out_of_fold import OofTable
+from bihemi.hms.members.out_of_fold import OofTable, keys_of
 
 # Of the EEGs that the widest table has. Pipelines drop a few with gaps, while a missing fold is far more.
 _NEARLY_ALL = 0.95
-
-
-def keys_of(table: pl.DataFrame) -> list[str]:
-    """A table with one row for each EEG has no `eeg_sub_id`."""
-    return [key for key in ROW_KEYS if key in table.columns]
 
 
 def _mean_logits(rows: pl.DataFrame, keys: list[str]) -> pl.DataFrame:

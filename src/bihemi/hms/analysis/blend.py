@@ -12,31 +12,30 @@ import polars as pl
 from bihemi.ensemble.blend import Blend, kl_divergence
 from bihemi.ensemble.fitting import N_SPLITS, choose_blend, standard_error
 from bihemi.errors import BihemiError, listing
-from bihemi.hms.analysis.alignment import complete_models, for_each_row, is_predicted, keys_of, pool
+from bihemi.hms.analysis.alignment import complete_models, for_each_row, is_predicted, pool
+from bihemi.hms.analysis.oof_groups import read_groups
 from bihemi.hms.data.labels import is_high_vote, shares, votes
 from bihemi.hms.data.metrics import by_eeg, losses_by_eeg
-from bihemi.hms.members.lineup import BLEND_FILE, select_groups, write_blend
+from bihemi.hms.members.blend_file import BLEND_FILE, write_blend
+from bihemi.hms.members.lineup import select_groups
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.out_of_fold import OofTable, check_same_folds, read_oof
+from bihemi.hms.members.out_of_fold import OofTable, check_same_folds, keys_of
+from bihemi.storage.fingerprint import checksum
 
 log = logging.getLogger(__name__)
 
 
 def own_tables(model_dir: Path, recipes: Sequence[str] = ()) -> list[Path]:
-    members = [each for group in select_groups(model_dir, find_members(model_dir), recipes).values() for each in group]
+    """Those of the user's members. Adopted ones have none, and have learnt from the patients that ours hold out."""
+    own = [member for member in find_members(model_dir) if not member.source]
+    members = [each for group in select_groups(model_dir, own, recipes).values() for each in group]
     if imported := [member.name for member in members if not member.folds_fingerprint]:
         log.warning("%s: imported, so without out-of-fold tables; left out", listing(imported))
     if len(imported) == len(members):
-        raise BihemiError(f"{model_dir}: no member has an out-of-fold table; run `python train.py` first")
+        raise BihemiError(
+            f"{model_dir}: no member has an out-of-fold table; run `bihemi kaggle train` or `python train.py` first"
+        )
     return [member.oof_path for member in members if member.folds_fingerprint]
-
-
-def read_groups(paths: Sequence[Path]) -> dict[str, list[OofTable]]:
-    groups: dict[str, list[OofTable]] = {}
-    for path in {path.resolve(): path for path in paths}.values():
-        table = read_oof(path)
-        groups.setdefault(table.group, []).append(table)
-    return groups
 
 
 def _predictions(name: str, tables: Sequence[OofTable], labels: pl.DataFrame) -> np.ndarray:
@@ -95,7 +94,7 @@ def fit_blend(paths: Sequence[Path], labels: pl.DataFrame, model_dir: Path, n_ba
 
     As on the leaderboard, only high-vote rows count, and each EEG counts once.
     """
-    groups = read_groups(paths)
+    groups = read_groups(paths, labels)
     check_same_folds([table for tables in groups.values() for table in tables])
     probabilities = np.stack([_predictions(name, tables, labels) for name, tables in groups.items()])
     high = is_high_vote(labels)
@@ -121,8 +120,11 @@ def fit_blend(paths: Sequence[Path], labels: pl.DataFrame, model_dir: Path, n_ba
         "source_kl": [_kl_alone(labels, each) for each in probabilities],
     }
     sources = {name: [table.member for table in tables if table.member] for name, tables in groups.items()}
-    path = model_dir / BLEND_FILE
-    if not all(sources.values()) and find_members(model_dir):
+    path, members = model_dir / BLEND_FILE, find_members(model_dir)
+    details["checksums"] = {
+        each.name: checksum(each.path) for each in members if each.name in sources.get(each.group, ())
+    }
+    if not all(sources.values()) and members:
         path = path.with_stem("blend-with-foreign-tables")
         log.warning("some tables have no members here, so this blend cannot predict; it is saved apart, as %s", path)
     return write_blend(path, blend, sources, details)

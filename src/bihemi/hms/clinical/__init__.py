@@ -1,1 +1,1 @@
-"""Members at work on any recording, from the command line or a notebook."""
+"""Members at work on any recording: its windows over time, its events, and their plot and files."""

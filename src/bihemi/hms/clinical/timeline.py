@@ -23,13 +23,14 @@ from bihemi.dsp.offsets import without_offsets
 from bihemi.errors import BihemiError
 from bihemi.hms.data.spectrograms import MARGIN_ROWS, ROW_SAMPLES, chain_power
 from bihemi.hms.data.standard_form import BLOCK_SECONDS
-from bihemi.hms.inputs import encode
+from bihemi.hms.inputs import encode, encode_all
 from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
 from bihemi.hms.inputs.context import CONTEXT_BINS, CONTEXT_ROWS, standardise_context
 from bihemi.hms.members.lineup import Lineup
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.predictor import OnProgress, Predictor, counting
-from bihemi.hms.prediction.budgeted_run import SHORTEST_SECONDS
+from bihemi.hms.members.shared_cuts import SharedCuts
+from bihemi.hms.prediction.row_windows import SHORTEST_SECONDS
 from bihemi.recordings.recording import OpenRecording, Segment
 
 log = logging.getLogger(__name__)
@@ -166,21 +167,28 @@ class Classifier:
 
     def __init__(self, lineup: Lineup, devices: Sequence[torch.device]) -> None:
         self.lineup, self.caution = lineup, _caution(lineup.members)
-        self.predictors = {member.name: Predictor(member.load(), member.recipe, devices) for member in lineup.members}
+        self.cuts = SharedCuts([member.recipe for member in lineup.members])
+        self.predictors = {
+            each.name: Predictor(each.load(), each.recipe, devices, self.cuts) for each in lineup.members
+        }
         self.streams = list(dict.fromkeys(predictor.view.preprocessing for predictor in self.predictors.values()))
         self.uses_context = any(predictor.view.context for predictor in self.predictors.values())
         if self.caution:
             log.warning("%s", self.caution)
 
+    def predict(self, clips: dict[Preprocessing, list[Clip]], advance: Callable[[int], None]) -> np.ndarray:
+        """(n_windows, 6), for the same windows in each of `streams`."""
+        logits = {name: each(clips[each.view.preprocessing], on_rows=advance) for name, each in self.predictors.items()}
+        self.cuts.clear()
+        return self.lineup.combine(logits)
+
     def _probabilities(self, block: _Block, starts: np.ndarray, advance: Callable[[int], None]) -> np.ndarray:
         contexts: Sequence[np.ndarray | None] = block.contexts(starts) if self.uses_context else [None] * len(starts)
         near, clips = block.narrowed(starts), {}
-        for stream in self.streams:
-            packed, places = encode(near.microvolts, stream), zip(near.starts.tolist(), contexts, strict=True)
+        for stream, packed in encode_all(near.microvolts, self.streams).items():
+            places = zip(near.starts.tolist(), contexts, strict=True)
             clips[stream] = [Clip(packed, start, context, alone=True) for start, context in places]
-        return self.lineup.combine(
-            {name: each(clips[each.view.preprocessing], on_rows=advance) for name, each in self.predictors.items()}
-        )
+        return self.predict(clips, advance)
 
     def _blocks(
         self, recording: OpenRecording, starts: list[np.ndarray], step_frames: int

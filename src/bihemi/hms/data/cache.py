@@ -4,8 +4,11 @@ An EEG's entry is an array of its stream. A spectrogram's is float16, (rows, hem
 NaN where it is null.
 """
 
+import logging
 import os
 import re
+import shutil
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -20,11 +23,16 @@ from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET
 from bihemi.hms.inputs import encode, encode_all, kind_of
 from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.inputs.context import CONTEXT_BINS, standardise_context
+from bihemi.hms.inputs.probe import probe_microvolts, probe_power
 from bihemi.storage.arrays import open_array, write_array
 from bihemi.storage.fingerprint import file_stamp, fingerprint
 from bihemi.tables.reading import is_parquet, parquet_errors, read_table, scan_parquet
 
+log = logging.getLogger(__name__)
+
 FORMAT_VERSION = 1
+_PROBE_FILE = "probe.record"
+_ROUNDING_SHARE, _ROUNDING = 2e-3, 1e-4  # two steps of float16, and a tenth of a microvolt
 _CONTEXT_CHAINS = ("LL", "LP", "RL", "RP")  # by hemisphere; the files have LL, RL, LP, RP
 _CONTEXT_COLUMN = re.compile(r"\s*(LL|LP|RL|RP)_(\d+(?:\.\d+)?)\s*", re.IGNORECASE)
 
@@ -129,14 +137,37 @@ def build(*entries: Entry) -> None:
         write_array(entry.path, encoded[entry.preprocessing] if entry.preprocessing else read_spectrogram(source))
 
 
+def n_frames(encoded: np.ndarray, preprocessing: Preprocessing) -> int:
+    return encoded.nbytes // kind_of(preprocessing.stream).bytes_per_frame(preprocessing)
+
+
 def cached_length(entry: Entry) -> int | None:
     """Frames of an EEG or rows of a spectrogram. None if the entry is absent, or was cut short by a power failure."""
     try:
         array = open_array(entry.path)
     except BihemiError:
         return None
-    stream = entry.preprocessing
-    return array.nbytes // kind_of(stream.stream).bytes_per_frame(stream) if stream else len(array)
+    return n_frames(array, entry.preprocessing) if entry.preprocessing else len(array)
+
+
+def clear_if_code_changed(folder: Path, preprocessing: Preprocessing | None) -> None:
+    """Empty a stream's folder if today's code makes something else of the probe than the code that filled it did.
+
+    A folder without a record is taken to be right, and gets one.
+    """
+    if preprocessing:
+        today = kind_of(preprocessing.stream).values(encode(probe_microvolts(), preprocessing), preprocessing)
+    else:
+        today = standardise_context(probe_power()).astype(np.float32)
+    record = folder / _PROBE_FILE
+    if record.exists():
+        with suppress(BihemiError):  # a damaged record vouches for nothing
+            stored = open_array(record).copy()
+            if stored.shape == today.shape and np.allclose(stored, today, _ROUNDING_SHARE, _ROUNDING, equal_nan=True):
+                return
+        log.warning("%s: the preprocessing's code has changed since this cache was made, so it is rebuilt", folder)
+        shutil.rmtree(folder)
+    write_array(record, today)
 
 
 def remove_stale(entries: list[Entry]) -> None:

@@ -1,4 +1,4 @@
-"""Five folds of patients, stored once and shared by every recipe."""
+"""Folds of patients, stored once in folds.csv and shared by every recipe. That table says how many there are."""
 
 import logging
 from pathlib import Path
@@ -7,12 +7,23 @@ import numpy as np
 import polars as pl
 
 from bihemi.ensemble.splits import balanced_folds
+from bihemi.hms.data.labels import find_table, read_labels
+from bihemi.log import warn_once
 from bihemi.storage.atomic import locked, write_text
+from bihemi.storage.settings import Settings
 from bihemi.tables.reading import read_table
 
 log = logging.getLogger(__name__)
 
-N_FOLDS = 5
+N_FOLDS = 5  # unless the user's table has another number
+_FILE = "folds.csv"
+
+
+def _numbers_for_new_patients(known: pl.DataFrame) -> np.ndarray:
+    """The table's folds. One with a single fold, or with a few patients who each have their own, says no number."""
+    numbers = np.unique(known["fold"].to_numpy())
+    says_nothing = len(numbers) < 2 or len(known) == len(numbers) < N_FOLDS
+    return np.union1d(numbers, range(N_FOLDS)) if says_nothing else numbers
 
 
 def assign_folds(labels: pl.DataFrame, known: pl.DataFrame | None = None) -> pl.DataFrame:
@@ -20,28 +31,65 @@ def assign_folds(labels: pl.DataFrame, known: pl.DataFrame | None = None) -> pl.
     known = pl.DataFrame(schema={"patient_id": pl.Int64, "fold": pl.Int64}) if known is None else known
     sizes = labels.group_by("patient_id").agg(eegs=pl.col("eeg_id").n_unique()).sort("patient_id")
     placed, new = sizes.join(known, on="patient_id"), sizes.join(known, on="patient_id", how="anti").sort("patient_id")
-    loads = np.bincount(placed["fold"].to_numpy(), placed["eegs"].to_numpy(), N_FOLDS)
-    added = new.select("patient_id", fold=pl.Series(balanced_folds(new["eegs"].to_numpy(), N_FOLDS, loads)))
+    numbers = _numbers_for_new_patients(known)
+    loads = np.array([placed.filter(fold=number)["eegs"].sum() for number in numbers])
+    added = new.select(
+        "patient_id", fold=pl.Series(numbers[balanced_folds(new["eegs"].to_numpy(), len(numbers), loads)])
+    )
     return pl.concat([known, added]).sort("patient_id")
 
 
 def _read(path: Path) -> pl.DataFrame:
     table = read_table(path, ["patient_id", "fold"])
     folds = table.ids("fold")
-    table.refuse((folds < 0) | (folds >= N_FOLDS), f"fold must be 0 to {N_FOLDS - 1}; correct it")
+    table.refuse(folds < 0, "fold must be a whole number from 0; correct it")
     return table.without_duplicates(
         pl.DataFrame({"patient_id": table.ids("patient_id"), "fold": folds}), ["patient_id"]
     )
 
 
-def with_folds(labels: pl.DataFrame, clean_dir: Path) -> pl.DataFrame:
-    """`labels` with a `fold` column from folds.csv, which is written when it is missing or lacks patients."""
-    path = clean_dir / "folds.csv"
+def fold_numbers(clean_dir: Path) -> list[int]:
+    """The folds that a complete recipe has."""
+    return sorted(set(_read(clean_dir / _FILE)["fold"])) if (clean_dir / _FILE).exists() else list(range(N_FOLDS))
+
+
+def with_folds(labels: pl.DataFrame, clean_dir: Path, given: pl.DataFrame | None = None) -> pl.DataFrame:
+    """`labels` with a `fold` column from folds.csv. That is written if it lacks patients, and begins as `given`."""
+    path = clean_dir / _FILE
     with locked(path):
         known = _read(path) if path.exists() else None
-        folds = assign_folds(labels, known)
+        folds = assign_folds(labels, given if known is None else known)
         if known is None or len(folds) > len(known):
             write_text(path, folds.write_csv())
             if known is not None:
                 log.info("%s: added %d new patients", path, len(folds) - len(known))
     return labels.join(folds, on="patient_id", maintain_order="left")
+
+
+def _given_folds(table: Path, labels: pl.DataFrame) -> pl.DataFrame | None:
+    """(patient_id, fold) by the label table's own column, unless that cannot be used."""
+    pairs = labels.select("patient_id", "fold").drop_nulls().unique()
+    given = pairs.with_columns(pl.col("fold").cast(pl.UInt32, strict=False).cast(pl.Int64))
+    if given["fold"].has_nulls() or given["fold"].n_unique() < 2:
+        problem = "does not hold two or more whole numbers from 0"
+    elif n_split := given.filter(given["patient_id"].is_duplicated())["patient_id"].n_unique():
+        problem = f"puts {n_split} patients in more than one fold, which would flatter every score"
+    else:
+        return given
+    warn_once(log, f"{table}: its fold column {problem}; it is not used")
+    return None
+
+
+def labels_with_folds(settings: Settings) -> pl.DataFrame:
+    """train.csv with each row's fold. A `fold` column of its own is used where there is no folds.csv yet."""
+    table = find_table(settings.raw_data_dir, "train")
+    labels = read_labels(table, with_fold=True)
+    given = _given_folds(table, labels) if "fold" in labels.columns else None
+    labels = with_folds(labels.drop("fold", strict=False), settings.clean_data_dir, given)
+    if given is not None and (n_moved := len(given.join(labels, on=["patient_id", "fold"], how="anti"))):
+        warn_once(
+            log,
+            f"{table}: its fold column disagrees with {settings.clean_data_dir / _FILE} on {n_moved} patients, and "
+            "that file is used; delete it to use the column, after which all members are trained anew",
+        )
+    return labels

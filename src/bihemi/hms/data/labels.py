@@ -7,7 +7,8 @@ import numpy as np
 import polars as pl
 
 from bihemi.errors import BihemiError
-from bihemi.tables.cells import Table
+from bihemi.hms.data.vote_counts import as_counts
+from bihemi.tables.cells import MISSING, Table
 from bihemi.tables.reading import read_table
 
 CLASSES = ("seizure", "lpd", "gpd", "lrda", "grda", "other")
@@ -42,8 +43,20 @@ def _not_negative(table: Table, column: str) -> np.ndarray:
     return values
 
 
-def read_labels(path: Path, *, with_windows: bool = True) -> pl.DataFrame:
-    """The label rows, sorted by EEG so that the file's order changes nothing. Scoring needs no window columns."""
+def fold_column(table: Table) -> pl.Series | None:
+    """As text, in which 1.0 is 1. It is null where a row is in no fold, which people mark as -1 or leave empty."""
+    name = next(filter(table.has, ("fold", "kfold")), None)
+    if name is None:
+        return None
+    folds = table.texts(name).str.replace(r"[.,]0*$", "").str.replace("\u2212", "-").rename("fold")
+    return folds.set(folds.fill_null("").str.to_lowercase().is_in([*MISSING, "-1"]), None)
+
+
+def read_labels(path: Path, *, with_windows: bool = True, with_fold: bool = False) -> pl.DataFrame:
+    """The label rows, sorted by EEG so that the file's order changes nothing. Scoring needs no window columns.
+
+    `with_fold` keeps the table's own `fold_column`, if it has one.
+    """
     ids = [*ROW_KEYS, "patient_id", *(["spectrogram_id"] if with_windows else [])]
     amounts = [*([EEG_OFFSET, SPECTROGRAM_OFFSET] if with_windows else []), *VOTE_COLUMNS]
     table = read_table(path, [*ids, *amounts])
@@ -51,6 +64,9 @@ def read_labels(path: Path, *, with_windows: bool = True) -> pl.DataFrame:
         {name: table.ids(name) for name in ids} | {name: _not_negative(table, name) for name in amounts}
     )
     table.refuse(votes(labels).sum(axis=1) == 0, "the row has no votes; delete it or fill them in")
+    labels = with_votes(labels, as_counts(table, votes(labels)))
+    if with_fold and (folds := fold_column(table)) is not None:
+        labels = labels.with_columns(folds)
     moved = labels.select(pl.col("patient_id") != pl.col("patient_id").first().over("eeg_id")).to_series()
     table.refuse(moved.to_numpy(), "this eeg_id has another patient_id on an earlier line; correct one of them")
     return table.without_duplicates(labels, ROW_KEYS).sort(ROW_KEYS)

@@ -1,6 +1,4 @@
-"""The competition's metric, and the two validation scores built on it."""
-
-from typing import TYPE_CHECKING
+"""Kaggle's rules for probabilities, and the two validation scores."""
 
 import numpy as np
 import polars as pl
@@ -8,11 +6,8 @@ from scipy.special import softmax
 
 from bihemi.ensemble.blend import kl_divergence
 from bihemi.ensemble.means import TINY
-from bihemi.errors import BihemiError, listing
+from bihemi.errors import BihemiError
 from bihemi.hms.data.labels import VOTE_COLUMNS, is_high_vote, shares, votes, with_votes
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def check_probabilities(probabilities: np.ndarray, what: object) -> None:
@@ -22,30 +17,6 @@ def check_probabilities(probabilities: np.ndarray, what: object) -> None:
     for bad, cause in ((outside, "has a value that is missing or outside [0, 1]"), (unbalanced, "does not sum to 1")):
         if bad.any():
             raise BihemiError(f"{what}: row {bad.argmax() + 1} {cause}, so Kaggle would reject it")
-
-
-def score(solution: "pd.DataFrame", submission: "pd.DataFrame", row_id_column_name: str = "eeg_id") -> float:
-    """The competition's mean Kullback-Leibler divergence. Neither table is changed.
-
-    Both need the six `*_vote` columns; `solution` may hold counts or shares. Rows are matched by the id column
-    where both have it, and otherwise by position.
-    """
-    for what, frame in (("solution", solution), ("submission", submission)):
-        if missing := [name for name in VOTE_COLUMNS if name not in frame.columns]:
-            raise BihemiError(f"{what}: no column {listing(missing)}")
-    if len(solution) != len(submission) or not len(solution):
-        raise BihemiError(f"the solution has {len(solution)} rows and the submission {len(submission)}")
-    truth, predicted = (frame[list(VOTE_COLUMNS)].to_numpy().astype(np.float64) for frame in (solution, submission))
-    check_probabilities(predicted, "submission")
-    if not ((truth >= 0).all() and np.isfinite(truth).all() and truth.sum(axis=1).all()):
-        raise BihemiError("solution: every row needs votes, none of them negative or missing")
-    if row_id_column_name in solution.columns and row_id_column_name in submission.columns:
-        wanted, given = solution[row_id_column_name].to_numpy(), submission[row_id_column_name].to_numpy()
-        if not np.array_equal(wanted, given):
-            if not np.array_equal(np.unique(wanted), np.sort(given)):
-                raise BihemiError(f"the solution and the submission do not hold each {row_id_column_name} once")
-            truth, predicted = truth[np.argsort(wanted)], predicted[np.argsort(given)]
-    return float(kl_divergence(shares(truth), predicted).mean())
 
 
 def seeded_rows(labels: pl.DataFrame, per_eeg: int) -> np.ndarray:

@@ -134,6 +134,8 @@ def prepare(
     if with_test and has_table(raw_dir, "test"):
         rows = read_test(raw_dir)
         needs = labelled + [need for kind in kinds for need in needs_of(settings, "test", rows, kind)]
+    for folder, kind in {need.entry.path.parent: need.entry.preprocessing for need in needs}.items():
+        cache.clear_if_code_changed(folder, kind)
     lengths = {need: cache.cached_length(need.entry) for need in needs}
     missing = [need for need in needs if lengths[need] is None]
     problems = _build(missing, settings.clean_data_dir, workers, scheduler) if missing else {}

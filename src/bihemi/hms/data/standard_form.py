@@ -56,15 +56,21 @@ def _standardise(recording: OpenRecording, wiring: Wiring) -> OpenRecording:
     return replace(recording, names=list(ELECTRODES), sfreq=SFREQ, segments=segments, read=read)
 
 
+def warn_if_implausible(path: Path, typical: float, remedy: str) -> None:
+    """Warn if a derivation's `typical` standard deviation is not that of EEG in microvolts."""
+    if not PLAUSIBLE_MICROVOLTS[0] <= typical <= PLAUSIBLE_MICROVOLTS[1]:
+        log.warning("%s: a typical amplitude of %.3g microvolts is implausible for EEG; %s", path, typical, remedy)
+
+
 def warn_of_amplitude(path: Path, microvolts: np.ndarray, remedy: str) -> None:
-    """Warn if (19, n_times) at 200 Hz is too small or too large for EEG in microvolts. `remedy` ends the message."""
+    """As `warn_if_implausible`, for (19, n_times) at 200 Hz."""
     whole = microvolts[:, : microvolts.shape[1] // SFREQ * SFREQ]
     seconds = whole.reshape(len(whole), -1, SFREQ).astype(np.float64)
     with np.errstate(invalid="ignore"):
         spreads = (seconds[DERIVATIONS[..., 0]] - seconds[DERIVATIONS[..., 1]]).std(axis=-1)
     known = spreads[spreads > 0]  # missing and flat signal say nothing of the unit
-    if len(known) and not PLAUSIBLE_MICROVOLTS[0] <= (typical := np.median(known)) <= PLAUSIBLE_MICROVOLTS[1]:
-        log.warning("%s: a typical amplitude of %.3g microvolts is implausible for EEG; %s", path, typical, remedy)
+    if len(known):
+        warn_if_implausible(path, float(np.median(known)), remedy)
 
 
 def _excerpts(recording: OpenRecording) -> np.ndarray:

@@ -26,6 +26,10 @@ class InputKind(ABC):
         """Turn a recording, (19, n_times) at 200 Hz, into the array that the cache holds for each of these streams."""
 
     @abstractmethod
+    def values(self, encoded: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
+        """All that such an array holds, as float32 in one row: signals in millivolts, and qualities from 0 to 1."""
+
+    @abstractmethod
     def bytes_per_frame(self, preprocessing: Preprocessing) -> int:
         """The size of that array for each 40 Hz frame of the recording."""
 

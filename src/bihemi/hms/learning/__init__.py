@@ -1,1 +1,4 @@
-"""Making members: which rows are drawn, how they are varied, what is minimised, and the grid of jobs."""
+"""Making members: which rows are drawn, what is minimised, the trial, and the grid of jobs.
+
+How a window is augmented belongs to its kind of input, in `hms/inputs`.
+"""

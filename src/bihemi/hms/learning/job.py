@@ -15,8 +15,8 @@ from scipy.special import softmax
 from bihemi.errors import BihemiError
 from bihemi.hms.data import cache
 from bihemi.hms.data.cache import clips_for
-from bihemi.hms.data.folds import N_FOLDS, with_folds
-from bihemi.hms.data.labels import class_prior, frame_fingerprint, read_train
+from bihemi.hms.data.folds import N_FOLDS, labels_with_folds
+from bihemi.hms.data.labels import class_prior, frame_fingerprint
 from bihemi.hms.data.metrics import validation_scores
 from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.learning.authors_scores import authors_kl
@@ -93,10 +93,6 @@ def log_path(settings: Settings, member: Member) -> Path:
     return job_files(settings, member.name)["log"]
 
 
-def labels_with_folds(settings: Settings) -> pl.DataFrame:
-    return with_folds(read_train(settings.raw_data_dir), settings.clean_data_dir)
-
-
 def training_entries(
     settings: Settings, labels: pl.DataFrame, view: View
 ) -> tuple[dict[int, cache.Entry], dict[int, cache.Entry]]:
@@ -154,6 +150,7 @@ def _learn(
         seed=seed,
         device=device,
         checkpoint=job.checkpoint,
+        about=member.header,
         on_epoch=on_epoch,
         memory_remedy=memory_remedy(recipe),
     )

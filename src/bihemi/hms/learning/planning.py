@@ -6,12 +6,16 @@ from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
+import polars as pl
+
 from bihemi.errors import BihemiError, listing
-from bihemi.hms.data.labels import frame_fingerprint
+from bihemi.hms.data.folds import labels_with_folds
+from bihemi.hms.data.labels import HIGH_VOTES, find_table, frame_fingerprint, votes
 from bihemi.hms.data.prepare import prepare
-from bihemi.hms.learning.job import Job, labels_with_folds, run_job
+from bihemi.hms.learning.job import Job, run_job
 from bihemi.hms.learning.trial.results import Trial, log_trial, trial_key
 from bihemi.hms.learning.trial.trying import remembered, try_forms
+from bihemi.hms.learning.versions import change_since, group_for_todays_code
 from bihemi.hms.learning.workload import has_competition_size
 from bihemi.hms.members.expectations import Expectations
 from bihemi.hms.members.member import Member, member_name, member_path, read_member
@@ -35,6 +39,18 @@ def _readable_members(model_dir: Path) -> list[Member]:
         with suppress(BihemiError):
             members.append(read_member(path))
     return members
+
+
+def _check_for_rows(settings: Settings, recipe: Recipe, labels: pl.DataFrame, fold: int) -> None:
+    """Raise unless some epoch has a row to learn from, once `fold` is held out."""
+    by_epoch = [stage.rows.fewest_votes for stage in recipe.in_stages() for _ in range(stage.epochs)]
+    fewest = min(n if epoch < recipe.first_high_vote_epoch else max(n, HIGH_VOTES) for epoch, n in enumerate(by_epoch))
+    if (most := votes(labels.filter(pl.col("fold") != fold)).sum(axis=1).max()) < fewest:
+        raise BihemiError(
+            f"{find_table(settings.raw_data_dir, 'train')}: {recipe.name} learns only from rows with {fewest:g} votes "
+            f"or more, and outside fold {fold} none has more than {most:g}, so it has no rows to learn from; "
+            "give the counts of the votes, or choose another recipe or other --folds"
+        )
 
 
 def in_turn(jobs: Sequence[Job]) -> list[Job]:
@@ -68,13 +84,18 @@ def plan_jobs(
     jobs: dict[str, tuple[int, Job]] = {}
     for recipe in recipes:
         recipe = recipe if comparable else replace(recipe, expected=Expectations())
-        network, checked = build_network(recipe), set()
+        network, checked, groups = build_network(recipe), set(), {}
         for fold in folds:
+            _check_for_rows(settings, recipe, labels, fold)
             file = weights_file(recipe, settings.model_dir, fold)
             inputs = labels_print, weights_identity(recipe, file)
-            group = group_name(recipe, *inputs)
+            if inputs not in groups:
+                name = group_name(recipe, *inputs)
+                groups[inputs] = group_for_todays_code(name, recipe, known, settings.checkpoint_dir)
+            group = groups[inputs]
             others = [each for each in known if each.fold == fold and each.group != group]
-            alike = {each.seed: each.path for each in reversed(others) if trains_same_weights(recipe, inputs, each)}
+            same = [each for each in others if trains_same_weights(recipe, inputs, each)]
+            alike = {each.seed: each.path for each in reversed(same) if not change_since(each, recipe)}
             for rank, seed in enumerate(recipe.seeds if seeds is None else seeds):
                 path = member_path(settings.model_dir / subfolder, member_name(group, fold, seed))
                 member = Member(path, recipe, group, fold, seed, folds_print)

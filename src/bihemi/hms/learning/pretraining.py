@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES
 from bihemi.errors import BihemiError
+from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.inputs.electrodes import QUALITY_STEPS, unpack
-from bihemi.hms.learning.job import labels_with_folds
 from bihemi.hms.learning.unlabelled import Piece
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.pretraining_schema import Pretraining
@@ -101,6 +101,8 @@ def build_contrastive(recipe: Recipe) -> ContrastiveNetwork:
 def _usable(settings: Settings, recipe: Recipe, pieces: list[Piece], fold: int | None) -> list[Piece]:
     if fold is not None:
         held_out = set(labels_with_folds(settings).filter(fold=fold)["patient_id"])
+        if not held_out:
+            raise BihemiError(f"--leave-out-fold: fold {fold} has no patients in {settings.clean_data_dir}/folds.csv")
         if unknown := len({piece.recording for piece in pieces if piece.patient is None}):
             log.warning(
                 "%d recordings are not in train.csv, so it is not known whether they belong to fold %d", unknown, fold

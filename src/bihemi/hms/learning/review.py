@@ -47,7 +47,7 @@ def warn_if_no_better_than_prior(member: Member, held_out: pl.DataFrame) -> None
         )
 
 
-def beside_published(planned: Sequence[Member]) -> list[str]:
+def beside_published(planned: Sequence[Member], n_folds: int = N_FOLDS) -> list[str]:
     """A line for each recipe that has a published score, once all folds of one of its seeds are trained."""
     lines = []
     for group, recipe in {each.group: each.recipe for each in planned if each.recipe.expected.score}.items():
@@ -55,7 +55,7 @@ def beside_published(planned: Sequence[Member]) -> list[str]:
         members = [read_member(path) for path in sorted(folder.glob("fold*.safetensors"))]
         seeds = [each.seed for each in members]
         key, title = ("high_vote_kl", "high-vote") if recipe.authors_score == "none" else ("authors_kl", "authors'")
-        scores = [score for each in members if seeds.count(each.seed) == N_FOLDS and (score := each.scores.get(key))]
+        scores = [score for each in members if seeds.count(each.seed) == n_folds and (score := each.scores.get(key))]
         if scores:
             expected = recipe.expected
             about = "; ".join(filter(None, [expected.source, expected.score_note]))

@@ -90,9 +90,9 @@ def folder_pieces(
     A file that is no usable recording, such as a table of notes, is named in a warning and left out.
     """
     files, patients, pieces = find_recordings(folder, is_electrode), _patients(settings), []
-    build = partial(
-        _cache_recording, cache.stream_folder(settings.clean_data_dir / "unlabelled", stream), stream, sfreq, unit
-    )
+    cached = cache.stream_folder(settings.clean_data_dir / "unlabelled", stream)
+    cache.clear_if_code_changed(cached, stream)
+    build = partial(_cache_recording, cached, stream, sfreq, unit)
     # For a few files, workers would take longer to start than to work.
     results = dict(with_progress(run_jobs(build, files, workers=int(len(files) < 24)), "read", len(files)))
     for path in files:

@@ -39,15 +39,16 @@ def has_competition_size(labels: pl.DataFrame) -> bool:
 def workload(recipe: Recipe, labels: pl.DataFrame) -> Workload:
     """That of one member, for a fold of average size."""
     everything, shifts = np.ones(len(labels), bool), len(recipe.test_shifts_seconds)
+    n_folds = labels["fold"].n_unique() if "fold" in labels.columns else N_FOLDS
 
     @cache
     def drawn(epoch: int) -> int:
-        return len(epoch_groups(recipe, labels, everything, epoch).leaders) * (N_FOLDS - 1) // N_FOLDS
+        return len(epoch_groups(recipe, labels, everything, epoch).leaders) * (n_folds - 1) // n_folds
 
     # The number changes only where a stage or the vote schedule begins.
     changes = {0, recipe.first_high_vote_epoch, *np.cumsum([stage.epochs for stage in recipe.in_stages()]).tolist()}
     return Workload(
         tuple(drawn(max(first for first in changes if first <= epoch)) for epoch in range(recipe.epochs)),
-        shifts * min(CURVE_EEGS, labels["eeg_id"].n_unique() // N_FOLDS),
-        shifts * len(labels) // N_FOLDS,
+        shifts * min(CURVE_EEGS, labels["eeg_id"].n_unique() // n_folds),
+        shifts * len(labels) // n_folds,
     )

@@ -4,7 +4,8 @@ import logging
 from collections.abc import Sequence
 
 from bihemi.errors import listing
-from bihemi.hms.data.folds import N_FOLDS
+from bihemi.hms.data.folds import fold_numbers
+from bihemi.hms.members.changed_code import code_change
 from bihemi.hms.members.lineup import group_members, recipe_name
 from bihemi.hms.members.member import Member, find_members
 from bihemi.storage.settings import Settings
@@ -18,13 +19,20 @@ def warn_of_gaps(settings: Settings, who: str, taken: Sequence[Member], reason: 
     A recipe is expected if it has members, if its training has begun, or if the settings list it. `reason` says why
     one that has members is not among those `taken`.
     """
-    groups, trained = group_members(taken), group_members(find_members(settings.model_dir))
+    groups, trained = (
+        group_members([each for each in members if not each.source])
+        for members in (taken, find_members(settings.model_dir))
+    )
+    if not groups:  # adopted sources are whole by themselves
+        return
+    folds = fold_numbers(settings.clean_data_dir)
     for group, members in sorted(groups.items()):
-        if missing := sorted(set(range(N_FOLDS)) - {member.fold for member in members}):
-            count = f"{N_FOLDS - len(missing)} of {N_FOLDS} folds"
+        if missing := sorted(set(folds) - {member.fold for member in members}):
+            count = f"{len(folds) - len(missing)} of {len(folds)} folds"
             log.warning("%s takes %s with folds missing: it has %s, and lacks %s", who, group, count, listing(missing))
     for group in sorted(trained.keys() - groups.keys()):
-        log.warning("%s leaves out %s, %s", who, group, reason)
+        if not code_change(trained[group][0]):  # which has a warning of its own
+            log.warning("%s leaves out %s, %s", who, group, reason)
     begun = [path.parent.name.rpartition("-")[0] for path in sorted(settings.checkpoint_dir.glob("*/fold*.checkpoint"))]
     listed = [recipe_name(name, settings.file.parent) for name in settings.recipes or ()]
     have_members = {members[0].recipe.name for members in trained.values()}

@@ -34,7 +34,8 @@ def _tensors_for(network: WindowNetwork, file: Path) -> dict[str, Tensor]:
     """The file's tensors under the network's names. Raises ValueError unless they are that network's."""
     if is_hdf5(file):
         return read_keras_weights(file, network)
-    tensors = _renamed(read_tensors(file), network.renames)
+    tensors = read_tensors(file)
+    tensors = tensors if tensors.keys() == network.state_dict().keys() else _renamed(tensors, network.renames)
     constants = {name: tensors.pop(name) for name in list(tensors) if is_spectrogram_constant(name)}
     own = {
         name: tensor for name, tensor in network.state_dict().items() if name in tensors or "num_batches" not in name

@@ -3,25 +3,24 @@
 import logging
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
-from bihemi.ensemble.blend import Blend
+from bihemi.ensemble.blend import Blend, Mixture
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.data.labels import CLASSES
+from bihemi.hms.members.blend_file import BLEND_FILE, adopted_file, adopted_sources, read_blend, remedy_for, write_blend
+from bihemi.hms.members.changed_code import refuse_changed, without_changed
 from bihemi.hms.members.member import Member, find_members
-from bihemi.storage.atomic import write_json
+from bihemi.storage.fingerprint import checksum
 from bihemi.storage.packs import unpacked
-from bihemi.storage.text import check_format_version, read_json, read_toml
+from bihemi.storage.text import read_toml
 
 log = logging.getLogger(__name__)
-
-BLEND_FILE = "blend.json"
-BLEND_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -29,23 +28,24 @@ class Lineup:
     """The members of a group are averaged as their recipe says; the blend then combines the groups."""
 
     groups: dict[str, list[Member]]
-    blend: Blend
+    blend: Blend | Mixture
     validation_kl: float | None = None  # the blend's cross-validated score, if it was fitted
+    files: tuple[str, ...] = (BLEND_FILE,)  # the name under which each blend of a mixture is stored
 
     @property
     def members(self) -> list[Member]:
-        """Most valuable first: the k-th member of a group is worth 1/k of the group's weight."""
+        """Most valuable first: one of every group, then the rest. A group's k-th is worth 1/k of its weight."""
 
         def loss(member: Member) -> float:
             return member.scores.get("high_vote_kl") or member.scores.get("vote_weighted_kl") or math.inf
 
         ranked = [
-            (-weight / rank, loss(member), member.name, member)
+            (rank > 1, -weight / rank, loss(member), member.name, member)
             for weight, members in zip(self.blend.weights, self.groups.values(), strict=True)
             for rank, member in enumerate(sorted(members, key=lambda each: (each.seed, each.fold)), 1)
             if weight > 0
         ]
-        return [member for *_, member in sorted(ranked, key=lambda entry: entry[:3])]
+        return [member for *_, member in sorted(ranked, key=lambda entry: entry[:4])]
 
     @property
     def prior(self) -> np.ndarray:
@@ -70,41 +70,20 @@ class Lineup:
         """Only the most valuable members. The weight of a group that has none left goes to the others."""
         kept = {member.name for member in self.members[:n_members]}
         groups = {group: [each for each in members if each.name in kept] for group, members in self.groups.items()}
-        return Lineup(groups, self.blend)
+        return Lineup(groups, self.blend, files=self.files)
+
+    def write_blends(self, folder: Path) -> None:
+        """So that `load_lineup` makes this lineup of that folder, once the members are there too."""
+        mixture = self.blend if isinstance(self.blend, Mixture) else Mixture((self.blend,), (1.0,))
+        groups = iter(self.groups.items())
+        for file, blend, share in zip(self.files, mixture.blends, mixture.shares, strict=True):
+            sources = {group: [each.name for each in its] for group, its in islice(groups, len(blend.weights))}
+            write_blend(folder / file, blend, sources, {"cv_kl": self.validation_kl, "share": share})
 
     def describe(self) -> str:
         parts = zip(self.groups.items(), self.blend.weights, strict=True)
         used = [(name, len(members), weight) for (name, members), weight in parts if members and weight > 0]
         return ", ".join(f"{name} ({n} member{'s' * (n != 1)}, weight {weight:.2f})" for name, n, weight in used)
-
-
-def write_blend(path: Path, blend: Blend, sources: dict[str, list[str]], details: dict[str, Any]) -> dict[str, Any]:
-    """`sources` maps each of the blend's inputs, in order, to the names of the members behind it."""
-    stored = {"format_version": BLEND_VERSION, **details, **asdict(blend)}
-    stored["sources"] = [{"name": name, "members": members} for name, members in sources.items()]
-    write_json(path, stored)
-    return stored
-
-
-def read_blend(path: Path) -> tuple[Blend, dict[str, list[str]], dict[str, Any]]:
-    stored = read_json(path)
-    check_format_version(path, stored.get("format_version"), BLEND_VERSION)
-    try:
-        blend = Blend(stored["mean"], tuple(map(float, stored["weights"])), tuple(map(float, stored["bias"])))
-        sources = {str(source["name"]): list(source["members"]) for source in stored["sources"]}
-        sizes_agree = len(blend.weights) == len(sources) and len(blend.bias) == len(CLASSES)
-        usable = np.isfinite(blend.weights + blend.bias).all() and min(blend.weights) >= 0 < sum(blend.weights)
-        if not (sizes_agree and usable and blend.mean in ("geometric", "arithmetic")):
-            raise ValueError
-    except (KeyError, TypeError, ValueError):
-        raise BihemiError(f"{path}: its weights, bias or sources are damaged; run `bihemi blend` again") from None
-    if "rows" in stored and "eegs" not in stored:
-        log.warning(
-            "%s was fitted with every row counting once, where the leaderboard counts each EEG once; "
-            "run `bihemi blend` again",
-            path,
-        )
-    return blend, sources, stored
 
 
 def group_members(members: Sequence[Member]) -> dict[str, list[Member]]:
@@ -122,11 +101,22 @@ def recipe_name(recipe: str, beside: Path = Path()) -> str:
     return str(read_toml(path).get("name", path.stem)) if path.is_file() else path.stem
 
 
-def select_groups(model_dir: Path, members: list[Member], recipes: Sequence[str]) -> dict[str, list[Member]]:
-    """The groups that `recipes` name, by recipe name, recipe file or folder; all of them if there are no names."""
-    groups = group_members(members)
-    if not groups:
-        raise BihemiError(f"{model_dir}: no trained members; run `python train.py` first")
+def select_groups(
+    model_dir: Path, members: list[Member], recipes: Sequence[str], *, check: bool = True
+) -> dict[str, list[Member]]:
+    """The groups that `recipes` name, by recipe name, recipe file or folder; all of them if there are no names.
+
+    With `check`, members whose code has changed are left out. A name means the user's own members before adopted ones.
+    """
+    if not members:
+        raise BihemiError(
+            f"{model_dir}: no trained members; run `bihemi adopt`, `bihemi kaggle train` or `python train.py` first"
+        )
+    names = {*recipes, *map(recipe_name, recipes)}
+    own = {member.recipe.name for member in members if not member.source}
+    by_name = [each for each in members if not (each.source and each.recipe.name in own) or each.group in names]
+    wanted = [each for each in by_name if not recipes or names & {each.group, each.recipe.name}]
+    groups = group_members(without_changed(wanted) if check else wanted)
     versions: dict[str, list[str]] = {}
     for group, (first, *_) in groups.items():
         versions.setdefault(first.recipe.name, []).append(group)
@@ -140,29 +130,67 @@ def select_groups(model_dir: Path, members: list[Member], recipes: Sequence[str]
         found = [recipe] if recipe in groups else versions.get(recipe_name(recipe), [])
         if len(found) != 1:
             problem = f"{recipe} has several versions" if found else f"no members of {recipe}"
-            raise BihemiError(f"{model_dir}: {problem}; give --recipe one of {listing(found or groups)}")
+            raise BihemiError(
+                f"{model_dir}: {problem}; give --recipe one of {listing(found or group_members(members))}"
+            )
         chosen[found[0]] = groups[found[0]]
     return chosen
 
 
-def load_lineup(model_dir: Path, recipes: Sequence[str] = ()) -> Lineup:
-    """The saved blend; or, without one or with `recipes`, equal weights for every recipe."""
-    model_dir = unpacked(model_dir)  # a large bundle holds its members in packs
-    members, path = find_members(model_dir), model_dir / BLEND_FILE
-    if recipes or not members or not path.exists():
-        groups = select_groups(model_dir, members, recipes)
-        return Lineup(groups, Blend.plain(len(groups), len(CLASSES)))
+def _saved(path: Path, members: list[Member], check: bool) -> tuple[Lineup, float]:
+    """The lineup of one blend's file, and its share."""
     blend, sources, stored = read_blend(path)
-    known = {member.name: member for member in members}
+    known, again = {member.name: member for member in members}, f"run `{remedy_for(path)}` again"
     for (source, names), weight in zip(sources.items(), blend.weights, strict=True):
         if weight > 0 and (absent := [name for name in names if name not in known] if names else [source]):
             raise BihemiError(
-                f"{path}: it blends {listing(absent)}, with no such member in {model_dir}; "
-                "copy the members there, or run `bihemi blend` again to do without them"
+                f"{path}: it blends {listing(absent)}, with no such member in {path.parent}; "
+                f"copy the members there, or {again}" + " to do without them" * (path.name == BLEND_FILE)
             )
-    if unused := known.keys() - {name for names in sources.values() for name in names}:
-        log.warning(
-            "%s leaves out %s; run `bihemi blend` again, or choose with --recipe", path, listing(sorted(unused))
-        )
     groups = {source: [known[name] for name in names if name in known] for source, names in sources.items()}
-    return Lineup(groups, blend, stored.get("cv_kl"))
+    lineup, fitted_to = Lineup(groups, blend, stored.get("cv_kl")), stored.get("checksums", {})
+    if others := [m.name for m in lineup.members if m.name in fitted_to and checksum(m.path) != fitted_to[m.name]]:
+        raise BihemiError(f"{path}: {listing(others, 3)} has been trained again since this was fitted; {again}")
+    if stored.get("lacks"):
+        log.warning("%s lacks %s, so it is not the published ensemble; %s", path, listing(stored["lacks"]), again)
+    if check and stored.get("share") != 0:
+        refuse_changed(lineup.members)
+    return lineup, stored.get("share", 1.0)
+
+
+def _own(model_dir: Path, members: list[Member], recipes: Sequence[str], check: bool) -> Lineup:
+    """The saved blend; or, without one or with `recipes`, equal weights for every recipe."""
+    path, own = model_dir / BLEND_FILE, [member for member in members if not member.source]
+    if recipes or not members or not path.exists():
+        groups = select_groups(model_dir, members if recipes else own, recipes, check=check)
+        return Lineup(groups, Blend.plain(len(groups), len(CLASSES)))
+    lineup = _saved(path, members, check)[0]
+    unused = [member for member in own if member not in lineup.groups.get(member.group, [])]
+    if unused := without_changed(unused, needs_one=False) if check else unused:
+        names = listing(sorted(member.name for member in unused))
+        log.warning("%s leaves out %s; run `bihemi blend` again, or choose with --recipe", path, names)
+    return lineup
+
+
+def load_lineup(model_dir: Path, recipes: Sequence[str] = (), *, check: bool = True) -> Lineup:
+    """The user's own members and each adopted source, or those that `recipes` name, in a geometric mean of shares.
+
+    With `check`, a member whose code has changed is left out, or is an error if a saved blend needs it.
+    """
+    model_dir = unpacked(model_dir)  # a large bundle holds its members in packs
+    members, sources = find_members(model_dir), adopted_sources(model_dir)
+    own = [member for member in members if not member.source]
+    if recipes:
+        sources = [name for name in sources if name in recipes and all(name != each.recipe.name for each in own)]
+    others, parts = [name for name in recipes if name not in sources], {}
+    for path in (adopted_file(model_dir, source) for source in sources):
+        lineup, share = _saved(path, members, check)
+        if share or recipes:
+            parts[path.name] = lineup, share or 1.0
+    if not parts:
+        return _own(model_dir, own if sources else members, others, check)
+    if others or (own and not recipes):
+        parts[BLEND_FILE] = _own(model_dir, own, others, check), 1.0
+    lineups, shares = zip(*parts.values(), strict=True)
+    groups = {group: its_members for lineup in lineups for group, its_members in lineup.groups.items()}
+    return Lineup(groups, Mixture(tuple(lineup.blend for lineup in lineups), shares), files=tuple(parts))

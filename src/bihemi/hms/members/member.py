@@ -2,7 +2,7 @@
 
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from bihemi.errors import BihemiError, one_line
 from bihemi.hms.members.recipe_schema import Recipe
@@ -10,10 +10,13 @@ from bihemi.storage.tensors import read_header, read_tensors, write_tensors
 from bihemi.training.config import restore
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from bihemi.models.network import WindowNetwork
 
 FORMAT_VERSION = 1
 ENCODER_FOLDER = "encoders"
+REMEDY = "restore the code, or train it again and delete the old folder"
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Member:
     prior: tuple[float, ...] | None = None  # the vote shares of its training rows
     simulated: bool = False  # known to have learnt from simulated EEG alone
     notes: tuple[str, ...] = ()  # on anything unusual in its training
+    probe: tuple[float, ...] | None = None  # its logits for the probe when it was stored; earlier releases have none
+    source: dict[str, Any] | None = None  # of adopted weights: whose they are, their licence, and their file
 
     @property
     def name(self) -> str:
@@ -37,22 +42,25 @@ class Member:
     def oof_path(self) -> Path:
         return oof_path(self.path)
 
+    def header(self, weights: "dict[str, Tensor]") -> dict[str, Any]:
+        """What is stored beside these weights of it."""
+        from bihemi.hms.members.networks import probe_logits
+
+        fields = {key: value for key, value in asdict(self).items() if key != "path"}
+        return fields | {"probe": probe_logits(self.recipe, weights)}
+
     def save(self, network: "WindowNetwork") -> None:
-        header = {key: value for key, value in asdict(self).items() if key != "path"}
-        write_tensors(self.path, network.state_dict(), "member", FORMAT_VERSION, header)
+        weights = network.state_dict()
+        write_tensors(self.path, weights, "member", FORMAT_VERSION, self.header(weights))
 
     def load(self) -> "WindowNetwork":
         """The network, on the CPU and in evaluation mode."""
-        from bihemi.hms.members.networks import build_network
+        from bihemi.hms.members.networks import network_with
 
         try:
-            network = build_network(self.recipe)
-            network.load_state_dict(read_tensors(self.path))
-        except (RuntimeError, TypeError, ValueError) as error:
-            raise BihemiError(
-                f"{self.path}: this release cannot build it ({one_line(error)}); upgrade bihemi"
-            ) from error
-        return network.eval()
+            return network_with(self.recipe, read_tensors(self.path))
+        except ValueError as error:
+            raise BihemiError(f"{self.path}: its code has changed since it was stored, as {error}; {REMEDY}") from error
 
 
 def member_name(group: str, fold: int, seed: int) -> str:

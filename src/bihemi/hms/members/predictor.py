@@ -14,10 +14,11 @@ import torch
 from bihemi.dsp.conditioning import FRAME_RATE
 from bihemi.errors import BihemiError
 from bihemi.hms.data.labels import CLASSES
-from bihemi.hms.inputs import cut_windows, kind_of
+from bihemi.hms.inputs import kind_of
 from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.members.networks import view_of
 from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.members.shared_cuts import SharedCuts
 from bihemi.models.network import WindowNetwork
 from bihemi.training.devices import autocast, is_out_of_memory, keep_freed_memory
 
@@ -47,8 +48,11 @@ def counting(on_progress: OnProgress | None, total: int) -> Callable[[int], None
 class Predictor:
     """Logits, averaged over the heads and the recipe's test-time shifts. The network given is left as it is."""
 
-    def __init__(self, network: WindowNetwork, recipe: Recipe, devices: Sequence[torch.device]) -> None:
+    def __init__(
+        self, network: WindowNetwork, recipe: Recipe, devices: Sequence[torch.device], cuts: SharedCuts | None = None
+    ) -> None:
         keep_freed_memory()
+        self.cuts = cuts or SharedCuts()
         self.name, self.view, self.devices = recipe.name, view_of(network, recipe), devices
         self.precision = "fp32" if "fp32" in (recipe.precision, recipe.test_precision) else "auto"
         variation = kind_of(recipe.preprocessing.stream).variation
@@ -62,7 +66,7 @@ class Predictor:
     def _forward(self, slot: int, clips: Sequence[Clip], precision: str) -> np.ndarray:
         device = self.devices[slot]
         with torch.no_grad(), autocast(device, precision):
-            batches = (cut_windows(clips, self.view, [shift] * len(clips)).to(device) for shift in self.shifts)
+            batches = (self.cuts.cut(clips, self.view, shift).to(device) for shift in self.shifts)
             return torch.stack([self.networks[slot](batch) for batch in batches]).mean((0, 2)).cpu().numpy()
 
     def _batch(self, slot: int, clips: Sequence[Clip]) -> np.ndarray:

@@ -3,7 +3,7 @@
 import json
 import logging
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 
 from bihemi.errors import BihemiError, listing
@@ -117,4 +117,20 @@ def group_name(recipe: Recipe, *inputs: str) -> str:
 def trains_same_weights(recipe: Recipe, inputs: Sequence[str], other: Member) -> bool:
     """Whether `recipe`, on these `inputs`, learns what the recipe of the `other` member did on its own."""
     theirs = {key: getattr(other.recipe, key) for key in ("name", *_WITHOUT_EFFECT_ON_WEIGHTS)}
-    return group_name(replace(recipe, **theirs), *inputs) == other.group
+    return other.group.startswith(group_name(replace(recipe, **theirs), *inputs))
+
+
+def changed_defaults(recipe: Recipe, stored: Recipe) -> list[str]:
+    """The keys that change what is learnt, and that `recipe` now has at another value than a member of it stores.
+
+    A folder's name stands for the keys that differ from their defaults, so it does not change when a default does.
+    """
+    ours, theirs = (json.loads(json.dumps(asdict(each))) for each in (recipe, stored))
+    ignored = {*_INCIDENTAL, *_INCIDENTAL_TO_MODEL, *_WITHOUT_EFFECT_ON_WEIGHTS, "model"}
+    keys = [key for key, value in theirs.items() if key not in ignored and ours[key] != value]
+    model = ours["model"]
+    return keys + [
+        f"model.{key}"
+        for key, value in theirs["model"].items()
+        if key not in ignored and model.get(key, value) != value
+    ]

@@ -2,34 +2,27 @@
 
 import logging
 import math
-import os
 import time
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 import torch
 
-from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, Preprocessing, mirror_to_window
 from bihemi.errors import BihemiError, listing, one_line
-from bihemi.hms.data import cache
 from bihemi.hms.data.labels import read_test
-from bihemi.hms.inputs import encode_all, kind_of
 from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.members.lineup import Lineup
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.predictor import OnProgress, Predictor, counting
+from bihemi.hms.members.shared_cuts import SharedCuts
+from bihemi.hms.prediction.row_windows import RowWindows
 from bihemi.hms.prediction.submission import write_submission
-from bihemi.storage.arrays import open_array
 from bihemi.training.devices import CPU, usable_devices
 
 log = logging.getLogger(__name__)
 
-SHORTEST_SECONDS = 10
-_MOST_THREADS = 8
 _READING_SHARE = 0.8  # of a tight budget: one member on every row is worth more than all members on some
 
 
@@ -44,97 +37,19 @@ class Outcome:
     failed: list[str] = field(default_factory=list)
 
 
-def _ready(*entries: cache.Entry) -> int:
-    """Cache what is missing of one test file's entries, and return its length."""
-    if missing := [entry for entry in entries if cache.cached_length(entry) is None]:
-        cache.build(*missing)
-    length = cache.cached_length(entries[0]) or 0
-    for entry in entries:
-        if not (stream := entry.preprocessing):
-            continue
-        if length < SHORTEST_SECONDS * FRAME_RATE:
-            raise BihemiError(f"{entry}: only {length / FRAME_RATE:g} s long, under the {SHORTEST_SECONDS} s needed")
-        if kind_of(stream.stream).starts_empty(open_array(entry.path), stream):
-            raise BihemiError(f"{entry}: every sample is missing")
-    return length
-
-
-class _TestSet:
-    """The test rows, each preprocessed once for all members."""
-
-    def __init__(
-        self, raw_dir: Path, clean_dir: Path, rows: pl.DataFrame, streams: list[Preprocessing], context: bool
-    ) -> None:
-        self.eegs = {
-            stream: cache.entries_for(raw_dir, clean_dir, "test", rows["eeg_id"], stream) for stream in streams
-        }
-        self.spectrograms = (
-            cache.entries_for(raw_dir, clean_dir, "test", rows["spectrogram_id"], None) if context else {}
-        )
-        self.ids = rows.select("eeg_id", "spectrogram_id").rows()
-        self.clips: dict[int, dict[Preprocessing, Clip]] = {}  # by row, for the readable ones
-        self.bad_eegs: dict[int, str] = {}
-        self.bad_spectrograms: dict[int, str] = {}
-
-    def _prepare_row(self, row: int) -> None:
-        def attempt(problems: dict[int, str], *entries: cache.Entry) -> int | None:
-            try:
-                return _ready(*entries)
-            except BihemiError as error:
-                problems[row] = str(error)
-            except Exception as error:  # whatever is in one hidden file, it must not cost the submission
-                problems[row] = f"{entries[0]}: {type(error).__name__}: {one_line(error)}"
-            return None
-
-        eeg, spectrogram = self.ids[row]
-        context = self.spectrograms.get(spectrogram)
-        context_path = context.path if context and attempt(self.bad_spectrograms, context) else None
-        entries = {stream: by_id[eeg] for stream, by_id in self.eegs.items()}
-        if (frames := attempt(self.bad_eegs, *entries.values())) is None:
-            return
-        source = next(iter(entries.values())).source
-        recordings: Mapping[Preprocessing, Path | np.ndarray] = {stream: each.path for stream, each in entries.items()}
-        if frames < WINDOW_FRAMES:
-            log.warning("%s: only %g s long; mirrored out to 50 s", source, frames / FRAME_RATE)
-            recordings = encode_all(mirror_to_window(cache.read_eeg(source)), entries)
-        self.clips[row] = {stream: Clip(each, 0, context_path, alone=True) for stream, each in recordings.items()}
-
-    def prepare(self, deadline: float) -> None:
-        def in_time(row: int) -> None:
-            if row == 0 or time.monotonic() < deadline:
-                self._prepare_row(row)
-
-        for entries in (*self.eegs.values(), self.spectrograms):
-            cache.remove_stale(list(entries.values()))
-        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
-            list(pool.map(in_time, range(len(self.ids))))
-
-    def report(self, keep_going: bool) -> None:
-        problems = list(
-            dict.fromkeys(found[row] for found in (self.bad_eegs, self.bad_spectrograms) for row in sorted(found))
-        )
-        if problems and not keep_going:
-            raise BihemiError("\n".join(f"{problem} (--keep-going predicts without it)" for problem in problems))
-        for problem in problems[:20]:
-            log.warning("%s", problem)
-        if self.bad_eegs:
-            log.warning(
-                "%d of %d recordings are unreadable and get the training prior", len(self.bad_eegs), len(self.ids)
-            )
-        if self.bad_spectrograms:
-            log.warning("%d spectrograms are unreadable; their context is masked", len(self.bad_spectrograms))
-        if late := len(self.ids) - len(self.clips) - len(self.bad_eegs):
-            log.warning("no time to read %d recordings; they get the training prior", late)
-
-
 def _member_logits(
-    member: Member, clips: list[Clip], devices: list[torch.device], deadline: float, on_rows: Callable[[int], object]
+    member: Member,
+    clips: list[Clip],
+    cuts: SharedCuts,
+    devices: list[torch.device],
+    deadline: float,
+    on_rows: Callable[[int], object],
 ) -> tuple[np.ndarray, float]:
     """And the seconds that they took, without the loading, which does not grow with the test set.
 
     A GPU that fails stays failed, so it is taken out of `devices`; the CPU is the last resort.
     """
-    predictor, started = Predictor(member.load(), member.recipe, devices), time.perf_counter()
+    predictor, started = Predictor(member.load(), member.recipe, devices, cuts), time.perf_counter()
     try:
         return predictor(clips, deadline, on_rows), time.perf_counter() - started
     except RuntimeError as error:
@@ -143,7 +58,7 @@ def _member_logits(
             raise
         log.warning("a GPU failed (%s); going on with %s", one_line(error), listing(still))
     devices[:] = still
-    return _member_logits(member, clips, devices, deadline, on_rows)
+    return _member_logits(member, clips, cuts, devices, deadline, on_rows)
 
 
 def predict_test_set(
@@ -167,7 +82,7 @@ def predict_test_set(
     streams = list(dict.fromkeys(member.recipe.preprocessing for member in members))
     context = any(member.load().uses_context for member in {member.group: member for member in members}.values())
     preparing = time.monotonic()
-    test_set = _TestSet(raw_dir, clean_dir, rows, streams, context)
+    test_set = RowWindows(raw_dir, clean_dir, "test", rows, streams, context)
     test_set.prepare(preparing + _READING_SHARE * (deadline - preparing))
     test_set.report(keep_going)
     outcome = Outcome(len(rows), unreadable=len(test_set.bad_eegs), prepare_seconds=time.monotonic() - preparing)
@@ -175,7 +90,7 @@ def predict_test_set(
     readable = np.array(sorted(test_set.clips), int)
     logits: dict[str, np.ndarray] = {}
     group_seconds: dict[str, float] = {}
-    working = list(devices)
+    working, cuts = list(devices), SharedCuts([member.recipe for member in members])
     advance = counting(on_progress, len(members) * len(readable))
     for member in members if len(readable) else []:
         began = time.monotonic()
@@ -183,7 +98,7 @@ def predict_test_set(
             continue
         try:
             clips = [test_set.clips[row][member.recipe.preprocessing] for row in readable]
-            result, seconds = _member_logits(member, clips, working, deadline, advance)
+            result, seconds = _member_logits(member, clips, cuts, working, deadline, advance)
         except Exception as error:
             if not keep_going:
                 raise

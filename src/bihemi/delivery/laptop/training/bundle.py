@@ -17,8 +17,10 @@ from bihemi.delivery.laptop.bundle import (
 )
 from bihemi.delivery.laptop.training.records import TRIAL_SUFFIX, RunRecords
 from bihemi.delivery.names import TRAINING_LIMITS, TRIAL_LIMITS, Purpose, TimeLimits, flat_name
-from bihemi.hms.learning.job import Job, labels_with_folds
+from bihemi.hms.data.folds import labels_with_folds
+from bihemi.hms.learning.job import Job
 from bihemi.hms.learning.job_files import job_files
+from bihemi.hms.learning.trial.trying import other_forms
 from bihemi.hms.learning.workload import workload
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.starting_weights import hub_weights, load_starting_weights
@@ -97,6 +99,7 @@ def _common_spec(job: Job, records: RunRecords | None) -> JobSpec:
         files={},
         workload=asdict(workload(recipe, labels_with_folds(job.settings))),
         trial=asdict(trial) if trial else None,
+        other_forms=other_forms(recipe),
     )
 
 

@@ -16,6 +16,7 @@ Basis = Literal["rough guess", "trial", "measured"]
 
 # Training windows a second on a T4, for a recipe that has had no trial: the middle of the ranges in docs/costs.md.
 _GUESSED_PACE = {"vipeegnet": 105.0, "eeg1d": 150.0, "squeezeformer": 140.0, "spec2d": 150.0, "mixnet": 6.0}
+_GUESSED_PACE_BY_TRUNK = {"mixnet_l": 26.0}
 _OTHER_MODELS_PACE = 60.0
 _PREDICTING_IS_FASTER = 3  # it has no backward pass
 
@@ -32,6 +33,7 @@ def _seconds_of_pieces(job: Job, labels: pl.DataFrame, records: RunRecords) -> t
     """Of each epoch of a member of this job's group, and last of its out-of-fold pass; and what they rest on."""
     recipe = job.member.recipe
     guess, trial = _GUESSED_PACE.get(recipe.model["name"], _OTHER_MODELS_PACE), records.trial_of(recipe)
+    guess = _GUESSED_PACE_BY_TRUNK.get(recipe.model.get("trunk", "").partition(".")[0], guess)
     pace = trial.pace if trial else Pace(guess, _PREDICTING_IS_FASTER * guess)
     seconds, taken, expected = pace.seconds(workload(recipe, labels)), 0.0, 0.0
     for run in records.history.values():

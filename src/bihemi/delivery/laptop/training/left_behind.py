@@ -29,7 +29,7 @@ def warn_of_members_left_behind(settings: Settings, jobs: Sequence[Job]) -> None
     for group, count in finished_by_group(settings.model_dir).items():
         if group not in used and (name := recipe_of(group)) in to_train:
             log.warning(
-                "%s is trained anew as %s, which leaves behind %d finished member%s in %s: the recipe, its options or "
-                "the labels have changed since. To go on with that version, stop this command and undo the change",
+                "%s is trained anew as %s, which leaves behind %d finished member%s in %s: the recipe, its options, "
+                "its code or the labels have changed since. To go on with that version, stop this and undo the change",
                 *(name, to_train[name], count, "s" * (count != 1), settings.model_dir / group),
             )

@@ -32,7 +32,8 @@ _EEGS = 6
 def _simulate(folder: Path) -> None:
     """With many votes on every row, since some recipes learn from no others."""
     simulate(folder, _EEGS)
-    write_text(folder / "train.csv", read_train(folder).with_columns(pl.col(VOTE_COLUMNS) * 10).write_csv())
+    times = (10 / pl.sum_horizontal(VOTE_COLUMNS)).ceil()
+    write_text(folder / "train.csv", read_train(folder).with_columns(pl.col(VOTE_COLUMNS) * times).write_csv())
 
 
 def rehearse_training(

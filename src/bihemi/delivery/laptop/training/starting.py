@@ -21,7 +21,7 @@ from bihemi.delivery.laptop.training.records import OpenRun, RunRecords
 from bihemi.delivery.laptop.transfer import RENAME, Pushed, upload, upload_commands
 from bihemi.delivery.names import PUSH_HOURS
 from bihemi.errors import BihemiError
-from bihemi.hms.data.labels import read_train
+from bihemi.hms.data.folds import labels_with_folds
 
 log = logging.getLogger(__name__)
 
@@ -122,7 +122,7 @@ def start(records: RunRecords, request: Request, allowed: int, number: int) -> O
     if request.hours < wanted:
         log.info("%s, and %s, so this run is held to %.1f hours", quota, for_a_push, request.hours)
     if not request.is_trial:
-        expected = forecast(request.jobs, read_train(request.settings.raw_data_dir), records)
+        expected = forecast(request.jobs, labels_with_folds(request.settings), records)
         run = replace(run, work_hours=quota_hours([each.hours for each in expected], records))
     upload(bundle, request.owner, _UPLOAD_MINUTES)
     # The upload may have taken long enough for another run to have been pushed.

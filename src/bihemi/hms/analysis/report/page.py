@@ -14,15 +14,17 @@ from bihemi.dsp.conditioning import FRAME_RATE, Preprocessing
 from bihemi.ensemble.blend import Blend, kl_divergence
 from bihemi.errors import BihemiError
 from bihemi.hms.analysis.alignment import complete_models, for_each_row, is_predicted, pool
-from bihemi.hms.analysis.blend import own_tables, read_groups
+from bihemi.hms.analysis.blend import own_tables
+from bihemi.hms.analysis.oof_groups import read_groups
 from bihemi.hms.analysis.report import figures
 from bihemi.hms.analysis.report.scores import score_tables
 from bihemi.hms.data.cache import condition_file
+from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, class_prior, is_high_vote, shares, votes
 from bihemi.hms.data.metrics import by_eeg
 from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
-from bihemi.hms.learning.job import labels_with_folds, log_path
-from bihemi.hms.members.lineup import BLEND_FILE, read_blend
+from bihemi.hms.learning.job import log_path
+from bihemi.hms.members.blend_file import BLEND_FILE, read_blend
 from bihemi.hms.members.member import find_members
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.atomic import write_text
@@ -42,7 +44,7 @@ def _embed(figure: Figure) -> str:
 def out_of_fold(settings: Settings) -> tuple[dict[str, tuple[pl.DataFrame, np.ndarray]], dict[str, Any] | None]:
     """Label rows and probabilities of each recipe, the ensemble and the class prior; and the blend, if used."""
     labels = labels_with_folds(settings)
-    groups = read_groups(own_tables(settings.model_dir))
+    groups = read_groups(own_tables(settings.model_dir), labels)
     pooled = {name: for_each_row(labels, pool(tables)) for name, tables in groups.items()}
     models = {name: (labels.filter(is_predicted(each)), each[is_predicted(each)]) for name, each in pooled.items()}
     blend, names, stored = Blend.plain(len(pooled), len(CLASSES)), list(pooled), None
@@ -87,7 +89,7 @@ def write_report(settings: Settings, path: Path) -> None:
     high = is_high_vote(rows)
     eegs, pooled = by_eeg(rows.filter(high), probabilities[high]) if high.any() else by_eeg(rows, probabilities)
     histories: dict[str, list[Any]] = {}
-    members = find_members(settings.model_dir)
+    members = [member for member in find_members(settings.model_dir) if member.group in models]
     expected = {member.group: member.recipe.expected for member in members}
     for member in members:
         if (file := log_path(settings, member)).exists():

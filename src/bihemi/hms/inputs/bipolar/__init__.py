@@ -39,6 +39,9 @@ class Bipolar(InputKind):
         first, second = DERIVATIONS[:, :8].reshape(-1, 2).T  # without the midline
         return [np.ascontiguousarray((x[first] - x[second]).T)] * len(streams)
 
+    def values(self, encoded: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
+        return encoded.ravel() / 1000
+
     def bytes_per_frame(self, preprocessing: Preprocessing) -> int:
         return N_DERIVATIONS * SAMPLES_PER_FRAME * np.dtype(np.float32).itemsize
 

@@ -49,6 +49,10 @@ class Electrodes(InputKind):
         conditioned = zip(condition_all(microvolts, streams), streams, strict=True)
         return [pack(signal, quality, signal_type(stream)) for (signal, quality), stream in conditioned]
 
+    def values(self, encoded: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
+        signal, quality = unpack(encoded, preprocessing)
+        return np.concatenate([signal, quality / QUALITY_STEPS], axis=None, dtype=np.float32)
+
     def bytes_per_frame(self, preprocessing: Preprocessing) -> int:
         return len(ELECTRODES) * (preprocessing.steps_per_frame * np.dtype(signal_type(preprocessing)).itemsize + 2)
 

@@ -1,4 +1,4 @@
-"""The notebook interface. `bihemi` exports these names; docs/api.md shows them at work."""
+"""Reading recordings, and predicting with an ensemble."""
 
 import os
 from collections.abc import Sequence
@@ -8,15 +8,18 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import numpy as np
+import polars as pl
 from numpy.typing import ArrayLike
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.dsp.offsets import without_offsets
+from bihemi.errors import BihemiError, listing
 from bihemi.hms.clinical.events import Event, EventRule, find_events
-from bihemi.hms.data.labels import CLASSES
+from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS
 from bihemi.hms.data.standard_form import open_in_standard_form
 from bihemi.hms.members.lineup import load_lineup
+from bihemi.progress import progress_bar
 from bihemi.recordings import in_memory
 from bihemi.recordings.recording import OpenRecording, Segment
 from bihemi.storage.settings import load_settings
@@ -115,6 +118,43 @@ class Ensemble:
         with _opened(recording) as opened:
             timeline = self._classifier(opened, step_seconds)
         return pd.DataFrame(timeline.probabilities, pd.Index(timeline.start_seconds, name="start_seconds"), CLASSES)
+
+    def predict_rows(self, rows: "pd.DataFrame", *, settings: str | os.PathLike[str] | None = None) -> "pd.DataFrame":
+        """The probabilities for rows of the competition's test.csv, or of its train.csv, which have offsets.
+
+        Members have learnt from most rows of train.csv, so a score on those is no validation.
+
+        Args:
+            rows: With `eeg_id` and `spectrogram_id`, and for train.csv both `*_label_offset_seconds`.
+            settings: The file that says where the data is. By default it is ./SETTINGS.json.
+
+        Returns:
+            The ids and the six `*_vote` probabilities, with the index of `rows`.
+        """
+        from bihemi.hms.members.predictor import counting
+        from bihemi.hms.prediction.row_windows import RowWindows
+
+        project, classifier = load_settings(None if settings is None else Path(settings)), self._classifier
+        flat, offsets = rows.reset_index(drop="eeg_id" in rows.columns), [EEG_OFFSET, SPECTROGRAM_OFFSET]
+        split = "train" if {"eeg_sub_id", *offsets} & set(flat.columns) else "test"
+        flat, ids = (
+            flat if split == "train" else flat.assign(**dict.fromkeys(offsets, 0.0)),
+            ["eeg_id", "spectrogram_id"],
+        )
+        if lacking := [name for name in (*ids, *offsets) if name not in flat.columns or not (flat[name] >= 0).all()]:
+            raise BihemiError(f"rows: {listing(lacking)} must be there, with a number from 0 in every row")
+        table = pl.DataFrame(
+            {name: flat[name].to_numpy("int64" if name in ids else float) for name in (*ids, *offsets)}
+        )
+        folders = project.raw_data_dir, project.clean_data_dir, split
+        windows = RowWindows(*folders, table, classifier.streams, classifier.uses_context)
+        windows.prepare()
+        if windows.problems:
+            raise BihemiError("\n".join(windows.problems))
+        clips = {stream: [windows.clips[row][stream] for row in range(len(rows))] for stream in classifier.streams}
+        with progress_bar("predict") as show:
+            probabilities = classifier.predict(clips, counting(show, len(rows) * len(classifier.predictors)))
+        return rows.filter(["eeg_id", "eeg_sub_id"]).assign(**dict(zip(VOTE_COLUMNS, probabilities.T, strict=True)))
 
     def events(
         self,

@@ -1,0 +1,1 @@
+"""The Python interface, whose names `bihemi` exports. It is thin over what the commands use; see docs/api.md."""

@@ -1,0 +1,150 @@
+"""Training from Python: with bihemi's own loop, or with its networks, cache and folds in a loop of yours."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from bihemi.errors import BihemiError, listing
+from bihemi.hms.data.folds import labels_with_folds
+from bihemi.hms.data.labels import shares, votes
+from bihemi.hms.data.prepare import prepare
+from bihemi.hms.inputs import kind_of
+from bihemi.hms.learning import planning
+from bihemi.hms.learning.job import training_clips
+from bihemi.hms.learning.vote_task import epoch_groups
+from bihemi.hms.members import networks, recipe_loading
+from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
+from bihemi.log import log_to_stderr
+from bihemi.models.network import WindowNetwork
+from bihemi.storage.settings import Settings, load_settings
+from bihemi.training.parallel import results_or_raise
+
+_Path: TypeAlias = str | os.PathLike[str]
+
+
+def _settings(file: _Path | None) -> Settings:
+    return load_settings(None if file is None else Path(file))
+
+
+def _recipe(recipe: Recipe | _Path) -> Recipe:
+    return recipe if isinstance(recipe, Recipe) else load_recipe(recipe)
+
+
+def load_recipe(name: _Path, overrides: str | Sequence[str] = ()) -> Recipe:
+    """A built-in recipe by its name, or a TOML file by its path. Its attributes are the keys of docs/recipes.md.
+
+    Args:
+        name: Such as `"eeg1d"` or `"mine.toml"`.
+        overrides: As `--set` takes them, such as `["epochs=3", "model.width=32"]`.
+    """
+    return recipe_loading.load_recipe(os.fspath(name), [overrides] if isinstance(overrides, str) else overrides)
+
+
+def build_network(recipe: Recipe | _Path, *, fold: int = 0, settings: _Path | None = None) -> WindowNetwork:
+    """The recipe's network with its starting weights, which may be downloaded; `weights=random` asks for none.
+
+    It turns a batch of a `FoldDataset`'s windows into logits, (batch, heads, 6), of which a prediction is the mean over
+    the heads. `fold` and `settings` only find the encoder of a recipe with `weights = "pretrained"`.
+    """
+    recipe = _recipe(recipe)
+    network = networks.build_network(recipe)
+    load_starting_weights(network, recipe, weights_file(recipe, _settings(settings).model_dir, fold))
+    return network
+
+
+class FoldDataset(Dataset[tuple[Any, Tensor]]):
+    """A fold's windows as the recipe's network reads them, each with its six shares of the votes.
+
+    A window is a named tuple of tensors. A `DataLoader` makes batches of them, which have `.to(device)`. Whatever the
+    cache lacks is prepared first.
+
+    Args:
+        recipe: A name, a file, or what `load_recipe` returns.
+        fold: The fold that is held out.
+        split: `"train"` has the patients of the other folds. As in an epoch of `train`, it has one item for each EEG,
+            or for each of the recipe's groups of rows, so that no long EEG outweighs the others. `"validation"` has
+            every row of the fold's own patients.
+        augment: Whether each use of an item draws one of its rows, and the augmentations of the recipe's first stage.
+            The draws follow torch's seed. CutMix and mixup need a whole batch, and are left to your loop.
+        settings: The file that says where the data and the cache are. By default it is ./SETTINGS.json.
+
+    Attributes:
+        rows: Each item's row of train.csv, with its `fold`. For a group of rows it is the middle one.
+    """
+
+    rows: pd.DataFrame
+
+    def __init__(
+        self,
+        recipe: Recipe | _Path,
+        fold: int,
+        split: Literal["train", "validation"] = "train",
+        *,
+        augment: bool = False,
+        settings: _Path | None = None,
+    ) -> None:
+        if split not in ("train", "validation"):
+            raise ValueError(f"split must be 'train' or 'validation', not {split!r}")
+        recipe, project = _recipe(recipe), _settings(settings)
+        labels = labels_with_folds(project)
+        if not (held_out := (labels["fold"] == fold).to_numpy()).any():
+            raise BihemiError(f"fold {fold} has no patients; choose among {listing(sorted(set(labels['fold'])))}")
+        self._view = networks.view_of(networks.build_network(recipe), recipe)
+        self._augment = recipe.stage_at(0)[0].augment if augment else None
+        prepare(project, [recipe.preprocessing], context=self._view.context, with_test=False)
+        self._clips, self._targets = training_clips(project, labels, self._view), shares(votes(labels))
+        if split == "train":
+            groups = epoch_groups(recipe, labels, ~held_out, 0)
+            self._items = np.split(groups.candidates, groups.first)[1:]  # the rows that each item may be
+        else:
+            self._items = list(np.flatnonzero(held_out)[:, None])
+        self.rows = pd.DataFrame(labels[[int(rows[len(rows) // 2]) for rows in self._items]].to_dict(as_series=False))
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __getitem__(self, index: int) -> tuple[Any, Tensor]:
+        kind, rows = kind_of(self._view.preprocessing.stream), self._items[index]
+        row, variation = rows[len(rows) // 2], kind.variation()
+        if self._augment:
+            rng = np.random.default_rng(int(torch.randint(2**62, ())))  # which differs in each worker and epoch
+            row, variation = rng.choice(rows), kind.draw_variation(self._augment, rng)
+        windows = kind.cut([self._clips[row]], self._view, [variation])
+        return kind.windows(*(tensor[0] for tensor in windows)), torch.tensor(self._targets[row], dtype=torch.float32)
+
+
+def train(
+    recipe: Recipe | _Path,
+    *,
+    folds: Sequence[int] | None = None,
+    seeds: Sequence[int] | None = None,
+    device: str = "auto",
+    settings: _Path | None = None,
+) -> pd.DataFrame:
+    """Train as `train.py` does: finished members are kept, interrupted ones resume, and progress goes to stderr.
+
+    Args:
+        recipe: A name, a file, or what `load_recipe` returns.
+        folds: By default all.
+        seeds: By default the recipe's.
+        device: `"auto"`, `"cpu"`, `"cuda"` or `"cuda:N"`.
+        settings: By default ./SETTINGS.json.
+
+    Returns:
+        A row for each member, indexed by its name: `recipe`, `fold`, `seed`, `high_vote_kl` and `vote_weighted_kl`,
+        and `authors_kl` if the recipe has that.
+    """
+    log_to_stderr()
+    project = _settings(settings)
+    jobs = planning.plan_jobs(project, [_recipe(recipe)], folds, seeds)
+    members = [member for _, member in results_or_raise(planning.train(project, jobs, device=device))]
+    rows = {m.name: {"recipe": m.recipe.name, "fold": m.fold, "seed": m.seed, **m.scores} for m in members}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("member").sort_values(["fold", "seed"])

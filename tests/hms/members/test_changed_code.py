@@ -1,0 +1,162 @@
+"""Code that has changed under stored work is noticed by its behaviour, and nothing else raises an alarm."""
+
+import json
+import shutil
+import subprocess
+import sys
+from dataclasses import dataclass
+
+import pytest
+from torch import nn
+
+from bihemi.delivery.laptop import rehearsal
+from bihemi.dsp import quality
+from bihemi.hms.learning import job
+from bihemi.hms.learning.planning import plan_jobs
+from bihemi.hms.members.changed_code import code_change
+from bihemi.hms.members.member import find_members
+from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.models.hemispheric import eeg1d
+from bihemi.storage.tensors import read_header, read_tensors, write_tensors
+from tests.helpers import errors, weights_by_member
+
+CHANGED = "its code has changed"
+
+
+@pytest.fixture
+def run(trained, cli):
+    def command(*words, ok=True):
+        return cli(*words, "--settings", command.settings.file, ok=ok)
+
+    command.settings = trained()
+    command.train = lambda *words, recipe="eeg1d-small": command("train", f"--recipe={recipe}", "--epochs=2", *words)
+    return command
+
+
+def change_an_activation(monkeypatch):
+    build = eeg1d.Network.__init__
+
+    def with_tanh(self, config):
+        build(self, config)
+        self.head.mlp[2].forward = nn.Tanh().forward
+
+    monkeypatch.setattr(eeg1d.Network, "__init__", with_tanh)
+
+
+def change_the_quality(monkeypatch):
+    rate = quality.quality_factor
+    monkeypatch.setattr(quality, "quality_factor", lambda *given: rate(*given) ** 3)
+
+
+def groups_of(settings, name="eeg1d-small"):
+    return sorted({member.group for member in find_members(settings.model_dir) if member.recipe.name == name})
+
+
+@pytest.mark.parametrize("change", [change_an_activation, change_the_quality])
+def test_train_trains_again_beside_the_old_members_which_count_again_when_the_code_is_restored(run, change, tmp_path):
+    before, (old,) = weights_by_member(run.settings.model_dir), groups_of(run.settings)
+    (tmp_path / "copy.toml").write_text('extends = "eeg1d-small"')
+    with pytest.MonkeyPatch.context() as patch:
+        change(patch)
+        copied = run.train("--folds=1", recipe=tmp_path / "copy.toml")
+        assert "epoch 2/2" in copied.err and "its weights are those of" not in copied.err
+        first, second = run.train("--folds=0"), run.train("--folds=0")
+        assert CHANGED in first.err and "epoch 2/2" in first.err and "already trained" in second.err
+        assert groups_of(run.settings) == [old, f"{old}02"]
+        assert f"{old}02 (1 member" in run("predict", "--recipe=eeg1d-small").out
+    assert before.items() < weights_by_member(run.settings.model_dir).items()
+    assert f"{old}/fold0-seed0: already trained" in run.train("--folds=0").err
+
+
+def test_the_commands_leave_it_out_or_stop(run, monkeypatch):
+    file = min(run.settings.raw_data_dir.glob("test_eegs/*"))
+    commands = [["predict"], ["classify", file], ["kaggle", "push", "--dry-run"]]
+    run("blend")
+    path = run.settings.model_dir / "blend.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"weights": [1, 1, 1]}))
+    change_an_activation(monkeypatch)
+    for command in (*commands, ["classify", file, "--members", 3], ["predict", "--recipe=eeg1d-small"]):
+        (line,) = errors(run(*command, ok=False))
+        assert line.startswith("error: eeg1d-small-") and CHANGED in line and "upgrade" not in line
+    blended = run("blend")
+    assert CHANGED in blended.err and "eeg1d" not in blended.out and "canvas2d" in blended.out
+    path.unlink()
+    predicted = run("predict")
+    assert predicted.err.count(CHANGED) == 1 and "eeg1d" not in predicted.out
+
+
+def test_a_checkpoint_of_other_code_is_not_resumed(run, monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(job, "log_epoch", lambda *given: 1 / 0)
+        job.run_job(*plan_jobs(run.settings, [load_recipe("eeg1d-small", ["epochs=2", "batch_size=8"])], [0], None))
+    change_an_activation(monkeypatch)
+    result = run.train("--folds=0", "--set=batch_size=8")
+    assert (
+        CHANGED in result.err
+        and "resuming" not in result.err
+        and list(run.settings.checkpoint_dir.glob("*/*.checkpoint"))
+    )
+
+
+def test_a_changed_default_trains_anew_and_the_old_member_keeps_its_own(run, monkeypatch):
+    @dataclass(frozen=True)
+    class Config(eeg1d.Config):
+        mapping: str = "mean-diff"
+
+    (old,) = groups_of(run.settings)
+    monkeypatch.setattr(eeg1d, "Config", Config)
+    assert "model.mapping has another default" in run.train("--folds=0").err
+    assert CHANGED not in run("predict", f"--recipe={old}").err
+
+
+def test_the_cache_is_rebuilt(project, cli, monkeypatch):
+    settings = project()
+    prepare = ("prepare", "--recipe=eeg1d-small", "--recipe=mixnet-small", "--jobs=1", "--settings", settings.file)
+    assert "64 files cached" in cli(*prepare).out and "0 files cached" in cli(*prepare).out
+    change_the_quality(monkeypatch)
+    result = cli(*prepare)
+    assert "32 files cached, 32 already" in result.out and "rebuilt" in result.err
+
+
+def test_weights_that_no_longer_fit_name_their_tensors_and_a_member_without_a_record_opens(run, monkeypatch):
+    member = next(each for each in find_members(run.settings.model_dir) if each.recipe.name == "eeg1d-small")
+    header = {key: value for key, value in read_header(member.path, "member", 1).items() if key != "probe"}
+    write_tensors(member.path, read_tensors(member.path), "member", 1, header)
+    member.path.with_name("fold1-seed0.safetensors").unlink()
+    change_an_activation(monkeypatch)
+    assert CHANGED not in run("predict").err + run.train("--folds=0").err
+    build = eeg1d.Network.__init__
+    monkeypatch.setattr(
+        eeg1d.Network, "__init__", lambda self, c: (build(self, c), self.add_module("more", nn.PReLU()))[0]
+    )
+    (line,) = errors(run("predict", ok=False))
+    assert "lacks more.weight" in line and "upgrade" not in line
+
+
+def test_a_blend_does_not_outlive_the_retraining_of_its_members(run):
+    run("blend", "--recipe=eeg1d-small")
+    (folder,) = run.settings.model_dir.glob("eeg1d-small-*")
+    shutil.rmtree(folder)
+    run.train("--folds=0,1", "--set=model.memory_layout=contiguous")
+    assert "has been trained again" in errors(run("predict", ok=False))[0]
+
+
+@pytest.mark.slow
+def test_the_kernel_reports_a_library_that_computes_differently_and_still_writes_its_submission(run, monkeypatch):
+    other_library = "import torch; torch.nn.functional.elu = lambda x, *given: x.clamp(min=-0.1)\n"
+    monkeypatch.setattr(rehearsal, "SANDBOX", rehearsal.SANDBOX + other_library)
+    first, cause = errors(run("kaggle", "rehearse", "--recipe=eeg1d-small", ok=False))
+    assert first.startswith("error: in the kernel, eeg1d-small-") and CHANGED in first and "torch" in cause
+    assert (run.settings.submission_dir / "rehearsal/working/submission.csv").exists()
+
+
+@pytest.mark.slow
+def test_another_processor_raises_nothing(trained_once, tmp_path, monkeypatch):
+    """The oldest instruction sets of torch, oneDNN, NumPy and numba, and more threads."""
+    assert not any(map(code_change, find_members(trained_once.model_dir)))
+    older = {"ATEN_CPU_CAPABILITY": "default", "ONEDNN_MAX_CPU_ISA": "SSE41", "NUMBA_CPU_NAME": "generic"}
+    for name, value in (older | {"OMP_NUM_THREADS": "3", "NUMBA_CACHE_DIR": str(tmp_path)}).items():
+        monkeypatch.setenv(name, value)
+    command = [sys.executable, "-m", "bihemi", "train", "--folds=0", "--epochs=2", "--settings", trained_once.file]
+    recipes = [f"--recipe={name}-small" for name in ("eeg1d", "canvas2d", "rawimage")]
+    assert subprocess.run([*command, *recipes], capture_output=True, text=True).stderr.count("already trained") == 3
