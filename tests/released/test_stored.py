@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import asdict
 
 import numpy as np
 import polars as pl
@@ -12,6 +13,7 @@ import bihemi
 from bihemi.delivery.laptop import rehearsal
 from bihemi.delivery.laptop.bundle import Bundle
 from bihemi.delivery.names import Purpose
+from bihemi.hms.learning.trial import trying
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.out_of_fold import read_oof
@@ -21,10 +23,11 @@ from bihemi.hms.prediction.submission import check_submission
 from bihemi.storage.tensors import read_header, read_tensors
 from tests.helpers import ROOT, read_parquet
 
-FIRST, SECOND = "9782bcd", "71a4338"
+FIRST, SECOND, THIRD = "9782bcd", "71a4338", "8400a0f"
 RECIPES = {
     FIRST: [f"{name}-small" for name in ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram", "seqclr")],
     SECOND: [f"{name}-small" for name in ("spec2d", "ablation2d", "vipeegnet", "mixnet", "squeezeformer")],
+    THIRD: ["eeg1d-small", "vipeegnet-small"],
 }
 ERP_MODELS = {FIRST: ["plnet", "eegnet", "xdawn"], SECOND: ["plnet", "lda", "hdca", "swfp", "ensemble"]}
 
@@ -75,11 +78,21 @@ def test_tables_open_with_every_row_and_members_with_their_recipes(settings, rel
         assert group_name(member.recipe) == group_name(again)
 
 
-@pytest.mark.parametrize("release", [SECOND])
-def test_training_finds_the_stored_members_and_takes_up_the_killed_job(settings, stored, cli):
+@pytest.mark.parametrize("release", [THIRD])
+def test_the_trials_open_with_all_that_they_found(settings, stored, monkeypatch):
+    writable_copy(stored / "trials", settings.logs_dir / "trials")
+    for record in (json.loads(path.read_text()) for path in stored.glob("trials/*")):
+        monkeypatch.setattr(trying, "describe", lambda device, name=record["trial"]["device"]: name)
+        trial = trying.remembered(settings, load_recipe(record["recipe"]), None)
+        assert json.loads(json.dumps(asdict(trial))) == record["trial"]
+
+
+@pytest.mark.parametrize("release", [SECOND, THIRD])
+def test_training_finds_the_stored_members_and_takes_up_the_killed_job(settings, stored, cli, release):
     options = ("--folds", 0, "--seeds", 0, "--settings", settings.file)
-    again = cli("train", *(f"--recipe={name}" for name in RECIPES[SECOND]), "--epochs", 4, *options)
-    assert again.err.count("already trained") == len(RECIPES[SECOND])
+    epochs = find_members(settings.model_dir)[0].recipe.epochs
+    again = cli("train", *(f"--recipe={name}" for name in RECIPES[release]), "--epochs", epochs, *options)
+    assert again.err.count("already trained") == len(RECIPES[release])
 
     writable_copy(stored / "checkpoints", settings.checkpoint_dir)
     (checkpoint,) = settings.checkpoint_dir.glob("*/*.checkpoint")
@@ -126,7 +139,7 @@ def test_erp_models_score_as_they_did(stored, reference, cli, name):
     assert [trial["target_probability"] for trial in trials[:20]] == pytest.approx(expected, abs=1e-4)
 
 
-@pytest.mark.parametrize("release", RECIPES)
+@pytest.mark.parametrize("release", [FIRST, SECOND])
 def test_the_movement_stack_detects_as_it_did(settings, stored, reference, cli, tmp_path):
     (stack,) = settings.model_dir.glob("grasp/*")
     options = ("--predict-with", stack, "--output", tmp_path / "found.csv", "--settings", settings.file)

@@ -12,10 +12,8 @@ from torch import nn
 from bihemi.delivery.laptop import rehearsal
 from bihemi.dsp import quality
 from bihemi.hms.learning import job
-from bihemi.hms.learning.planning import plan_jobs
 from bihemi.hms.members.changed_code import code_change
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.models.hemispheric import eeg1d
 from bihemi.storage.tensors import read_header, read_tensors, write_tensors
 from tests.helpers import errors, weights_by_member
@@ -86,9 +84,9 @@ def test_the_commands_leave_it_out_or_stop(run, monkeypatch):
 
 
 def test_a_checkpoint_of_other_code_is_not_resumed(run, monkeypatch):
-    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+    with monkeypatch.context() as patch:
         patch.setattr(job, "log_epoch", lambda *given: 1 / 0)
-        job.run_job(*plan_jobs(run.settings, [load_recipe("eeg1d-small", ["epochs=2", "batch_size=8"])], [0], None))
+        run("train", "--recipe=eeg1d-small", "--epochs=2", "--folds=0", "--set=batch_size=8", ok=False)
     change_an_activation(monkeypatch)
     result = run.train("--folds=0", "--set=batch_size=8")
     assert (

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from types import SimpleNamespace
 
@@ -172,3 +173,13 @@ def test_a_blend_from_a_later_release_is_refused(trained, cli):
     settings = trained()
     (settings.model_dir / "blend.json").write_text(json.dumps({"format_version": 99}))
     assert "upgrade bihemi" in errors(cli("predict", "--settings", settings.file, ok=False))[0]
+
+
+@pytest.mark.parametrize("recipe", ["eeg1d-small", "rawimage-small"])
+def test_a_test_eeg_in_volts_gets_a_warning_also_from_the_cache(trained, cli, recipe):
+    settings = trained(copy=True)
+    path = eeg_files(settings)[1]
+    (read_parquet(path) * 1e-6).write_parquet(path)
+    for _ in range(2):
+        (line,) = re.findall(".*implausible.*", cli("predict", "--recipe", recipe, "--settings", settings.file).err)
+        assert path.name in line and "volts" in line

@@ -1,0 +1,74 @@
+"""Training from Python goes the commands' way, and gives their results."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from torch.utils.data import DataLoader
+
+import bihemi
+from bihemi.hms.data.labels import VOTE_COLUMNS
+from bihemi.hms.members.member import find_members
+from bihemi.hms.prediction.submission import check_submission
+from tests.helpers import read_parquet, weights_by_member
+
+VOTES = list(VOTE_COLUMNS)
+
+
+def test_train_gives_the_commands_members_and_their_scores(project, trained_once):
+    settings = project()
+    table = bihemi.train(bihemi.load_recipe("eeg1d-small", "epochs=2"), folds=[1], settings=settings.file)
+    (member,) = find_members(settings.model_dir)
+    assert table.loc[member.name].to_dict() == {"recipe": "eeg1d-small", "fold": 1, "seed": 0, **member.scores}
+    assert weights_by_member(settings.model_dir).items() <= weights_by_member(trained_once.model_dir).items()
+
+
+@pytest.mark.parametrize("name", ["canvas2d-small", "eeg1d-small"])
+def test_the_validation_set_and_predict_rows_give_a_members_out_of_fold_table(trained, name):
+    settings = trained()
+    for path in settings.model_dir.glob("*/fold0*"):
+        path.unlink()
+    member = next(each for each in find_members(settings.model_dir) if each.recipe.name == name)
+    expected, dataset = read_parquet(member.oof_path), bihemi.FoldDataset(name, 1, "validation", settings=settings.file)
+    network = bihemi.build_network(name, settings=settings.file).eval()
+    network.load_state_dict(member.load().state_dict())
+    with torch.no_grad():
+        logits, targets = zip(*((network(x).mean(1), y) for x, y in DataLoader(dataset, 7)), strict=True)
+    np.testing.assert_allclose(torch.cat(logits).softmax(1), expected.select(VOTES), atol=1e-4)
+    np.testing.assert_allclose(
+        torch.cat(targets), dataset.rows[VOTES].div(dataset.rows[VOTES].sum(axis=1), axis=0), 1e-6
+    )
+    found = bihemi.load_ensemble(settings.model_dir, recipes=name).predict_rows(
+        dataset.rows[::-1], settings=settings.file
+    )
+    np.testing.assert_allclose(found.sort_index(), expected, atol=1e-5, rtol=0)
+
+
+def test_predict_rows_of_the_test_set_equal_the_submission(trained, cli):
+    settings = trained()
+    cli("predict", "--settings", settings.file)
+    ensemble, rows = bihemi.load_ensemble(settings.model_dir), pd.read_csv(settings.raw_data_dir / "test.csv")
+    found = ensemble.predict_rows(rows.set_index("eeg_id"), settings=settings.file)
+    np.testing.assert_allclose(found, check_submission(settings.submission_dir / "submission.csv"), atol=1e-9)
+    with pytest.raises(bihemi.BihemiError, match="spectrogram_id must be there"):
+        ensemble.predict_rows(rows[["eeg_id"]], settings=settings.file)
+    late = pd.read_csv(settings.raw_data_dir / "train.csv")[:1].assign(eeg_label_offset_seconds=1e4)
+    with pytest.raises(bihemi.BihemiError, match="ends before its window at 10000 s"):
+        ensemble.predict_rows(late, settings=settings.file)
+
+
+@pytest.mark.parametrize("name", ["eeg1d-small", "vipeegnet-small"])
+def test_the_training_set_holds_out_the_fold_and_its_draws_follow_the_seed_in_workers(project, name):
+    file = project().file
+    plain, varied = (bihemi.FoldDataset(name, 2, augment=augment, settings=file) for augment in (False, True))
+    held_out = bihemi.FoldDataset(name, 2, "validation", settings=file).rows
+    assert not set(plain.rows["patient_id"]) & set(held_out["patient_id"]) and set(held_out["fold"]) == {2}
+    assert plain.rows["eeg_id"].nunique() + held_out["eeg_id"].nunique() == 24
+
+    def epoch(dataset):
+        return torch.cat([windows.signal for windows, _ in DataLoader(dataset, 4, num_workers=2)])
+
+    torch.manual_seed(0)
+    first, second = epoch(varied), epoch(varied)
+    torch.manual_seed(0)
+    assert epoch(varied).equal(first) and not first.equal(second) and epoch(plain).equal(epoch(plain))
