@@ -11,7 +11,7 @@ from bihemi.cli.demo import FULL
 from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
 from bihemi.hms.data.folds import N_FOLDS
-from bihemi.hms.members.member import Member, member_path
+from bihemi.hms.members.member import Member, member_name, member_path
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
@@ -25,7 +25,7 @@ def minutes_an_hour(names: tuple[str, ...], n_folds: int, one_seed: bool = False
     with tempfile.TemporaryDirectory() as scratch:
         jobs = [(load_recipe(name), fold) for name in names for fold in range(n_folds)]
         members = [
-            Member(member_path(Path(scratch), recipe.name, fold, seed), recipe, recipe.name, fold, seed)
+            Member(member_path(Path(scratch), member_name(recipe.name, fold, seed)), recipe, recipe.name, fold, seed)
             for recipe, fold in jobs
             for seed in recipe.seeds[: 1 if one_seed else None]
         ]

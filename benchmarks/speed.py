@@ -158,6 +158,29 @@ def training(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
     return best_of(3, lambda: train_step(run, task.loss, batch, stage))[0] / len(rows), first_loss
 
 
+def members(settings: Path, plain: bool, name: str, work: str) -> tuple[float, Any]:
+    """Eight members of a recipe on the same windows, cut for each or once for all. `work` may be the cutting alone."""
+    from bihemi.hms.members.predictor import Predictor
+    from bihemi.hms.members.shared_cuts import SharedCuts
+    from bihemi.training.devices import CPU
+
+    network, task = task_for(settings, name, False)
+    clips, cuts = task.clips[:16], SharedCuts([] if plain else [task.recipe] * 8)
+    predictor = Predictor(network, task.recipe, [CPU], cuts)
+
+    def one_member() -> np.ndarray:
+        if work == "predict":
+            return predictor(clips)
+        return cuts.cut(clips, task.view, predictor.shifts[0]).signal.numpy()[..., ::997]
+
+    def all_members() -> np.ndarray:
+        cuts.clear()
+        return [one_member() for _ in range(8)][-1]
+
+    seconds, result = best_of(3, all_members)
+    return seconds / len(clips), result
+
+
 def caching(settings: Path, plain: bool) -> tuple[float, Any]:
     """The default ensemble's three streams: in a pass over the recordings for each, or in one for all."""
     project, ids = load_settings(settings), pl.Series(range(200))
@@ -214,6 +237,8 @@ def main() -> None:
             compare(f"{name}: an augmented window, one core", f"batches {name}", 1e-3, one_thread=True)
         for name in PREDICTED:
             compare(f"{name}: predict a window", f"prediction {name}", TOLERANCES.get(name, 3e-3))
+        for name, work in (("vipeegnet", "cut"), ("squeezeformer", "cut"), ("squeezeformer", "predict")):
+            compare(f"{name}: {work} a window for eight members, with one cut", f"members {name} {work}", 1e-6)
         for name in TRAINED:
             compare(f"{name}: train on a window, with tuned blocks", f"training {name}", 5e-3)
     print_table(["work", "baseline ms", "bihemi ms", "times faster", "a second"], rows, 2)

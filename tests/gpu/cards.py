@@ -20,11 +20,19 @@ needs_fake_cards = pytest.mark.skipif(
 )
 
 
+def card_variables():
+    """What gives a process, and all that it starts, the cards."""
+    environment = os.environ | {"FAKE_GPU_PYTHON": sys.executable}
+    names = ["LD_PRELOAD", "FAKE_GPU_FOLDER"]
+    values = subprocess.run([RUN, "printenv", *names], env=environment, capture_output=True, text=True, check=True)
+    return dict(zip(names, values.stdout.splitlines(), strict=True))
+
+
 def start_on_cards(*arguments, **variables):
     """Start Python with these arguments. `variables` are added to its environment, such as FAKE_GPUS=1."""
     environment = {key: value for key, value in os.environ.items() if key != "CUDA_VISIBLE_DEVICES"}
-    environment |= {"FAKE_GPU_PYTHON": sys.executable} | {key: str(value) for key, value in variables.items()}
-    command = [RUN, sys.executable, *map(str, arguments)]
+    environment |= card_variables() | {key: str(value) for key, value in variables.items()}
+    command = [sys.executable, *map(str, arguments)]
     return subprocess.Popen(
         command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
     )

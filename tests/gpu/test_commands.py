@@ -90,9 +90,9 @@ def test_a_killed_job_resumes_to_the_same_weights(two_cards, project):
 
 
 def test_a_job_that_runs_out_of_memory_still_ends_in_a_member(project):
-    settings, recipe = project(), ("--recipe", "squeezeformer-small", "--set", "model.seconds=20")
-    options = (*recipe, "--folds", 0, "--epochs", 1, "--set", "batch_size=4", *ONE_FORM, "--settings", settings.file)
-    printed = on_cards("train.py", *options, FAKE_GPUS=1, FAKE_GPU_GIB=0.1)
+    settings, recipe = project(), ("--recipe", "squeezeformer-small", "--set", "model.seconds=50")
+    options = (*recipe, "--folds", 0, "--epochs", 1, "--set", "batch_size=8", *ONE_FORM, "--settings", settings.file)
+    printed = on_cards("train.py", *options, FAKE_GPUS=1, FAKE_GPU_GIB=0.17)
     assert printed.count("going on with more gradient checkpointing") >= 2  # in the trial, and in the job
     assert "batch size now" in printed and len(find_members(settings.model_dir)) == 1
 
@@ -100,12 +100,37 @@ def test_a_job_that_runs_out_of_memory_still_ends_in_a_member(project):
 def test_when_the_default_form_fails_another_is_taken_for_training_and_prediction(project):
     settings = project()
     options = ("--recipe", "squeezeformer-small", "--set", "batch_size=2", "--settings", settings.file)
-    fault = {"FAKE_GPUS": 1, "FAKE_GPU_NO_ENGINE": 1, "FAKE_GPU_MAJOR": 8}
+    fault = {"FAKE_GPUS": 1, "FAKE_GPU_NO_ENGINE": 1}
     printed = on_cards(*BIHEMI, "doctor", *options, **fault)
     assert re.search("the default form: fails .*unable to find an engine", printed) and "Fake Tesla T4" in printed
     assert trials(settings)["squeezeformer-small"]["choices"] == {"memory_layout": "contiguous"}
     assert "trying" not in on_cards("train.py", *options, "--folds", 0, "--epochs", 1, **fault)
     assert "warning" not in on_cards("predict.py", "--settings", settings.file, **fault)
+
+
+def test_what_overflows_in_fp16_is_trained_in_bf16_where_the_card_has_that_and_predicted_in_fp32(project):
+    settings = project()
+    options = (
+        "--recipe",
+        "eeg1d-small",
+        *BRIEFLY,
+        "--epochs",
+        1,
+        "--set",
+        "model.gain=1e7",
+        "--settings",
+        settings.file,
+    )
+    assert "again in bf16 instead of fp16" in on_cards("train.py", *options, FAKE_GPUS=1, FAKE_GPU_MAJOR=8)
+    assert trials(settings)["eeg1d-small"]["precision"] == "bf16"
+    assert np.isfinite(find_members(settings.model_dir)[0].scores["vote_weighted_kl"])
+
+
+def test_training_says_why_a_card_is_idle_and_never_falls_back_from_one_that_was_asked_for(project):
+    options = ("train.py", "--recipe", "eeg1d-small", *BRIEFLY, "--epochs", 1, "--settings", project().file)
+    assert "--device cuda:1: no such working" in on_cards(*options, "--device=cuda:1", ok=False, FAKE_GPU_FAILS="1:0")
+    printed = on_cards(*options, FAKE_GPUS=1, FAKE_GPU_FAILS="0:0")
+    assert "the GPU fails its first operation" in printed and "training 1 member on cpu" in printed
 
 
 def test_pretrain_learns_with_the_recurrent_encoder_and_projector(project):
