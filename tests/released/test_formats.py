@@ -8,6 +8,7 @@ import pytest
 from safetensors.torch import save_file
 
 from bihemi.hms.data.labels import VOTE_COLUMNS
+from bihemi.hms.learning.trial.results import trial_key
 from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.out_of_fold import read_oof
@@ -39,3 +40,9 @@ def test_tensor_names_and_shapes_are_those_that_were_stored(name):
 
 def test_an_unchanged_recipe_still_finds_its_members():
     assert group_name(load_recipe("eeg1d"), "labels") == STORED["group"]
+
+
+def test_an_unchanged_recipe_still_finds_its_trial():
+    stored = {"vipeegnet": "602381d87331", "eeg1d": "be23c2ac17ad", "squeezeformer": "e8c16c1e8261"}
+    stored |= {"spec2d": "77ce921f49ad", "mixnet": "f32457409137"}
+    assert {name: trial_key(load_recipe(name)) for name in stored} == stored

@@ -81,9 +81,10 @@ def test_tables_open_with_every_row_and_members_with_their_recipes(settings, rel
 @pytest.mark.parametrize("release", [THIRD])
 def test_the_trials_open_with_all_that_they_found(settings, stored, monkeypatch):
     writable_copy(stored / "trials", settings.logs_dir / "trials")
+    recipes = {member.recipe.name: member.recipe for member in find_members(settings.model_dir)}
     for record in (json.loads(path.read_text()) for path in stored.glob("trials/*")):
         monkeypatch.setattr(trying, "describe", lambda device, name=record["trial"]["device"]: name)
-        trial = trying.remembered(settings, load_recipe(record["recipe"]), None)
+        trial = trying.remembered(settings, recipes[record["recipe"]], None)
         assert json.loads(json.dumps(asdict(trial))) == record["trial"]
 
 

@@ -103,7 +103,7 @@ class Scheduler:
             job, form = self.untried.pop(0)
             ends_at, runs = time.monotonic() + HUNG_SECONDS, any(isinstance(r, Trial) for _, r in self.tried[job.group])
             if not runs or ends_at < self.deadline:
-                log.info("%s: trying %s on %s", job.member.recipe.name, form_name(form), device)
+                log.info("%s: trying it on %s, with %s", job.member.recipe.name, device, form_name(form))
                 self._submit(_Work(job, device, form, ends_at), self.worker.try_recipe, form)
                 return True
             if job not in self._being_tried():

@@ -5,7 +5,7 @@ import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from bihemi.errors import listing
+from bihemi.errors import BihemiError, listing
 from bihemi.hms.members.changed_code import code_change
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.recipe_loading import changed_defaults
@@ -28,7 +28,11 @@ def change_since(member: Member, recipe: Recipe, weights: "dict[str, Tensor] | N
 
 
 def _change_since_checkpoint(path: Path, recipe: Recipe) -> str | None:
-    if not (fields := read_header(path, "checkpoint", CHECKPOINT_VERSION).get("about")):
+    try:
+        fields = read_header(path, "checkpoint", CHECKPOINT_VERSION).get("about")
+    except BihemiError:  # its own job will report that, and the others can go on
+        return None
+    if not fields:
         return None
     weights = {
         name.removeprefix("model/"): each for name, each in read_tensors(path).items() if name.startswith("model/")

@@ -11,7 +11,6 @@ import numpy as np
 
 from bihemi.errors import BihemiError, one_line
 from bihemi.hms.members.member import REMEDY, Member
-from bihemi.progress import with_progress
 from bihemi.storage.tensors import read_tensors
 
 if TYPE_CHECKING:
@@ -21,6 +20,7 @@ log = logging.getLogger(__name__)
 
 # Of a logit, or of the largest one if that is above 1. Other instruction sets and threads move it by a tenth as much.
 _ROUNDING = 2e-3
+_MANY = 20
 
 
 def code_change(member: Member, weights: "dict[str, Tensor] | None" = None) -> str | None:
@@ -42,8 +42,11 @@ def code_change(member: Member, weights: "dict[str, Tensor] | None" = None) -> s
 
 def changed_members(members: Sequence[Member]) -> dict[str, str]:
     """The names of those whose code has changed, each with the cause."""
-    checked = with_progress(members, "check the members", len(members), at_once=False)
-    return {member.name: cause for member in checked if (cause := code_change(member))}
+    if (count := sum(member.probe is not None for member in members)) > _MANY:
+        log.info(
+            "checking that today's code gives %d members their stored answers, which takes about a second each", count
+        )
+    return {member.name: cause for member in members if (cause := code_change(member))}
 
 
 def describe_changes(changed: dict[str, str]) -> list[str]:

@@ -83,7 +83,7 @@ def predict_test_set(
     context = any(member.load().uses_context for member in {member.group: member for member in members}.values())
     preparing = time.monotonic()
     test_set = RowWindows(raw_dir, clean_dir, "test", rows, streams, context)
-    test_set.prepare(preparing + _READING_SHARE * (deadline - preparing))
+    test_set.prepare(lambda: time.monotonic() < preparing + _READING_SHARE * (deadline - preparing))
     test_set.report(keep_going)
     outcome = Outcome(len(rows), unreadable=len(test_set.bad_eegs), prepare_seconds=time.monotonic() - preparing)
 

@@ -1,10 +1,8 @@
 """The windows of a table of the competition's rows, each preprocessed once for all members."""
 
 import logging
-import math
 import os
-import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -94,9 +92,11 @@ class RowWindows:
         typical = 1000 * float(np.median(millivolts.std(axis=-1)))
         warn_if_implausible(source, typical, "the competition's EEGs hold microvolts, so convert it if it holds volts")
 
-    def prepare(self, deadline: float = math.inf) -> None:
+    def prepare(self, has_time: Callable[[], bool] = lambda: True) -> None:
+        """Read the first row, and the others for as long as there is time."""
+
         def in_time(row: int) -> None:
-            if row == 0 or time.monotonic() < deadline:
+            if row == 0 or has_time():
                 self._prepare_row(row)
 
         for entries in (*self.eegs.values(), self.spectrograms):

@@ -16,6 +16,11 @@ _CLEARLY_QUICKER = 0.95  # of the default form's time
 # Rounding to half precision should move a probability far less than this.
 _FAR_FROM_CPU = 0.02
 _MUCH_WAITING = 0.25
+# Keys that a model got after trials of it could be stored. At these defaults they must not change a trial's key.
+_ADDED_KEYS = {
+    "mixnet": {"zoom_seconds": 12, "n_fft": 512, "highest_hz": 30.0, "floor": True, "differences": True}
+    | {"tile_order": "alternating", "fresh_stem": True}
+}
 
 # Keys of [model] that change how a step is computed, but not its result. The default form has none. Stored trials may
 # also have `compile`.
@@ -115,7 +120,8 @@ def with_choices(recipe: Recipe, choices: Form) -> Recipe:
 def trial_key(recipe: Recipe) -> str:
     """The same for recipes whose steps cost the same, so that another rate or number of epochs needs no new trial."""
     keys = ("model", "preprocessing", "bandpass", "precision", "test_precision", "compile", "loader_workers")
-    values = asdict(recipe)
+    values, added = asdict(recipe), _ADDED_KEYS.get(recipe.model["name"], {})
+    values["model"] = {key: value for key, value in recipe.model.items() if (key, value) not in added.items()}
     return fingerprint([[values[key] for key in keys], [stage.batch_size for stage in recipe.in_stages()]], 12)
 
 

@@ -124,7 +124,7 @@ def try_forms(
     trying = partial(try_recipe, settings, labels=labels, weights=weights, device=device)
     tried: list[tuple[Form, Trial | BihemiError]] = []
     for form in ({}, *other_forms(recipe)):
-        log.info("%s: trying %s on %s", recipe.name, form_name(form), device)
+        log.info("%s: trying it on %s, with %s", recipe.name, device, form_name(form))
         tried.append((form, run_apart(trying, with_choices(recipe, form), HUNG_SECONDS)))
         if isinstance(best := best_trial(tried), Trial):
             record = {"format_version": FORMAT_VERSION, "recipe": recipe.name, "trial": asdict(best)}
