@@ -69,10 +69,9 @@ def test_predict_and_classify_agree_with_the_cpu(two_cards, on_the_cpu, cli, tmp
         ({"FAKE_GPU_FAILS": "0:0"}, "cuda:0 cannot be used"),
         ({"FAKE_GPU_FAILS": "0:0", "FAKE_GPUS": 1}, "no GPU works; using the CPU"),
         ({"FAKE_GPU_FAILS": "0:3", "FAKE_GPUS": 1}, "a GPU failed"),
-        ({"FAKE_GPU_GIB": 0.03, "FAKE_GPUS": 1}, "out of memory on cuda:0; batch size now"),
     ],
 )
-def test_prediction_outlives_a_card_that_fails_or_is_full(two_cards, on_the_cpu, fault, warning):
+def test_prediction_outlives_a_card_that_fails(two_cards, on_the_cpu, fault, warning):
     assert warning in on_cards("predict.py", "--settings", two_cards.file, **fault)
     np.testing.assert_allclose(submission(two_cards), on_the_cpu, atol=0.02)
 
@@ -95,6 +94,8 @@ def test_a_job_that_runs_out_of_memory_still_ends_in_a_member(project):
     printed = on_cards("train.py", *options, FAKE_GPUS=1, FAKE_GPU_GIB=0.17)
     assert printed.count("going on with more gradient checkpointing") >= 2  # in the trial, and in the job
     assert "batch size now" in printed and len(find_members(settings.model_dir)) == 1
+    assert "batch size now" in on_cards("predict.py", "--settings", settings.file, FAKE_GPUS=1, FAKE_GPU_GIB=0.06)
+    assert len(submission(settings)) == 8
 
 
 def test_when_the_default_form_fails_another_is_taken_for_training_and_prediction(project):

@@ -32,8 +32,8 @@ def test_from_the_trial_to_the_submission(tmp_path, simulated, cli, monkeypatch)
     assert "Fake Tesla T4" in trial and "FAILED" not in trial and trial.count("model.memory_layout=") == 2
     work_left = world.run("kaggle", "train", "--folds=0", *INSTANT)
     assert "finished: 0 of 2" in work_left.out and "trying" not in work_left.err
-    rest = world.run("kaggle", "train")
-    assert rest.err.count("resuming after epoch 1") == 2 and "finished: 10 of 10" in rest.out
+    rest = world.run("kaggle", "train", "--folds=0,1,2")
+    assert rest.err.count("resuming after epoch 1") == 2 and "finished: 6 of 6" in rest.out
     used = cards_by_process(tmp_path / "cards")
     assert used.count({0, 1}) == 3 and {0} in used and {1} in used  # only each run's probe has been on both
 

@@ -94,7 +94,8 @@ class Adoption:
         results = [result for result in self.results if result.place is place]
         path, is_used_up = place.download() if place.download else Path(place.name), True
         try:
-            opened = replace(place, files=files_in(path)) if place.download else place
+            inside = files_in(path) if place.download else place.files  # Kaggle's list may not be the archive's
+            opened = replace(place, files={name: place.files.get(name, n_bytes) for name, n_bytes in inside.items()})
             for result in results:
                 try:
                     if not (members := result.converter.convert(opened, path, prior)):
