@@ -98,7 +98,8 @@ def score(solution: "pd.DataFrame", submission: "pd.DataFrame", row_id_column_na
         log.warning("the submission equals the solution in most rows; if it holds the true votes, this is no score")
         sets = class_column_sets(names)
         columns = sets.get("*_vote") or next(iter(sets.values()))
-    log.info("the submission's predictions are read from %s", listing(columns))
+    if columns != list(VOTE_COLUMNS):  # as a warning, which Python shows without being asked
+        log.warning("the submission's predictions are read from %s", listing(columns))
     predicted = np.column_stack([read(name) for name in columns])
     check_probabilities(predicted, "submission")
     return float(kl_divergence(shares(truth), predicted[rows]).mean())

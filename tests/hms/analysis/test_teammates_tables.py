@@ -90,11 +90,13 @@ def test_two_models_with_files_for_each_fold_stay_two(blend):
     assert result.numbers == blend(MATE, MINE, names=["m1.csv", "m2.csv"]).figures and "m2_f*.csv" in result.out
 
 
-@pytest.mark.parametrize(("fold", "value"), [(-1, None), (-1, np.nan), (np.nan, 0), (None, 0), (None, np.nan)])
+@pytest.mark.parametrize(
+    ("fold", "value"), [(-1, None), ("(1)", None), (-1, np.nan), (np.nan, 0), (None, 0), (None, np.nan)]
+)
 def test_rows_that_were_never_validated_are_left_out(blend, fold, value):
     table, unused = MATE.copy(), np.arange(N) % 6 == 0
     if fold is not None:
-        table["fold"] = FOLDS.mask(unused, fold)
+        table["fold"] = FOLDS.astype(object).mask(unused, fold)
     if value is not None:
         table.loc[unused, VOTES] = value
     result = blend(table)
@@ -115,6 +117,10 @@ def test_labels_as_shares_get_their_counts_back(blend, total, scale, decimals):
     result = blend(MATE, labels=as_shares.assign(**{total: 14}))
     assert result.numbers == blend(MATE).figures and "warning" not in result.err
     assert "counts are lost" in blend(MATE, labels=as_shares).err
+
+
+def test_a_few_rows_of_shares_among_counts_get_the_warning_too(blend):
+    assert "counts are lost" in blend(MATE, labels=pd.concat([FIRST[:50], FIRST[50:].assign(**SHARES[50:])])).err
 
 
 def test_totals_that_the_competition_never_has_get_a_warning(blend):

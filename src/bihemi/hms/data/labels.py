@@ -48,8 +48,10 @@ def fold_column(table: Table) -> pl.Series | None:
     name = next(filter(table.has, ("fold", "kfold")), None)
     if name is None:
         return None
-    folds = table.texts(name).str.replace(r"[.,]0*$", "").str.replace("\u2212", "-").rename("fold")
-    return folds.set(folds.fill_null("").str.to_lowercase().is_in([*MISSING, "-1"]), None)
+    folds = table.texts(name).str.replace(r"[.,]0*$", "").rename("fold")
+    text = folds.fill_null("").str.to_lowercase()
+    is_negative = text.str.contains(r"^([-\u2212]\d+|\([\d.,]+\)|[\d.,]+-)$")  # as spreadsheets write that too
+    return folds.set(text.is_in(MISSING) | is_negative, None)
 
 
 def read_labels(path: Path, *, with_windows: bool = True, with_fold: bool = False) -> pl.DataFrame:

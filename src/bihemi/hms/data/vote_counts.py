@@ -43,16 +43,17 @@ def _counts_by_total(table: Table, shares: np.ndarray) -> np.ndarray | None:
 def as_counts(table: Table, votes: np.ndarray) -> np.ndarray:
     """`votes` are the table's six columns, (n_rows, 6): counts, or shares or percentages beside a column of totals."""
     totals = votes.sum(axis=1)
-    if any(np.allclose(totals / whole, 1, rtol=0, atol=SUM_TOLERANCE) for whole in (1, 100)):
+    in_percent, sum_to_one = np.allclose(totals, 100, rtol=SUM_TOLERANCE), np.abs(totals - 1) <= SUM_TOLERANCE
+    if in_percent or sum_to_one.all() or (votes[sum_to_one] % 1).any():
         shares = votes / totals[:, None]
         if (counts := _counts_by_total(table, shares)) is not None:
             return counts
         warn_once(
             log,
-            f"{table.path}: its votes are shares, so their counts are lost and every row counts as one vote; "
+            f"{table.path}: it has shares in place of votes, so their counts are lost and each such row counts as one; "
             "add the totals as a column n_votes, or use the competition's counts",
         )
-        return shares if totals[0] > 2 else votes
+        return shares if in_percent else votes
     if (odd := ~np.isin(totals.round(6), REAL_TOTALS)).any():
         warn_once(
             log,
