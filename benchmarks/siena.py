@@ -26,11 +26,12 @@ from bihemi.ensemble.fitting import FITS, held_out_blend
 from bihemi.hms.analysis.report.page import out_of_fold
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS, shares, votes
 from bihemi.hms.data.spectrograms import competition_spectrogram
-from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE
+from bihemi.hms.members.recipe_schema import UNLISTED_ENSEMBLE
 from bihemi.storage.settings import load_settings
 from bihemi.tables.reading import write_parquet
 
-RECIPES = [f"{name}-small" for name in dict.fromkeys((*DEFAULT_ENSEMBLE, "ablation2d", *UNLISTED_ENSEMBLE))]
+PUBLISHED = ("vipeegnet", "eeg1d", "squeezeformer", "spec2d", "mixnet", "ablation2d")
+RECIPES = [f"{name}-small" for name in dict.fromkeys((*PUBLISHED, *UNLISTED_ENSEMBLE))]
 CLIP_SECONDS = 5
 BANDS = ((0.5, 4), (4, 8), (8, 13), (13, 30), (30, 45))
 

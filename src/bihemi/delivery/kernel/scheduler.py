@@ -22,7 +22,15 @@ from bihemi.delivery.kernel.worker import TIME_MARGIN, Outcome, Worker
 from bihemi.delivery.names import MOST_OUTPUT_BYTES
 from bihemi.errors import BihemiError
 from bihemi.hms.learning.job_files import job_files
-from bihemi.hms.learning.trial.results import HUNG_SECONDS, Form, Trial, best_trial, form_name, log_trial, trial_key
+from bihemi.hms.learning.trial.results import (
+    Form,
+    Trial,
+    best_trial,
+    form_name,
+    hung_after_seconds,
+    log_trial,
+    trial_key,
+)
 from bihemi.storage.text import read_json
 from bihemi.training.config import restore
 from bihemi.training.parallel import spawned_pool
@@ -101,8 +109,8 @@ class Scheduler:
         """False if none is left. Once a recipe runs, its other forms are tried only while a hang could be afforded."""
         while self.untried:
             job, form = self.untried.pop(0)
-            ends_at, runs = time.monotonic() + HUNG_SECONDS, any(isinstance(r, Trial) for _, r in self.tried[job.group])
-            if not runs or ends_at < self.deadline:
+            ends_at = time.monotonic() + hung_after_seconds(job.member.recipe)
+            if ends_at < self.deadline or not any(isinstance(result, Trial) for _, result in self.tried[job.group]):
                 log.info("%s: trying it on %s, with %s", job.member.recipe.name, device, form_name(form))
                 self._submit(_Work(job, device, form, ends_at), self.worker.try_recipe, form)
                 return True

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.members.changed_code import code_change
 from bihemi.hms.members.member import Member
-from bihemi.hms.members.recipe_loading import changed_defaults
+from bihemi.hms.members.recipe_loading import changed_defaults, is_version_of
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.storage.tensors import read_header, read_tensors
 from bihemi.training.config import restore
@@ -45,7 +45,8 @@ def group_for_todays_code(name: str, recipe: Recipe, members: list[Member], chec
     checkpoints = sorted(checkpoint_dir.glob("*/*.checkpoint"))
     groups = {*(member.group for member in members), *(path.parent.name for path in checkpoints)}
     changes = {}
-    for group in sorted((each for each in groups if each.startswith(name)), reverse=True):
+    versions = [group for group in groups if is_version_of(group, name)]
+    for group in sorted(versions, key=lambda group: (len(group), group), reverse=True):  # the latest first
         causes = itertools.chain(
             (change_since(member, recipe) for member in members if member.group == group),
             (_change_since_checkpoint(path, recipe) for path in checkpoints if path.parent.name == group),

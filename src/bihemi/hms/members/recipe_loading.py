@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -114,10 +115,15 @@ def group_name(recipe: Recipe, *inputs: str) -> str:
     return f"{recipe.name}-{fingerprint([values | {'model': model_changes(recipe)}, inputs], 6)}"
 
 
+def is_version_of(group: str, name: str) -> bool:
+    """Whether the folder has that `group_name`, perhaps with the number that it gets after a change of the code."""
+    return re.fullmatch(rf"{re.escape(name)}\d*", group) is not None
+
+
 def trains_same_weights(recipe: Recipe, inputs: Sequence[str], other: Member) -> bool:
     """Whether `recipe`, on these `inputs`, learns what the recipe of the `other` member did on its own."""
     theirs = {key: getattr(other.recipe, key) for key in ("name", *_WITHOUT_EFFECT_ON_WEIGHTS)}
-    return other.group.startswith(group_name(replace(recipe, **theirs), *inputs))
+    return is_version_of(other.group, group_name(replace(recipe, **theirs), *inputs))
 
 
 def changed_defaults(recipe: Recipe, stored: Recipe) -> list[str]:

@@ -11,7 +11,6 @@ from bihemi.storage.fingerprint import fingerprint
 
 log = logging.getLogger(__name__)
 
-HUNG_SECONDS = 480  # a trial takes about a minute, and is ended after this long
 _CLEARLY_QUICKER = 0.95  # of the default form's time
 # Rounding to half precision should move a probability far less than this.
 _FAR_FROM_CPU = 0.02
@@ -85,6 +84,11 @@ class Trial:
                 "if the machine has cores to spare, --set loader_workers=4 may help"
             )
         return found
+
+
+def hung_after_seconds(recipe: Recipe) -> float:
+    """When a trial is ended. It takes about a minute, and compiling adds up to four for each batch size."""
+    return 1500 if recipe.compile is True else 480
 
 
 def form_name(form: Form) -> str:

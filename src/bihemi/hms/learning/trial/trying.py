@@ -16,12 +16,12 @@ from bihemi.errors import BihemiError
 from bihemi.hms.learning.job import memory_remedy
 from bihemi.hms.learning.trial import checks
 from bihemi.hms.learning.trial.results import (
-    HUNG_SECONDS,
     Form,
     Pace,
     Trial,
     best_trial,
     form_name,
+    hung_after_seconds,
     trial_key,
     with_choices,
 )
@@ -125,7 +125,7 @@ def try_forms(
     tried: list[tuple[Form, Trial | BihemiError]] = []
     for form in ({}, *other_forms(recipe)):
         log.info("%s: trying it on %s, with %s", recipe.name, device, form_name(form))
-        tried.append((form, run_apart(trying, with_choices(recipe, form), HUNG_SECONDS)))
+        tried.append((form, run_apart(trying, with_choices(recipe, form), hung_after_seconds(recipe))))
         if isinstance(best := best_trial(tried), Trial):
             record = {"format_version": FORMAT_VERSION, "recipe": recipe.name, "trial": asdict(best)}
             write_json(_record_path(settings, recipe, best.device), record)
