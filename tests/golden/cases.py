@@ -4,15 +4,18 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+import polars as pl
 import torch
 from timm.layers import DropPath
 from torch import nn
 
 from bihemi.dsp.conditioning import Preprocessing
+from bihemi.hms.data.labels import with_votes
 from bihemi.hms.inputs import AugmentTable, cut_windows, kind_of
-from bihemi.hms.inputs.clips import View
+from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.inputs.electrodes import unpack
-from bihemi.hms.learning.losses import row_weights, vote_loss
+from bihemi.hms.learning.losses import vote_loss
+from bihemi.hms.learning.vote_task import Step, VoteTask
 from bihemi.hms.members.networks import build_network, view_of
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.training.devices import keep_freed_memory
@@ -35,11 +38,15 @@ def stream(name, quality="gof"):
     return dict(zip(("signal", "quality"), unpack(encoded(preprocessing), preprocessing), strict=True))
 
 
+def vote_counts(totals):
+    """(rows, 2 heads, 6). The second head has 12 votes in every row."""
+    rng = generator("votes")
+    return np.array([[rng.multinomial(n, [0.4, 0.25, 0.15, 0.1, 0.05, 0.05]) for n in (total, 12)] for total in totals])
+
+
 def votes(totals):
     """The targets, (rows, 2 heads, 6), and the totals as shares of the most votes that a row can have."""
-    rng = generator("votes")
-    counts = [[rng.multinomial(n, [0.4, 0.25, 0.15, 0.1, 0.05, 0.05]) for n in (total, 12)] for total in totals]
-    counts = torch.tensor(np.array(counts), dtype=torch.float32)
+    counts = torch.tensor(vote_counts(totals), dtype=torch.float32)
     return counts / counts.sum(dim=-1, keepdim=True), counts.sum(dim=-1) / 28
 
 
@@ -76,15 +83,30 @@ def one_augmentation(name, key):
     return augmented(load_recipe(name), replace(none, **{key: 3.0 if key.endswith("seconds") else 1.0}), 2)
 
 
+def vote_task(recipe, totals):
+    """A task without mixing, whose even rows have the `vote_counts` of these totals.
+
+    The second head learns the mean votes of an EEG. So each EEG has a second row, never drawn, that makes up that mean.
+    """
+    own, mean = vote_counts(totals).swapaxes(0, 1)
+    rows, counts = np.arange(2 * len(totals)), np.stack([own, 2 * mean - own], axis=1).reshape(-1, 6)
+    labels = with_votes(pl.DataFrame({"eeg_id": rows // 2, "eeg_sub_id": rows % 2}), counts)
+    unmixed = replace(recipe, augment=replace(recipe.augment, cutmix=0.0, mixup=0.0))
+    view = View(Preprocessing(), (0, 1), context=False)  # the loss does not look at the windows
+    return VoteTask(
+        unmixed, view, labels, [Clip(encoded(view.preprocessing), 0)] * len(rows), np.zeros(len(rows), bool)
+    )
+
+
 def losses(name):
     """At each epoch, for rows on both sides of every threshold of votes, and with some confident mistakes."""
-    recipe, (targets, shares) = load_recipe(name), votes([1, 2, 3, 3, 7, 8, 9, 10, 15, 28])
+    recipe = load_recipe(name)
+    task, rows = vote_task(recipe, [1, 2, 3, 3, 7, 8, 9, 10, 15, 28]), np.arange(0, 20, 2)
     logits = torch.tensor(generator("logits").normal(0, 6, (10, 2, 6)), dtype=torch.float32, requires_grad=True)
     found = []
     for epoch in range(recipe.epochs):
-        rule = recipe.stage_at(epoch)[0].loss
-        weights = row_weights(shares, rule, epoch / recipe.epochs, epoch >= recipe.first_high_vote_epoch)
-        found.append(vote_loss(logits, targets, weights, rule))
+        batch = task.batch(Step(rows, rows, epoch), np.random.default_rng(0))
+        found.append(task.loss(lambda windows: logits, batch, recipe.stage_at(epoch)[0]))
     return {"by epoch": torch.stack(found), "slopes": torch.autograd.grad(sum(found), logits)[0]}
 
 

@@ -1,11 +1,13 @@
 """Write the golden outputs anew: `python -m tests.golden.record`.
 
 They guard every stream, model, loss and augmentation against a change that nobody meant, and need no reference data.
-They say only that nothing has changed. So record them after a change that is meant, on a machine where the tests
-against the originals (tests/hms/members) pass, and check that the diff names no case that should have stayed.
+They say only that nothing has changed. So record them after a change that is meant, and check that no case is named
+that should have stayed. Whether a changed case still agrees with its authors' code is for the tests against the
+originals (tests/hms/members) to say, and those do need the reference data.
 """
 
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -63,19 +65,42 @@ def path_of(group):
 
 
 def write(group):
-    """One line for each array. A line that still holds is kept, so that the diff shows what has really changed."""
+    """Write one line for each array, and return by case the arrays that are new or have changed.
+
+    A line that still holds is kept, so that the diff shows what has really changed.
+    """
     before = json.loads(path_of(group).read_text()) if path_of(group).exists() else {}
-    cases = []
+    cases, changed = [], {}
     for case in CASES[group]:
         lines = []
         for name, found in summaries(group, case).items():
             old = before.get(case, {}).get(name)
             holds = old and error(found, old) < TOLERANCES.get(name, USUAL_TOLERANCE)
             lines.append(f'  "{name}": {json.dumps(old if holds else found)}')
+            if not holds:
+                changed.setdefault(case, []).append(name)
         cases.append(f' "{case}": {{\n' + ",\n".join(lines) + "\n }")
     path_of(group).write_text("{\n" + ",\n".join(cases) + "\n}\n")
+    return changed
+
+
+def main():
+    changed = [f"{group}, {case}: {', '.join(names)}" for group in CASES for case, names in write(group).items()]
+    if not changed:
+        print("No golden output has changed.")
+        return
+    print("Recorded anew:", *changed, sep="\n  ")
+    print(
+        "These are what today's code gives. Recording does not show that they are right, or agree with the originals."
+    )
+    if os.environ.get("BIHEMI_REFERENCE_DATA"):
+        print("Run `pytest tests/hms/members` to compare the published models with their authors' outputs.")
+    else:
+        print(
+            "BIHEMI_REFERENCE_DATA is not set, so the tests against the originals are skipped here. If one of these "
+            "cases belongs to a published model, say in your commit that it has not been compared with them."
+        )
 
 
 if __name__ == "__main__":
-    for each in CASES:
-        write(each)
+    main()

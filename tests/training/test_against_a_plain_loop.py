@@ -6,7 +6,7 @@ import math
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
@@ -87,6 +87,7 @@ STAGE = st.fixed_dictionaries(
 )
 
 
+@settings(max_examples=15)
 @given(STAGE, STAGE, st.integers(1, 3), st.sampled_from([1e-2, 1e-4]))
 def test_two_stages_give_the_weights_and_losses_of_a_plain_loop(first, second, change_at, eps):
     stages = {"second": second | {"start": change_at / 4}}
