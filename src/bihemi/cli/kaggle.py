@@ -29,6 +29,7 @@ app = typer.Typer(
 Hours = Annotated[float | None, Option(help=f"The kernel's time budget. Default: {names.DEFAULT_HOURS}.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the kaggle commands instead of running them.")]
 _PUSH_ROWS = 24
+_MANY_MEMBERS = 40  # more would keep a laptop for half an hour on those rows, so they rehearse on the visible one
 
 
 @app.command()
@@ -134,7 +135,8 @@ def _rehearse(
     rough = " (too high from so few rows; use --rows 200)" if summary["rows"] < _PUSH_ROWS else ""
     print(f"projected to {names.HIDDEN_ROWS:,} rows on this machine: {60 * projected:.1f} minutes{rough}")
     if projected > made.manifest["hours"] and not rough:
-        log.warning("at this speed the %g-hour budget would leave members out", made.manifest["hours"])
+        aside = "; that is a CPU's speed, and Kaggle's GPUs are far quicker" * (summary["devices"] == ["cpu"])
+        log.warning("at this speed the %g-hour budget would leave members out%s", made.manifest["hours"], aside)
 
 
 @app.command()
@@ -161,7 +163,7 @@ def push(
         o.print_kaggle_commands(push_commands(settings, made, owner))
         return
     check_quota(settings)
-    _rehearse(settings, made, _PUSH_ROWS)
+    _rehearse(settings, made, _PUSH_ROWS if len(made.manifest["members"]) <= _MANY_MEMBERS else None)
     record = push(settings, made, owner, wait_minutes)
     print(f"{record['kernel']} version {record['version']} ran on Kaggle and wrote a valid submission.csv")
     o.next_step(f"{settings.command('kaggle submit')}, which spends a submission")
