@@ -26,7 +26,7 @@ def test_each_demo_has_its_own_folder_data_and_models(cli, runs, tmp_path):
     cli("demo", "--quick")
     assert runs == [
         (tmp_path / "outputs/demo/data", ("squeezeformer-small", "spec2d-small", "eeg1d-small"), (0, 1), 1000),
-        (tmp_path / "outputs/demo-quick/data", ("eeg1d-quick.toml", "mixnet-quick.toml"), (0,), 200),
+        (tmp_path / "outputs/demo-quick/data", ("eeg1d-quick.toml", "mixnet-quick.toml"), (0,), 240),
     ]
 
 

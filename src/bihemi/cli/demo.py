@@ -32,10 +32,10 @@ class Plan(NamedTuple):
 # Files in the quick demo's folder, so that later commands with its settings train the same models.
 _QUICK_RECIPES = {
     "eeg1d-quick.toml": 'extends = "eeg1d-small"\nepochs = 12\n',
-    "mixnet-quick.toml": 'extends = "mixnet-small"\nbatch_size = 8\n',
+    "mixnet-quick.toml": 'extends = "mixnet-light-small"\nbatch_size = 8\nepochs = 8\n',
 }
 FULL = Plan("demo", Path("outputs/demo"), 1000, ("squeezeformer-small", "spec2d-small", "eeg1d-small"), (0, 1), 48)
-QUICK = Plan("demo --quick", Path("outputs/demo-quick"), 200, tuple(_QUICK_RECIPES), (0,), 24)
+QUICK = Plan("demo --quick", Path("outputs/demo-quick"), 240, tuple(_QUICK_RECIPES), (0,), 24)
 
 
 def simulate(
