@@ -23,6 +23,7 @@ from bihemi.dsp.montage import ELECTRODES
 from bihemi.hms.data import cache
 from bihemi.hms.inputs.electrodes import QUALITY_STEPS, unpack
 from bihemi.storage.settings import load_settings
+from bihemi.training.allocator import keep_freed_memory
 
 N_RECORDINGS = 1000
 NEWER = ("spec2d", "vipeegnet", "mixnet", "squeezeformer")
@@ -98,7 +99,6 @@ def batches(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
     """Augmented windows. The plain loader draws the same variations, and the first batch's signal is compared."""
     from benchmarks.baselines import plain_bipolar_window, plain_spec2d_window
     from bihemi.hms.data.labels import EEG_OFFSET
-    from bihemi.training.devices import keep_freed_memory
 
     keep_freed_memory()  # as the training loop does
     task, raw = task_for(settings, name, False, False)[1], load_settings(settings).raw_data_dir
@@ -188,6 +188,8 @@ def caching(settings: Path, plain: bool) -> tuple[float, Any]:
     streams = Preprocessing("bipolar"), Preprocessing("narrow"), Preprocessing("unfiltered")
     by_stream = [list(cache.entries_for(*folders, ids, stream).values()) for stream in streams]
     builds = [(entry,) for entries in by_stream for entry in entries] if plain else list(zip(*by_stream, strict=True))
+    if not plain:
+        keep_freed_memory()  # as `prepare` does
     seconds, _ = best_of(3, lambda: [cache.build(*entries) for entries in builds])
     return seconds / len(ids), [zlib.crc32(entry.path.read_bytes()) for entries in by_stream for entry in entries]
 

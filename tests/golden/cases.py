@@ -18,7 +18,7 @@ from bihemi.hms.learning.losses import vote_loss
 from bihemi.hms.learning.vote_task import Step, VoteTask
 from bihemi.hms.members.networks import build_network, view_of
 from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.training.devices import keep_freed_memory
+from bihemi.training.allocator import keep_freed_memory
 from tests.golden.seeded import clips, context, encoded, generator, seed_weights
 
 # The windows in a training batch. A head that normalises over the batch alone needs several.

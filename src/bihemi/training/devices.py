@@ -1,9 +1,7 @@
 """Which devices really work, and how to use them well."""
 
-import ctypes
 import logging
 import re
-import sys
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -94,14 +92,3 @@ def available_memory_bytes() -> int:
     available = 1024 * int(found[1]) if found else 3 * 2**30
     allowed = limit.read_text().strip() if limit.exists() else "max"
     return min(available, int(allowed)) if allowed.isdigit() else available
-
-
-def keep_freed_memory() -> None:
-    """Stop glibc from returning each large tensor to the system, and faulting its pages in again a moment later.
-
-    That churn costs more than the arithmetic of a narrow network on the CPU. Other C libraries are left alone.
-    """
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt(mmap_threshold, 2**30)
-        mallopt(trim_threshold, 2**31 - 1)

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from bihemi.storage.tensors import read_header, read_tensors, write_tensors
+from bihemi.training.allocator import keep_freed_memory
 from bihemi.training.config import Schedule
-from bihemi.training.devices import keep_freed_memory, precisions
+from bihemi.training.devices import precisions
 
 CHECKPOINT_VERSION = 1
 

@@ -16,6 +16,7 @@ from bihemi.hms.inputs import kind_of
 from bihemi.hms.inputs.context import CONTEXT_BINS, CONTEXT_ROWS
 from bihemi.progress import with_progress
 from bihemi.storage.settings import Settings
+from bihemi.training.allocator import keep_freed_memory
 from bihemi.training.parallel import run_jobs
 
 _CHUNK = 16  # files in one job, so that handing it to a worker costs little beside the work
@@ -59,6 +60,7 @@ def free_bytes(folder: Path) -> int:
 
 
 def _build_all(by_source: dict[Path, list[cache.Entry]]) -> dict[Path, str]:
+    keep_freed_memory()
     problems = {}
     for source, entries in by_source.items():
         try:

@@ -20,7 +20,8 @@ from bihemi.hms.members.networks import view_of
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.shared_cuts import SharedCuts
 from bihemi.models.network import WindowNetwork
-from bihemi.training.devices import autocast, is_out_of_memory, keep_freed_memory
+from bihemi.training.allocator import keep_freed_memory
+from bihemi.training.devices import autocast, is_out_of_memory
 
 log = logging.getLogger(__name__)
 
