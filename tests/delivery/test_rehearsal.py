@@ -138,7 +138,7 @@ def imports_in(files):
 
 def test_the_kernels_path_imports_only_what_the_image_has(loaded):
     never_reached = {*FOR_VENDORS_FORMATS, "filelock"}  # the last is for locks against rival runs
-    assert imports_in(loaded[0]) - never_reached == set(names.IMAGE_VERSIONS)
+    assert imports_in(loaded[0]) - never_reached == {"tqdm", *names.IMAGE_VERSIONS}  # timm requires tqdm
 
 
 def test_the_training_kernels_path_imports_only_what_the_image_has(loaded):

@@ -33,7 +33,7 @@ def ensemble(monkeypatch):
     members = SimpleNamespace(members=[])
     monkeypatch.setattr(timeline.Classifier, "_probabilities", probabilities)
     monkeypatch.setattr(timeline, "_caution", lambda members: "these members learnt from simulated EEG alone")
-    monkeypatch.setattr(lineup, "load_lineup", lambda *_: members)
+    monkeypatch.setattr(lineup, "load_lineup", lambda *_, **__: members)
     return bihemi.Ensemble(timeline.Classifier(members, []))
 
 
