@@ -23,7 +23,7 @@ from bihemi.hms.members.member import Member, member_name, member_path
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.members.shared_cuts import SharedCuts
-from bihemi.hms.prediction import budgeted_run, row_windows
+from bihemi.hms.prediction import budgeted_run
 from bihemi.training.devices import CPU
 from tests.golden.seeded import clips
 from tests.helpers import brain, write_parquet
@@ -77,7 +77,7 @@ def kernel(tmp_path, monkeypatch):
         return votes(submission), json.loads((tmp_path / "working" / SUMMARY_FILE).read_text()), clock.now - 1000
 
     stopped = SimpleNamespace(monotonic=lambda: clock.now, perf_counter=lambda: clock.now)
-    for module in (inference, budgeted_run, row_windows, predictor):
+    for module in (inference, budgeted_run, predictor):
         monkeypatch.setattr(module, "time", stopped)
     monkeypatch.setattr(inference, "logging", mock.Mock())  # or it would set up logging for all later tests
     monkeypatch.setattr(inference, "usable_devices", lambda: [CPU])
