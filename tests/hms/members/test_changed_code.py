@@ -7,16 +7,20 @@ import sys
 from dataclasses import dataclass
 
 import pytest
+import torch
 from torch import nn
 
 from bihemi.delivery.laptop import rehearsal
 from bihemi.dsp import quality
 from bihemi.hms.learning import job
 from bihemi.hms.members.changed_code import code_change
-from bihemi.hms.members.member import find_members
+from bihemi.hms.members.member import Member, find_members, member_name, member_path
+from bihemi.hms.members.networks import probe_logits
+from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.models.hemispheric import eeg1d
 from bihemi.storage.tensors import read_header, read_tensors, write_tensors
 from tests.helpers import errors, weights_by_member
+from tests.hms.tiny_network import TinyNetwork, tiny_network_for
 
 CHANGED = "its code has changed"
 
@@ -158,3 +162,21 @@ def test_another_processor_raises_nothing(trained_once, tmp_path, monkeypatch):
     command = [sys.executable, "-m", "bihemi", "train", "--folds=0", "--epochs=2", "--settings", trained_once.file]
     recipes = [f"--recipe={name}-small" for name in ("eeg1d", "canvas2d", "rawimage")]
     assert subprocess.run([*command, *recipes], capture_output=True, text=True).stderr.count("already trained") == 3
+
+
+def test_rounding_that_a_network_magnifies_is_no_change(tmp_path, monkeypatch):
+    recipe = load_recipe("eeg1d")
+
+    def steep(function, rounding):
+        return lambda self, _: function(self.encoder.weight[:2, :6][None] * rounding * 1e6)
+
+    monkeypatch.setattr(TinyNetwork, "forward", steep(torch.sin, 1.0))
+    with tiny_network_for(recipe):
+        torch.manual_seed(0)
+        Member(member_path(tmp_path, member_name("a", 0, 0)), recipe, "a", 0, 0).save(TinyNetwork())
+        (member,) = find_members(tmp_path)
+        monkeypatch.setattr(TinyNetwork, "forward", steep(torch.sin, 1 + 2**-23))
+        assert probe_logits(recipe, read_tensors(member.path)) != pytest.approx(member.probe, abs=0.01)
+        assert code_change(member) is None
+        monkeypatch.setattr(TinyNetwork, "forward", steep(torch.cos, 1.0))
+        assert "have moved" in code_change(member)

@@ -18,8 +18,9 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# Of a logit, or of the largest one if that is above 1. Other instruction sets and threads move it by a tenth as much.
+# Of a logit, or of the largest one if that is above 1. Other instruction sets and threads usually move it far less.
 _ROUNDING = 2e-3
+_ROUNDING_STEP, _MARGIN = 2.0**-22, 5  # two steps of float32, and how many times their effect is still rounding
 _MANY = 20
 
 
@@ -30,14 +31,18 @@ def code_change(member: Member, weights: "dict[str, Tensor] | None" = None) -> s
     from bihemi.hms.members.networks import probe_logits
 
     try:
-        today, stored = np.array(probe_logits(member.recipe, weights or read_tensors(member.path))), member.probe
+        weights = weights or read_tensors(member.path)
+        today, stored = np.array(probe_logits(member.recipe, weights)), member.probe
     except (ValueError, RuntimeError) as error:
         return one_line(error)
     if len(today) != len(stored):
         return f"it gives {len(today)} logits for {len(stored)}"
     if np.allclose(today, stored, rtol=0, atol=_ROUNDING * np.nanmax([1, *np.abs(stored)]), equal_nan=True):
         return None
-    return f"its logits for a fixed window have moved by {np.abs(today - stored).max():.2g}"
+    # A deep network that has learnt little can magnify rounding many times, so measure how much this one does.
+    nudged = {name: x.float() * (1 + _ROUNDING_STEP) if x.is_floating_point() else x for name, x in weights.items()}
+    moved, by_rounding = np.abs(today - stored).max(), np.abs(today - probe_logits(member.recipe, nudged)).max()
+    return None if moved <= _MARGIN * by_rounding else f"its logits for a fixed window have moved by {moved:.2g}"
 
 
 def changed_members(members: Sequence[Member]) -> dict[str, str]:
