@@ -3,13 +3,16 @@
 import numpy as np
 import pandas as pd
 import pytest
+import timm
 import torch
 from torch.utils.data import DataLoader
 
 import bihemi
 from bihemi.hms.data.labels import VOTE_COLUMNS
 from bihemi.hms.members.member import find_members
+from bihemi.hms.members.starting_weights import encoder_path
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.storage.tensors import write_tensors
 from tests.helpers import read_parquet, weights_by_member
 
 VOTES = list(VOTE_COLUMNS)
@@ -72,3 +75,44 @@ def test_the_training_set_holds_out_the_fold_and_its_draws_follow_the_seed_in_wo
     first, second = epoch(varied), epoch(varied)
     torch.manual_seed(0)
     assert epoch(varied).equal(first) and not first.equal(second) and epoch(plain).equal(epoch(plain))
+
+
+@pytest.mark.parametrize("kind", ["file", "hub"])
+def test_a_network_starts_from_its_trunks_weights(project, tmp_path, monkeypatch, kind):
+    file, create = project().file, timm.create_model
+    trunk = create(bihemi.load_recipe("rawimage-small").model["trunk"])
+    torch.save(trunk.state_dict(), tmp_path / "trunk.pth")
+    monkeypatch.setattr(
+        timm, "create_model", lambda name, **keys: trunk if keys.get("pretrained") else create(name, **keys)
+    )
+    recipe = bihemi.load_recipe("rawimage-small", f"weights={tmp_path / 'trunk.pth' if kind == 'file' else 'hub'}")
+    started, given = bihemi.build_network(recipe, settings=file).trunk.state_dict(), trunk.state_dict()
+    kernels = [name for name, tensor in started.items() if tensor.ndim == 4][1:]  # the stem is fitted to the planes
+    assert kernels and all(started[name].equal(given[name]) for name in kernels)
+
+
+def test_a_network_starts_from_the_encoder_that_left_out_its_fold(project):
+    settings, random = project(), bihemi.load_recipe("seqclr-small", "weights=random")
+    encoders = [bihemi.build_network(random, settings=settings.file).encoder.state_dict() for _ in range(2)]
+    for fold, encoder in enumerate(encoders):
+        write_tensors(encoder_path(settings.model_dir, random, fold), encoder, "encoder", 1, {})
+    for fold, encoder in enumerate(encoders):
+        network = bihemi.build_network("seqclr-small", fold=fold, settings=settings.file)
+        torch.testing.assert_close(network.encoder.state_dict(), encoder, rtol=0, atol=0)
+
+
+def test_a_drawn_window_comes_with_the_votes_of_its_own_row(project):
+    settings = project(copy=True)
+    labels = pd.read_csv(settings.raw_data_dir / "train.csv")
+    labels[VOTES] = np.column_stack([np.arange(len(labels)) + 1, np.ones((len(labels), 5), int)])  # no two rows alike
+    labels.to_csv(settings.raw_data_dir / "train.csv", index=False)
+    recipe = bihemi.load_recipe("eeg1d-small", [f"augment.{key}=0" for key in ("swap", "permute", "mask")])
+    every_row = [
+        each for fold in range(5) for each in bihemi.FoldDataset(recipe, fold, "validation", settings=settings.file)
+    ]
+    signals = {tuple(target.tolist()): window.signal for window, target in every_row}
+    torch.manual_seed(0)
+    dataset = bihemi.FoldDataset(recipe, 0, augment=True, settings=settings.file)
+    drawn = [each for _ in range(3) for each in dataset]
+    assert len({tuple(target.tolist()) for _, target in drawn}) > len(dataset)
+    assert all(window.signal.equal(signals[tuple(target.tolist())]) for window, target in drawn)

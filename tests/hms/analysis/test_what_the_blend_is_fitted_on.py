@@ -109,3 +109,19 @@ def test_one_member_of_each_recipe_comes_first_and_then_those_that_add_most():
     order = Lineup(groups, Blend("geometric", (0.27, 0.73, 0), (0,) * 6)).members
     assert "".join(each.group for each in order) == "babbbaaa"
     assert [(each.seed, each.fold) for each in order if each.group == "b"] == [(0, 0), (0, 1), (1, 0), (1, 1)]
+
+
+@given(SEEDS, st.sets(st.integers(0, 4), min_size=1))
+def test_an_unfinished_configuration_cedes_its_weight_within_its_source_and_a_source_its_share(seed, finished):
+    rng, members = np.random.default_rng(seed), [member(name) for name in "abcde"]
+    logits, weights, source_shares = rng.normal(0, 2, (5, 4, 6)), rng.uniform(0.1, 1, 5), rng.uniform(0.5, 3, 2)
+    biases, sources = rng.normal(0, 1, (2, 6)), [[0, 1, 2], [3, 4]]
+    expected, total = 0, 0
+    for source, bias, share in zip(sources, biases, source_shares, strict=True):
+        if done := [index for index in source if index in finished]:
+            mean = np.average(logits[done], axis=0, weights=weights[done])
+            expected, total = expected + share * (weights[source].sum() * mean + bias), total + share
+    blends = [Blend("geometric", tuple(weights[each]), tuple(bias)) for each, bias in zip(sources, biases, strict=True)]
+    lineup = Lineup({each.group: [each] for each in members}, Mixture(tuple(blends), tuple(source_shares)))
+    found = lineup.combine({members[index].name: logits[index] for index in finished})
+    assert found == pytest.approx(softmax(expected / total, axis=1), abs=1e-9)

@@ -12,11 +12,16 @@ from torch import nn
 
 from bihemi.delivery.laptop import rehearsal
 from bihemi.dsp import quality
+from bihemi.dsp.conditioning import Preprocessing
+from bihemi.hms.data.labels import read_test, read_train
+from bihemi.hms.inputs import context, cut_windows
+from bihemi.hms.inputs.clips import View
 from bihemi.hms.learning import job
 from bihemi.hms.members.changed_code import code_change
 from bihemi.hms.members.member import Member, find_members, member_name, member_path
 from bihemi.hms.members.networks import probe_logits
 from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.prediction.row_windows import RowWindows
 from bihemi.models.hemispheric import eeg1d
 from bihemi.storage.tensors import read_header, read_tensors, write_tensors
 from tests.helpers import errors, weights_by_member
@@ -48,6 +53,10 @@ def change_an_activation(monkeypatch):
 def change_the_quality(monkeypatch):
     rate = quality.quality_factor
     monkeypatch.setattr(quality, "quality_factor", lambda *given: rate(*given) ** 3)
+
+
+def change_the_context(monkeypatch):
+    monkeypatch.setattr(context, "_SPREAD_DECIBELS", 10)
 
 
 def groups_of(settings, name="eeg1d-small"):
@@ -118,6 +127,24 @@ def test_the_cache_is_rebuilt(project, cli, monkeypatch):
     change_the_quality(monkeypatch)
     result = cli(*prepare)
     assert "32 files cached, 32 already" in result.out and "rebuilt" in result.err
+
+
+@pytest.mark.parametrize("split", ["test", "train"])
+@pytest.mark.parametrize("change", [change_the_quality, change_the_context])
+def test_prediction_never_reads_what_other_code_has_cached(project, monkeypatch, split, change):
+    settings, stream = project(), Preprocessing()
+    rows = (read_test if split == "test" else read_train)(settings.raw_data_dir)[:1]
+
+    def window(cache_dir):
+        windows = RowWindows(settings.raw_data_dir, cache_dir, split, rows, [stream], True)
+        windows.prepare()
+        cut = cut_windows([windows.clips[0][stream]], View(stream, (0, 2000), True))
+        return torch.cat([tensor.flatten() for tensor in cut]).nan_to_num()
+
+    before = window(settings.clean_data_dir)
+    change(monkeypatch)
+    after = window(settings.clean_data_dir)
+    assert after.equal(window(settings.clean_data_dir / "fresh")) and not after.equal(before)
 
 
 def test_weights_that_no_longer_fit_name_their_tensors_and_a_member_without_a_record_opens(run, monkeypatch):

@@ -54,6 +54,32 @@ def test_a_prediction_is_the_mean_over_all_shifts_and_heads_in_evaluation_mode(n
     assert np.array(found) == pytest.approx(np.array([one_by_one(network, recipe, windows)] * 2), abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("name", "difference"),
+    [
+        ("vipeegnet", "bandpass.order=1"),
+        ("vipeegnet", "bandpass.hz=[2, 9]"),
+        ("vipeegnet", "test_shifts_seconds=[1]"),
+        ("vipeegnet", "span"),
+        ("spec2d", "preprocessing.highpass_hz=2"),
+        ("eeg1d", "context"),
+    ],
+)
+def test_members_that_read_a_window_differently_never_get_each_others_cut(name, difference):
+    recipe = load_recipe(name, check_model=False)
+    other = load_recipe(name, [difference] if "=" in difference else [], check_model=False)
+    first = View(recipe.preprocessing, (800, 1200), False, recipe.bandpass)
+    second = View(
+        other.preprocessing, (700 if difference == "span" else 800, 1200), difference == "context", other.bandpass
+    )
+    windows, cuts = clips(other, 2), SharedCuts([recipe, other] * 2)
+    variation = kind_of(recipe.preprocessing.stream).variation
+    for view, each in [(first, recipe), (second, other)] * 2:
+        shift = variation(shift_frames=round(40 * each.test_shifts_seconds[0]))
+        alone = cut_windows(windows, view, [shift] * 2)
+        torch.testing.assert_close(cuts.cut(windows, view, shift), alone, rtol=0, atol=0, equal_nan=True)
+
+
 @pytest.fixture
 def kernel(tmp_path, monkeypatch):
     """The inference kernel, in this process, with three members of one recipe. A window takes a member one second."""
