@@ -1,5 +1,6 @@
 """Published weights instead of training."""
 
+import math
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,70 +14,127 @@ from bihemi.storage.atomic import locked
 from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
-    from bihemi.hms.adoption.adopting import Adoption, Result
-    from bihemi.hms.adoption.places import Place
+    from bihemi.hms.adoption.adopting import Outcome
+    from bihemi.hms.adoption.locations import CheckpointLocation
+    from bihemi.hms.adoption.plan import Plan
     from bihemi.hms.adoption.source import Source
 
 
-def _downloads(settings: Settings) -> Path:
-    from bihemi.hms.adoption.converting import waiting_dir
+def _find_locations(settings: Settings, source: "Source", given: str | None) -> list["CheckpointLocation"]:
+    """Return what --from names, or else the inputs of the source's notebook on Kaggle."""
+    from bihemi.delivery.laptop.published import handle_in, kaggle_locations
+    from bihemi.hms.adoption.locations import local_location
 
-    return waiting_dir(settings) / "downloads"
-
-
-def _places(settings: Settings, source: "Source", given: str | None) -> list["Place"]:
-    from bihemi.delivery.laptop.published import handle_in, kaggle_places
-    from bihemi.hms.adoption.places import local_place
-
-    if given and (path := Path(given).expanduser()).exists():
-        return [local_place(path)]
-    if given is not None and not handle_in(given):
+    if given is None:
+        return kaggle_locations(settings, source, None)
+    path = Path(given).expanduser()
+    if given and path.exists():
+        return [local_location(path)]
+    handle = handle_in(given)
+    if handle is None:
         raise BihemiError(f"--from {given}: no such folder or archive, and no Kaggle handle such as OWNER/NAME")
-    return kaggle_places(source, given and handle_in(given), _downloads(settings))
+    return kaggle_locations(settings, source, handle)
 
 
-def _print_plan(adoption: "Adoption", with_commands: bool) -> None:
+def _print_plan(plan: "Plan", with_commands: bool) -> None:
     from bihemi.delivery.laptop.published import download_command
 
-    source, rows = adoption.source, []
+    source = plan.source
     print(f"{source.name}: {source.credit} Its authors' private score is {source.private_score:g}.")
-    for place in adoption.places:
-        files = [
-            name for each in adoption.results if each.place is place for name in each.converter.wanted_files(place)
-        ]
-        rows.append(
-            [place.name, len(files), sum(place.files.values()) / 1e9 if place.download else None, place.licence]
-        )
+    rows = []
+    for location in plan.locations:
+        n_files = sum(len(each.files) for each in plan.configurations if each.location is location)
+        gigabytes = sum(location.files.values()) / 1e9 if location.download else None
+        rows.append([str(location), n_files, gigabytes, location.licence])
     if rows:
         o.print_table(["from", "checkpoints", "download, GB", "licence"], rows, digits=2)
     else:
         print("All its members are here already.")
-    for place in (place for place in adoption.places if place.download and with_commands):
-        print(command_line(download_command(place.name, _downloads(adoption.settings))))
+    for location in plan.locations:
+        if with_commands and location.download:
+            print(command_line(download_command(plan.settings, location.name)))
 
 
-def _row(result: "Result") -> list[object]:
-    converter, check = result.converter, result.check
-    other = " ".join(converter.configuration.or_else)
-    if not result.is_adopted:
-        verdict = "refused" if check else "failed" if result.error else "not found"
-    elif not (check and other):
-        verdict = "adopted" if check else "adopted, not checked"
+def _verdict(outcome: "Outcome") -> str:
+    if outcome.is_adopted:
+        changes = " ".join(outcome.plan.members.configuration.or_else)
+        if outcome.check is None:
+            return "adopted, not checked"
+        if not changes:
+            return "adopted"
+        if outcome.check.chosen:
+            return f"adopted with {changes}, which fits better"
+        return f"adopted; {changes} fits no better"
+    if outcome.error:
+        verdict = "refused" if outcome.check else "failed"
     else:
-        verdict = f"adopted with {other}, which fits better" if check.reading else f"adopted; {other} fits no better"
-    kls = [*check.kls, None][:2] if check else [None, None]
-    n_members = len(result.members) if result.is_adopted else 0
-    return [converter.name, converter.readings[0].name, n_members, *kls, check and check.prior_kl, verdict]
+        verdict = "another failed" if outcome.members else "not found"
+    return f"{verdict}; left as it was" if outcome.n_kept else verdict
 
 
-def _print_results(settings: Settings, results: list["Result"]) -> None:
+def _print_outcomes(plan: "Plan", outcomes: list["Outcome"]) -> None:
     from bihemi.hms.simulator.marker import is_simulated
 
-    header = ["configuration", "recipe", "members", "KL", "other reading", "class prior", "result"]
-    o.print_table(header, list(map(_row, results)), digits=3)
-    if checks := [result.check for result in results if result.check]:
-        rows = f"{checks[0].n_rows} {'simulated ' * is_simulated(settings.raw_data_dir)}high-vote rows"
-        print(f"This is no validation: one member of each was scored on {rows}, such as it has learnt from.")
+    rows = []
+    for outcome in outcomes:
+        members, check = outcome.plan.members, outcome.check
+        n_members = len(outcome.members) if outcome.is_adopted else outcome.n_kept
+        scores: list[float | None] = [None, None, None]
+        if check:
+            other_kl = check.kls[1] if len(check.kls) > 1 else None
+            scores = [check.kls[0], other_kl, check.prior_kl]
+        rows.append([members.name, members.candidate_recipes[0].name, n_members, *scores, _verdict(outcome)])
+    o.print_table(["configuration", "recipe", "members", "KL", "other reading", "class prior", "result"], rows, 3)
+    checks = [outcome.check for outcome in outcomes if outcome.check]
+    if checks:
+        kind = "simulated high-vote" if is_simulated(plan.settings.raw_data_dir) else "high-vote"
+        print(
+            f"This is no validation: one member of each was scored on {checks[0].n_rows} {kind} rows, "
+            "such as it has learnt from."
+        )
+    if plan.earlier.groups and any(outcome.error for outcome in outcomes):
+        print(
+            f"What was adopted of {plan.source.name} before stays as it was, with its share of {plan.earlier.share:g}."
+        )
+
+
+def _adopt_source(
+    settings: Settings,
+    source: "Source",
+    place: str | None,
+    n_members: int | None,
+    share: float | None,
+    no_check: bool,
+    dry_run: bool,
+) -> list[str]:
+    """Plan and carry out one adoption, and return its errors."""
+    from bihemi.delivery.laptop.download import download_file
+    from bihemi.hms.adoption.adopting import adopt
+    from bihemi.hms.adoption.checking import Checker
+    from bihemi.hms.adoption.plan import plan_adoption
+    from bihemi.hms.adoption.staging import staging_dir
+
+    with locked(staging_dir(settings)):
+        find_locations = partial(_find_locations, settings, source, place)
+        plan = plan_adoption(settings, source, find_locations, is_location_given=place is not None, n_members=n_members)
+        _print_plan(plan, with_commands=dry_run)
+        plan.check_disk()
+        if dry_run:
+            return []
+        checker = None if no_check else Checker(settings.raw_data_dir, staging_dir(settings) / "data", download_file)
+        outcomes = adopt(plan, checker, share)
+    _print_outcomes(plan, outcomes)
+    return [outcome.error for outcome in outcomes if outcome.error]
+
+
+def _change_share(settings: Settings, name: str, share: float, dry_run: bool) -> None:
+    from bihemi.hms.members.blend_file import set_share
+
+    if dry_run:
+        print(f"{name} would get a share of {share:g}, and keep its members.")
+        return
+    set_share(settings.model_dir, name, share)
+    print(f"{name} now has a share of {share:g}, and keeps its members.")
 
 
 def adopt(
@@ -105,26 +163,26 @@ def adopt(
     """Make members of a team's published weights, instead of training.
 
     Each source is blended by its published rule. Several, and your own blend, get equal shares of a geometric mean.
+    For a source that is adopted already, --share alone changes nothing but its share.
     """
-    from bihemi.delivery.laptop.download import download_file
-    from bihemi.hms.adoption.adopting import Adoption
-    from bihemi.hms.adoption.checking import Checker
-    from bihemi.hms.adoption.converting import waiting_dir
     from bihemi.hms.adoption.source import load_source
+    from bihemi.hms.members.blend_file import adopted_sources
 
-    settings, errors = load_settings(settings_file), []
-    checker = None if no_check else Checker(settings.raw_data_dir, waiting_dir(settings) / "data", download_file)
-    for source in [load_source(name) for name in dict.fromkeys(sources)]:
+    settings = load_settings(settings_file)
+    if share is not None and math.isnan(share):
+        raise BihemiError("--share nan: give a number from 0")
+    changes_only_shares = share is not None and place is None and members is None
+    shares_only = adopted_sources(settings.model_dir) if changes_only_shares else []
+    # Every source is read before any is adopted, so that a mistyped name costs no download.
+    loaded = {name: load_source(name, settings.model_dir) for name in sources if name not in shares_only}
+    errors = []
+    for given in dict.fromkeys(sources):
+        name = loaded[given].name if given in loaded else given
         try:
-            with locked(waiting_dir(settings)):
-                find_places = partial(_places, settings, source, place)
-                adoption = Adoption(settings, source, find_places, afresh=place is not None, n_members=members)
-                _print_plan(adoption, with_commands=dry_run)
-                adoption.check_disk()
-                if not dry_run:
-                    results = adoption.run(checker, share)
-                    _print_results(settings, results)
-                    errors += [result.error for result in results if result.error]
+            if share is not None and name in shares_only:
+                _change_share(settings, name, share, dry_run)
+            else:
+                errors += _adopt_source(settings, loaded[given], place, members, share, no_check, dry_run)
         except BihemiError as error:  # the other sources are still worth having
             errors.append(str(error))
     if errors:

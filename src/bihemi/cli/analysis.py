@@ -40,7 +40,7 @@ def blend(
     from bihemi.hms.members.member import find_members
 
     settings = load_settings(settings_file)
-    if not (files or recipe) and (members := find_members(settings.model_dir)) and all(m.source for m in members):
+    if not (files or recipe) and (members := find_members(settings.model_dir)) and all(m.origin for m in members):
         print("There is nothing to fit: all members are adopted, and each source is blended by its published rule.")
         o.next_step(settings.command("kaggle push"))
         return

@@ -78,7 +78,8 @@ def print_scores_beside_published(jobs: Sequence["Job"]) -> None:
 
 def blend_command(settings: Settings, jobs: Sequence["Job"]) -> str:
     """It names recipes only if it must, to leave out the other versions of those that these jobs have finished."""
-    from bihemi.delivery.laptop.training.left_behind import finished_by_group, recipe_of
+    from bihemi.delivery.laptop.training.left_behind import finished_by_group
+    from bihemi.hms.members.member import recipe_of
 
     own = {job.member.group for job in jobs if job.finished}
     every = finished_by_group(settings.model_dir)

@@ -13,38 +13,14 @@ import torch
 from scipy.special import softmax
 
 import bihemi
-from bihemi.hms.adoption import adopting
+from bihemi.errors import WriteError
+from bihemi.hms.adoption import adopting, plan, staging
 from bihemi.hms.members import shared_cuts
-from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.member import find_members
-from bihemi.hms.prediction.submission import check_submission
+from bihemi.models.hemispheric import eeg1d
+from bihemi.storage.tensors import read_header, read_tensors, write_tensors
 from tests.helpers import errors
 from tests.hms.adoption.team import RIGHT, SECOND
-
-
-@pytest.fixture
-def user(team, project, cli, tmp_path):
-    class User:
-        settings = project(team.raw)
-
-        def run(self, *words, ok=True):
-            return cli(*words, "--settings", self.settings.file, ok=ok)
-
-        def adopt(self, *words, configurations=RIGHT + SECOND, place=team.download, name="team", ok=True):
-            source = team.source(tmp_path, configurations, name)
-            return self.run("adopt", source, *(["--from", place] if place else []), *words, ok=ok)
-
-        def predict(self, *recipes):
-            self.run("predict", *(f"--recipe={name}" for name in recipes))
-            return check_submission(self.settings.submission_dir / "submission.csv")
-
-        def members(self):
-            return load_lineup(self.settings.model_dir).members
-
-        def stamps(self):
-            return {path: path.stat().st_mtime_ns for path in self.settings.model_dir.rglob("*.safetensors")}
-
-    return User()
 
 
 def test_one_source_predicts_by_its_published_rule_with_one_of_each_configuration_first(user):
@@ -53,7 +29,7 @@ def test_one_source_predicts_by_its_published_rule_with_one_of_each_configuratio
     members = user.members()
     assert [member.group[:6] for member in members] == ["team-a", "team-b", "team-a", "team-a", "team-b"]
     assert {(member.fold, member.seed) for member in members} == {(0, 0), (1, 1), (-1, 2), (0, 3), (1, 4)}
-    assert all(member.source["credit"] == "A <made-up> team." and member.prior for member in members)
+    assert all(member.origin.credit == "A <made-up> team." and member.prior for member in members)
     a, b = (np.log(user.predict(member.group)) for member in members[:2])
     expected = softmax(0.75 * a + 0.25 * b + [0.3, 0, 0, 0, 0, -0.3], axis=1)
     np.testing.assert_allclose(user.predict(), expected, atol=1e-6)
@@ -70,11 +46,94 @@ def test_a_wrong_recipe_is_refused_and_the_others_are_adopted(user):
     assert len(user.members()) == 5
 
 
-def test_weights_adopted_without_a_check_are_withdrawn_when_they_fail_one(user):
-    wrong = RIGHT.replace("right", "wrong")
-    assert "not checked" in user.adopt("--no-check", configurations=wrong).out
-    user.adopt(configurations=wrong, ok=False)
-    assert not user.stamps() and "no trained members" in errors(user.run("predict", ok=False))[0]
+def test_a_refused_adoption_leaves_the_earlier_one_whole_with_its_share(user, team, tmp_path):
+    junk = shutil.copytree(team.download, tmp_path / "junk" / team.download.name)
+    for path in junk.glob("b/*/check*"):
+        weights = torch.load(path)["model"]
+        torch.save({name: tensor.flip(0) if tensor.ndim == 2 else tensor for name, tensor in weights.items()}, path)
+    user.adopt("--share=2", "--members=1")
+    before = user.stored()
+    for attempt in ({"place": junk}, {"configurations": RIGHT + SECOND.replace("right", "wrong")}):
+        result = user.adopt("--share=5", ok=False, **attempt)
+        assert "refused; left as it was" in result.out and "with its share of 2" in result.out
+        assert user.stored() == before
+    user.adopt("--members=1", place=None)
+    assert user.stored() == before
+    user.adopt("--no-check", place=junk)  # what the user insists on replaces it, and leaves nothing of it behind
+    assert {member.path for member in user.members()} == user.stamps().keys() and len(user.members()) == 5
+    assert not before.keys() <= user.stored().keys() and not user.staged()
+
+
+def test_what_the_earlier_adoption_lacks_is_added_though_another_configuration_fails(user):
+    wrong = SECOND.replace("b = ", "c = ").replace("right", "wrong")
+    user.adopt("--share=2", "--members=1", configurations=RIGHT + wrong, ok=False)
+    user.adopt(configurations=RIGHT + SECOND + wrong, ok=False)
+    assert sorted(member.group[:6] for member in user.members()) == ["team-a", "team-b", "team-b"]
+    assert json.loads((user.settings.model_dir / "adopted-team.json").read_text())["share"] == 2
+
+
+def test_a_full_disk_at_the_last_step_changes_nothing(user, monkeypatch):
+    def full(*given):
+        raise WriteError("no space")
+
+    user.adopt("--no-check", "--members=1")
+    before = user.stored()
+    monkeypatch.setattr(adopting, "write_blend", full)
+    user.adopt("--no-check", ok=False)
+    assert user.stored() == before
+
+
+@pytest.mark.parametrize("step", ["_check", "_write_source_blend", "_remove_superseded"])
+def test_a_rerun_finishes_a_killed_adoption_and_removes_what_it_left(user, monkeypatch, step):
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(adopting, step, lambda *given: 1 / 0)
+        user.adopt("--no-check")
+    staged = staging.staging_dir(user.settings)
+    group = min(staged.glob("team-*")).name
+    for folder in (staged, staged / group, user.settings.model_dir / group):
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / ".half-written.1234.tmp").write_text("x")
+    (staged / f"{group}.checkpoint").write_text("x")
+    user.adopt("--no-check", place=None)
+    assert len(user.members()) == 5 and len(user.stored()) == 6 and not user.staged()
+
+
+def test_a_share_alone_needs_no_files_and_no_check_and_keeps_the_members(user, tmp_path, monkeypatch):
+    user.adopt("--no-check", "--members=1", configurations=RIGHT.replace("right", "wrong"))
+    file, stamps = user.settings.model_dir / "adopted-team.json", user.stamps()
+    before = json.loads(file.read_text())
+    monkeypatch.setattr(plan, "plan_adoption", None)
+    for share, source in enumerate([tmp_path / "team.toml", "team"]):
+        user.run("adopt", source, "--share", share)
+        user.run("adopt", source, "--share=9", "--dry-run")
+        assert json.loads(file.read_text()) == before | {"share": share} and user.stamps() == stamps
+
+
+def test_the_remedy_for_changed_code_works_without_the_download(user, monkeypatch):
+    user.adopt("--share=2")
+    build = eeg1d.Network.__init__
+
+    def sharper(self, config):
+        build(self, config)
+        self.register_forward_hook(lambda network, windows, logits: 1.1 * logits)
+
+    monkeypatch.setattr(eeg1d.Network, "__init__", sharper)
+    assert "run `bihemi adopt team` again" in errors(user.run("predict", ok=False))[0]
+    assert "checking a" in user.run("adopt", "team").err
+    assert "has changed" not in user.run("predict").err and len(user.members()) == len(user.stamps()) == 5
+
+
+def test_no_local_path_is_stored_or_uploaded(user, team):
+    user.adopt("--no-check", "--members=1")
+    assert {member.origin.location for member in user.members()} == {"download"}
+    old = user.members()[0].path  # as an earlier release stored it
+    header = read_header(old, "member", 1)
+    write_tensors(
+        old, read_tensors(old), "member", 1, header | {"source": header["source"] | {"place": str(team.download)}}
+    )
+    user.run("kaggle", "bundle")
+    for path in (user.settings.submission_dir / "bundle").iterdir():
+        assert team.folder.parent.name.encode() not in path.read_bytes()
 
 
 def test_of_two_readings_the_one_that_fits_is_taken(user):
@@ -92,7 +151,7 @@ def test_running_it_again_repeats_no_work_and_members_can_grow_and_shrink(user, 
     assert "no validation" in user.adopt().out
     everything = user.stamps()
     assert first.items() < everything.items() and len(user.members()) == 5
-    monkeypatch.setattr(adopting.Converter, "convert", None)
+    monkeypatch.setattr(staging.ConfigurationMembers, "convert", None)
     user.adopt("--members", 2, place=None)
     assert len(user.members()) == 4
     user.adopt(place=None)
@@ -131,11 +190,11 @@ class RunsCode:
 
 def test_a_checkpoint_that_would_run_code_is_named_and_nothing_is_lost(user, team, tmp_path):
     user.adopt("--no-check", "--members", 1)
-    download = shutil.copytree(team.download, tmp_path / "download")
+    before, download = user.stored(), shutil.copytree(team.download, tmp_path / "download")
     torch.save({"model": RunsCode(tmp_path / "ran")}, download / "b/fold1/checkpoint_last_seed4.pth")
     (line,) = errors(user.adopt("--no-check", place=download, ok=False))
     assert "b/fold1/checkpoint_last_seed4.pth: it holds Python objects" in line and not (tmp_path / "ran").exists()
-    assert [member.group[:6] for member in user.members()] == ["team-a", "team-b", "team-a", "team-a"]
+    assert user.stored() == before
 
 
 def test_what_cannot_work_is_said_before_any_work(user, tmp_path, monkeypatch):
@@ -149,7 +208,7 @@ def test_what_cannot_work_is_said_before_any_work(user, tmp_path, monkeypatch):
         in errors(user.adopt(configurations=RIGHT.replace("weight", "wieght"), ok=False))[0]
     )
     assert "5" in user.adopt("--dry-run").out
-    monkeypatch.setattr(adopting, "free_bytes", lambda folder: 1000)
+    monkeypatch.setattr(plan, "free_bytes", lambda folder: 1000)
     assert "--members" in errors(user.adopt(ok=False))[0] and not user.stamps()
 
 
@@ -177,7 +236,7 @@ def test_sources_and_the_users_blend_share_a_geometric_mean_that_survives_blend_
     np.testing.assert_allclose(found, here, atol=1e-9)
 
     assert json.loads(user.run("blend", "--json").out)["sources"] == fitted["sources"]  # none is fitted on
-    assert sum(bool(member.source) for member in user.members()) == 5
+    assert sum(bool(member.origin) for member in user.members()) == 5
 
 
 @pytest.mark.parametrize(("memory", "windows_cut"), [(1e9, 8), (0, 5 * 8)])

@@ -51,7 +51,7 @@ def package_code() -> dict[str, str]:
 def _validation(lineup: Lineup) -> dict[str, Any] | None:
     if lineup.validation_kl is not None:
         return {"kl": lineup.validation_kl, "of": "the blend, cross-validated"}
-    if any(member.source for member in lineup.members):  # they have learnt from our validation patients
+    if any(member.origin for member in lineup.members):  # they have learnt from our validation patients
         return None
     scores = [score for member in lineup.members if (score := member.scores.get("high_vote_kl")) is not None]
     return {"kl": float(np.mean(scores)), "of": "single members, mean high-vote KL"} if scores else None
@@ -111,7 +111,7 @@ def _write_dataset(folder: Path, lineup: Lineup, code: dict[str, str], manifest:
     with new_dataset(folder, code) as staging:
         for index, member in enumerate(lineup.members):
             member.load()  # a member that cannot be built must fail here, and not on Kaggle
-            shutil.copyfile(member.path, staging / f"{flat_name(index, member.name)}.safetensors")
+            member.copy_to(staging / f"{flat_name(index, member.name)}.safetensors")
         lineup.write_blends(staging)
         write_json(staging / MANIFEST_FILE, manifest | {"files": packed_checksums(staging)})
 
@@ -167,8 +167,8 @@ def make_bundle(
             "members": list(members),
         }
         manifest |= {"validation": _validation(lineup), "standing": standing, "entry": purpose.entry}
-        adopted = [member.source for member in lineup.members if member.source]
-        manifest["credits"] = sorted({f"{source['credit']} Licence: {source['licence']}." for source in adopted})
+        adopted = [member.origin for member in lineup.members if member.origin]
+        manifest["credits"] = sorted({f"{origin.credit} Licence: {origin.licence}." for origin in adopted})
         manifest["id"] = fingerprint([manifest, members, asdict(lineup.blend), code], 12)
         if earlier.get("id") != manifest["id"]:
             _write_dataset(dataset_dir, lineup, code, manifest)

@@ -13,9 +13,11 @@ from typing import Any
 
 from bihemi.delivery.laptop.command import Arguments, Reply, kaggle
 from bihemi.errors import BihemiError
-from bihemi.hms.adoption.places import UNKNOWN_LICENCE, Place
+from bihemi.hms.adoption.locations import UNKNOWN_LICENCE, CheckpointLocation
 from bihemi.hms.adoption.source import Source, other_ways
+from bihemi.hms.adoption.staging import download_dir
 from bihemi.progress import relayed_bars
+from bihemi.storage.settings import Settings
 from bihemi.storage.text import read_json
 
 log = logging.getLogger(__name__)
@@ -90,13 +92,13 @@ def _dataset_licence(handle: str) -> str:
     return found[1] if found else UNKNOWN_LICENCE
 
 
-def download_command(handle: str, downloads: Path) -> Arguments:
-    """Each gets a folder of its own, since the variations of a model all come under one name."""
-    return [*_command("download", handle), "-p", downloads / handle.replace("/", "+")]
+def download_command(settings: Settings, handle: str) -> Arguments:
+    """Return the `kaggle` command that downloads a dataset, or a variation of a model, as one archive."""
+    return [*_command("download", handle), "-p", download_dir(settings, handle)]
 
 
-def _download(handle: str, downloads: Path) -> Path:
-    command = download_command(handle, downloads)
+def _download(settings: Settings, handle: str) -> Path:
+    command = download_command(settings, handle)
     log.info("downloading %s", handle)
     reply, folder = kaggle(command, on_line=relayed_bars("download")), Path(command[-1])
     archives = [*folder.glob("*.zip"), *folder.glob("*.tar.gz")]
@@ -107,15 +109,15 @@ def _download(handle: str, downloads: Path) -> Path:
     return archives[0]
 
 
-def _place(handle: str, downloads: Path, variations: Callable[[str], dict[str, str]]) -> Place:
+def _location(settings: Settings, handle: str, variations: Callable[[str], dict[str, str]]) -> CheckpointLocation:
     owner, slug, *rest = handle.split("/")
-    files, download = _files(handle), partial(_download, handle, downloads)
+    files, download = _files(handle), partial(_download, settings, handle)
     if not _is_variation(handle):
-        return Place(handle, files, slug, _dataset_licence(handle), download)
+        return CheckpointLocation(handle, files, slug, _dataset_licence(handle), download=download)
     licences = {}
     with suppress(BihemiError):  # its files can be had all the same
         licences = {each.split("/")[3]: licence for each, licence in variations(f"{owner}/{slug}").items()}
-    return Place(handle, files, rest[1], licences.get(rest[1], UNKNOWN_LICENCE), download)
+    return CheckpointLocation(handle, files, rest[1], licences.get(rest[1], UNKNOWN_LICENCE), download=download)
 
 
 def _attached(source: Source) -> list[str]:
@@ -147,23 +149,23 @@ def _meant_by(handle: str) -> list[str]:
     return [each for each in latest if len(parts) == 2 or each.split("/")[3] == parts[3]]
 
 
-def kaggle_places(source: Source, handle: str | None, downloads: Path) -> list[Place]:
+def kaggle_locations(settings: Settings, source: Source, handle: str | None) -> list[CheckpointLocation]:
     """What `handle` names, or else the inputs of the source's notebook. One that cannot be had is only a warning."""
-    places, refusals, variations = [], [], cache(_variations)
+    locations, refusals, variations = [], [], cache(_variations)
     try:
         handles = _meant_by(handle) if handle else _attached(source)
     except _NotThere as error:
         handles, refusals = [], [str(error)]
     for each in handles:
         try:
-            places.append(_place(each, downloads, variations))
+            locations.append(_location(settings, each, variations))
         except _NotThere as error:
             refusals.append(str(error))
-    if not places:
+    if not locations:
         cause = refusals[0] if refusals else f"{handle} is private or gone"
         raise BihemiError(
             f"{source.name}: {'no such folder or file, and on Kaggle ' * bool(handle)}{cause}; {other_ways(source)}"
         )
     for refusal in refusals:
         log.warning("%s", refusal)
-    return places
+    return locations

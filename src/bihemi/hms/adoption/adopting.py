@@ -1,169 +1,246 @@
-"""Adopt one source: convert each configuration, check it, and write the source's blend."""
+"""Carry out the plan of an adoption: convert the checkpoints, check them, and commit.
+
+A source is adopted when `adopted-<source>.json` in MODEL_DIR lists its members. Converting and checking write only to
+the staging folder. `_commit` then adds the new members under names that no other has, and replaces that file in one
+step. So whatever stops an adoption, the earlier one stays whole.
+"""
 
 import logging
-from collections.abc import Callable, Sequence
+import os
+import shutil
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from bihemi.ensemble.blend import Blend
-from bihemi.errors import BihemiError, listing
+from bihemi.errors import BihemiError
 from bihemi.hms.adoption.checking import MOST_SHARE_OF_PRIOR, Check, Checker
-from bihemi.hms.adoption.converting import Converter, about, move, waiting_dir
-from bihemi.hms.adoption.places import DamagedArchive, Place, files_in
-from bihemi.hms.adoption.source import Source, other_ways
+from bihemi.hms.adoption.locations import CheckpointLocation, DamagedArchiveError, files_in
+from bihemi.hms.adoption.plan import ConfigurationPlan, Plan
+from bihemi.hms.adoption.staging import download_dir, of_same_download, origin_of, staging_dir
 from bihemi.hms.data.labels import class_prior, has_table, read_train
-from bihemi.hms.data.prepare import free_bytes
-from bihemi.hms.members.blend_file import adopted_file, read_blend, write_blend
-from bihemi.hms.members.member import Member
-from bihemi.storage.settings import Settings
+from bihemi.hms.members.blend_file import adopted_file, write_blend
+from bihemi.hms.members.member import Member, member_path, recipe_of
+from bihemi.hms.members.recipe_loading import group_name
+from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.storage.atomic import atomic
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
-class Result:
-    """Of one configuration."""
+class Outcome:
+    """What became of one configuration."""
 
-    converter: Converter
-    place: Place | None = None  # where its checkpoints are, unless its members are at hand
+    plan: ConfigurationPlan
     members: list[Member] = field(default_factory=list)
     check: Check | None = None
-    error: str | None = None
+    error: str | None = None  # why its checkpoints could not be converted, or were refused
+    is_adopted: bool = False  # whether `members` are now in the source's blend
+    n_kept: int = 0  # otherwise, how many members it keeps from the earlier adoption
 
     @property
-    def is_adopted(self) -> bool:
-        return bool(self.members) and (self.check is None or self.check.passed)
+    def check_key(self) -> str:
+        """The key under which its check is stored, which names the checkpoint that was scored."""
+        return f"{self.plan.members.group} {origin_of(self.members[0]).sha256}"
 
 
-class Adoption:
-    """Making one decides what is left to do, and asks `find_places` only if checkpoints are needed or `afresh`."""
+def _class_prior(plan: Plan, checker: Checker | None) -> tuple[float, ...] | None:
+    """Return the prior that new members store, if there are labels to take it from."""
+    if checker:
+        return tuple(class_prior(checker.labels).tolist())
+    if has_table(plan.settings.raw_data_dir, "train"):
+        return tuple(class_prior(read_train(plan.settings.raw_data_dir)).tolist())
+    return None
 
-    def __init__(
-        self,
-        settings: Settings,
-        source: Source,
-        find_places: Callable[[], Sequence[Place]],
-        *,
-        afresh: bool,
-        n_members: int | None,
-    ) -> None:
-        self.settings, self.source, self.file = settings, source, adopted_file(settings.model_dir, source.name)
-        _, self.listed, self.earlier = read_blend(self.file) if self.file.exists() else (None, {}, {})
-        self.results = [Result(Converter(settings, source, name, n_members)) for name in source.configurations]
-        for result in self.results:
-            result.members = result.converter.at_hand(self.listed.get(result.converter.group, ()))
-        if todo := [result for result in self.results if afresh or not result.members]:
-            self._find(todo, find_places())
 
-    def _find(self, todo: list[Result], places: Sequence[Place]) -> None:
-        """Of several places with a configuration's files the last is taken, as its name has the latest date."""
-        for result in todo:
-            holding = [place for place in places if result.converter.wanted_files(place)]
-            if holding:
-                place = max(holding, key=lambda place: place.name)
-                result.members = result.converter.downloaded_before(place)
-                result.place = None if result.members else place
-        absent = [result.converter for result in self.results if not (result.members or result.place)]
-        patterns = listing((converter.configuration.files for converter in absent), 3)
-        where = listing((place.name for place in places), 3)
-        if not any(result.converter.wanted_files(place) for result in self.results for place in places):
-            patterns = listing((each.files for each in self.source.configurations.values()), 3)
-            raise BihemiError(
-                f"{where}: no file of {self.source.name} is there ({patterns}); {other_ways(self.source)}"
-            )
-        if absent:
-            log.warning("%s: no file is like %s, so %s must do without them", where, patterns, self.source.name)
+def _as_downloaded(location: CheckpointLocation, archive: Path) -> CheckpointLocation:
+    """Kaggle's list of files may not be the archive's. Its sizes stay, since the next plan compares with them."""
+    files = {name: location.files.get(name, n_bytes) for name, n_bytes in files_in(archive).items()}
+    return replace(location, files=files)
 
-    @property
-    def places(self) -> list[Place]:
-        return list({result.place.name: result.place for result in self.results if result.place}.values())
 
-    def check_disk(self) -> None:
-        """Downloads are deleted one by one, so the largest counts."""
-        members = sum(result.converter.n_new_bytes(result.place) for result in self.results if result.place)
-        download = max((sum(place.files.values()) for place in self.places if place.download), default=0)
-        largest = max((size for place in self.places for size in place.files.values() if place.download), default=0)
-        for folder in (waiting_dir(self.settings), self.settings.model_dir):
-            if (needed := members + download + largest) > (free := free_bytes(folder)):
-                raise BihemiError(
-                    f"{folder}: {self.source.name} needs {needed / 1e9:.1f} GB and the disk has {free / 1e9:.1f} GB "
-                    "free; make room, or take fewer checkpoints with --members"
-                )
+def _convert(
+    location: CheckpointLocation, outcomes: list[Outcome], plan: Plan, prior: tuple[float, ...] | None
+) -> None:
+    """Give each of these outcomes its members or its error. A download is deleted once it is of no more use."""
+    path = location.download() if location.download else Path(str(location))
+    keeps_download = False
+    try:
+        if location.download:
+            location = _as_downloaded(location, path)
+        for outcome in outcomes:
+            members = outcome.plan.members
+            files = location.matching(members.configuration.files)[: plan.n_members]
+            try:
+                if not files:
+                    raise BihemiError(f"{path}: it lacks the files that Kaggle lists; delete it and try again")
+                outcome.members = members.convert(location, path, files, prior)
+            except DamagedArchiveError:
+                raise
+            except BihemiError as error:
+                outcome.error = str(error)
+                keeps_download = True
+    except DamagedArchiveError as error:
+        for outcome in outcomes:
+            if not (outcome.members or outcome.error):
+                outcome.error = f"{error}, by running this again" if location.download else str(error)
+    if location.download and not keeps_download:
+        path.unlink()
 
-    def _convert(self, place: Place, prior: tuple[float, ...] | None) -> None:
-        results = [result for result in self.results if result.place is place]
-        path, is_used_up = place.download() if place.download else Path(place.name), True
+
+def _check(outcome: Outcome, plan: Plan, checker: Checker | None) -> None:
+    """Score the first member, unless it has passed before with today's code. If it fails, that is the error."""
+    members, first = outcome.plan.members, outcome.members[0]
+    recipe_name = members.candidate_recipes[0].name
+    if outcome.check_key in plan.earlier.checks and first in members.installed and not members.is_outdated(first):
+        outcome.check = Check(*plan.earlier.checks[outcome.check_key])
+    elif checker:
+        log.info("checking %s, as %s", members.name, recipe_name)
+        outcome.check = checker.check(first, members.candidate_recipes)
+    if outcome.check and not outcome.check.passed:
+        origin = origin_of(first)
+        outcome.error = (
+            f"{outcome.plan.location or origin.location}/{origin.file}: as {recipe_name} it has a KL of "
+            f"{min(outcome.check.kls):.2f}, not under {MOST_SHARE_OF_PRIOR:g} of the class prior's "
+            f"{outcome.check.prior_kl:.2f}, so that recipe is probably not how it was trained; "
+            "it is refused, unless you give --no-check"
+        )
+
+
+def _fitting_recipe(outcome: Outcome) -> Recipe:
+    """Return the candidate that the check chose. Without a check, the first member keeps the one that it has."""
+    candidates = outcome.plan.members.candidate_recipes
+    if outcome.check:
+        return candidates[outcome.check.chosen]
+    current = group_name(outcome.members[0].recipe)
+    return next((recipe for recipe in candidates if group_name(recipe) == current), candidates[0])
+
+
+def _install(staged: Path, target: Path) -> None:
+    """Give a staged member its place in MODEL_DIR, without a copy where both are on one disk."""
+    with atomic(target) as temporary:
         try:
-            inside = files_in(path) if place.download else place.files  # Kaggle's list may not be the archive's
-            opened = replace(place, files={name: place.files.get(name, n_bytes) for name, n_bytes in inside.items()})
-            for result in results:
-                try:
-                    if not (members := result.converter.convert(opened, path, prior)):
-                        raise BihemiError(f"{path}: it lacks the files that Kaggle lists; delete it and try again")
-                    result.members = members
-                except DamagedArchive:
-                    raise
-                except BihemiError as error:
-                    result.error, is_used_up = str(error), False
-        except DamagedArchive as error:
-            for result in (result for result in results if not (result.members or result.error)):
-                result.error = f"{error}, by running this again" if place.download else str(error)
-        if place.download and is_used_up:
+            os.link(staged, temporary)
+        except OSError:
+            shutil.copyfile(staged, temporary)
+
+
+def _write_source_blend(plan: Plan, outcomes: list[Outcome], share: float) -> None:
+    """Store the published rule: the weighted mean of the configurations' logits, plus the bias."""
+    groups, weights, checks, lacks = {}, [], {}, []
+    for outcome in outcomes:
+        members = outcome.plan.members
+        if outcome.is_adopted:
+            groups[members.group] = [member.name for member in outcome.members]
+            if outcome.check:
+                checks[outcome.check_key] = outcome.check
+        elif outcome.n_kept:
+            group = _earlier_group(plan, outcome)
+            groups[group] = plan.earlier.groups[group]
+            checks |= {key: check for key, check in plan.earlier.checks.items() if key.startswith(f"{group} ")}
+        else:
+            lacks.append(members.name)
+            continue
+        weights.append(members.configuration.weight)
+    blend = Blend("geometric", tuple(weight / sum(weights) for weight in weights), plan.source.bias)
+    details = {"share": share, "lacks": lacks, "checks": checks, "source_file": plan.source.file}
+    write_blend(adopted_file(plan.settings.model_dir, plan.source.name), blend, groups, details)
+
+
+def _earlier_group(plan: Plan, outcome: Outcome) -> str:
+    """Return the configuration's group in the earlier adoption. It has another name if the recipe was edited since."""
+    group = outcome.plan.members.group
+    return next((other for other in plan.earlier.groups if recipe_of(other) == recipe_of(group)), group)
+
+
+def _remove_superseded(plan: Plan, outcome: Outcome) -> None:
+    """Delete the configuration's other members, in MODEL_DIR and in the staging folder.
+
+    Those that only a smaller `--members` has left out are kept, since a later call may want them again.
+    """
+    settings, members = plan.settings, outcome.plan.members
+    kept = list(outcome.members)
+    if all(member in members.installed for member in outcome.members):
+        kept = of_same_download(outcome.members, members.installed)
+    kept_files = {member_path(settings.model_dir, member.name) for member in kept}
+    for group in {members.group, _earlier_group(plan, outcome)}:
+        for path in set((settings.model_dir / group).glob("fold*.safetensors")) - kept_files:
             path.unlink()
+    for folder in staging_dir(settings).glob("*-*"):
+        if recipe_of(folder.name) == recipe_of(members.group):
+            shutil.rmtree(folder)
 
-    def _check(self, result: Result, checker: Checker | None) -> None:
-        """An earlier check stands if it was of the same checkpoint, and passed."""
-        converter, first = result.converter, result.members[0]
-        if earlier := self.earlier.get("checks", {}).get(self._check_key(result)):
-            result.check = Check(*earlier)
-        elif checker:
-            log.info("checking %s, as %s", converter.name, converter.readings[0].name)
-            result.check = checker.check(first, converter.readings)
-        if result.check and not result.check.passed:
-            result.error = (
-                f"{about(first)['place']}/{about(first)['file']}: as {converter.readings[0].name} it has a KL of "
-                f"{min(result.check.kls):.2f}, not under {MOST_SHARE_OF_PRIOR:g} of the class prior's "
-                f"{result.check.prior_kl:.2f}, so that recipe is probably not how it was trained; "
-                "it is refused, unless you give --no-check"
-            )
 
-    @staticmethod
-    def _check_key(result: Result) -> str:
-        return f"{result.converter.group} {about(result.members[0])['sha256']}"
+def _commit(plan: Plan, outcomes: list[Outcome], share: float | None) -> None:
+    """Put the configurations that have passed into the source's blend.
 
-    def _write_blend(self, share: float | None) -> None:
-        """By the published rule: the weighted mean of the configurations' logits, plus the bias."""
-        adopted = [result for result in self.results if result.is_adopted]
-        if not adopted:
-            self.file.unlink(missing_ok=True)
-            return
-        weights = [result.converter.configuration.weight for result in adopted]
-        blend = Blend("geometric", tuple(weight / sum(weights) for weight in weights), self.source.bias)
-        details = {
-            "share": self.earlier.get("share", 1.0) if share is None else share,
-            "lacks": [result.converter.name for result in self.results if not result.is_adopted],
-            "checks": {self._check_key(result): result.check for result in adopted if result.check},
-        }
-        write_blend(self.file, blend, {r.converter.group: [m.name for m in r.members] for r in adopted}, details)
+    If any has failed, nothing of an earlier adoption is replaced, and only the configurations that it lacks are added.
+    """
+    has_failed = any(outcome.error for outcome in outcomes)
+    for outcome in outcomes:
+        n_earlier = len(plan.earlier.groups.get(_earlier_group(plan, outcome), ()))
+        outcome.is_adopted = bool(outcome.members) and not outcome.error and not (has_failed and n_earlier)
+        outcome.n_kept = 0 if outcome.is_adopted else n_earlier
+    adopted = [outcome for outcome in outcomes if outcome.is_adopted]
+    if not adopted:
+        return
+    if share is None or (has_failed and plan.earlier.groups):
+        share = plan.earlier.share
 
-    def run(self, checker: Checker | None, share: float | None) -> list[Result]:
-        """A configuration that fails is left out, and the others are adopted. The lineup changes only at the end."""
-        raw_dir, prior = self.settings.raw_data_dir, None
-        if self.places:
-            if checker:
-                log.info("the check will use %d high-vote rows", len(checker.rows))  # had before any large download
-            if checker or has_table(raw_dir, "train"):
-                prior = tuple(class_prior(checker.labels if checker else read_train(raw_dir)).tolist())
-        for place in self.places:
-            self._convert(place, prior)
-        for result in (result for result in self.results if not result.members):  # what was adopted before is kept
-            result.members = result.converter.named(self.listed.get(result.converter.group, ()))
-        converted = [result for result in self.results if result.members]
-        for result in converted:
-            self._check(result, checker)
-        for result in converted:
-            root = self.settings.model_dir if result.is_adopted else waiting_dir(self.settings)
-            recipe = result.converter.readings[result.check.reading if result.check and result.is_adopted else 0]
-            result.members = [move(member, root, recipe) for member in result.members]
-        self._write_blend(share)
-        return self.results
+    new_files = {}
+    for outcome in adopted:
+        members, recipe = outcome.plan.members, _fitting_recipe(outcome)
+        outcome.members = [members.as_member_of(recipe, member) for member in outcome.members]
+        for member in outcome.members:
+            if member not in members.installed:
+                new_files[member.path] = member_path(plan.settings.model_dir, member.name)
+    try:
+        for staged, target in new_files.items():
+            _install(staged, target)
+        _write_source_blend(plan, outcomes, share)
+    except BihemiError:
+        for target in new_files.values():
+            target.unlink(missing_ok=True)
+        raise
+    for outcome in adopted:
+        _remove_superseded(plan, outcome)
+
+
+def _remove_half_written_files(plan: Plan) -> None:
+    """Delete what a killed adoption was writing. The caller has the lock, so no other is at work."""
+    staging, model_dir = staging_dir(plan.settings), plan.settings.model_dir
+    leftovers = [*staging.glob("*.checkpoint"), *staging.glob(".*.tmp"), *staging.glob("*/.*.tmp")]
+    leftovers += model_dir.glob(f".{adopted_file(model_dir, plan.source.name).name}.*.tmp")
+    for configuration in plan.configurations:
+        leftovers += (model_dir / configuration.members.group).glob(".*.tmp")
+    for path in leftovers:
+        path.unlink()
+
+
+def _remove_downloads(plan: Plan, outcomes: list[Outcome]) -> None:
+    """Delete any archive that a killed adoption had converted, and had not yet deleted."""
+    locations = {origin_of(member).location for outcome in outcomes for member in outcome.members}
+    for handle in (location for location in locations if "/" in location):
+        shutil.rmtree(download_dir(plan.settings, handle), ignore_errors=True)
+
+
+def adopt(plan: Plan, checker: Checker | None, share: float | None) -> list[Outcome]:
+    """Adopt the plan's source, and return what became of each configuration.
+
+    Without a `checker`, the members are not scored. Without a `share`, the source keeps the one that it has.
+    """
+    _remove_half_written_files(plan)
+    outcomes = [Outcome(each, each.ready) for each in plan.configurations]
+    if plan.locations:
+        if checker:  # this fetches its rows, so that a fault there shows before any large download
+            log.info("the check will use %d high-vote rows", len(checker.rows))
+        prior = _class_prior(plan, checker)
+        for location in plan.locations:
+            _convert(location, [outcome for outcome in outcomes if outcome.plan.location is location], plan, prior)
+    for outcome in outcomes:
+        if outcome.members:
+            _check(outcome, plan, checker)
+    _commit(plan, outcomes, share)
+    if not any(outcome.error for outcome in outcomes):
+        _remove_downloads(plan, outcomes)
+    return outcomes

@@ -46,14 +46,17 @@ _SHORT_SECONDS = 100  # an EEG whose last window begins before this is a small d
 
 
 class Check(NamedTuple):
-    kls: list[float]  # of each reading of the recipe
-    reading: int  # the one that fits
+    """The scores of one member on the check's rows. It is stored as a list, so the order of its fields is fixed."""
+
+    kls: list[float]  # as each of the candidate recipes
+    chosen: int  # the candidate that fits
     prior_kl: float
     n_rows: int
 
     @property
     def passed(self) -> bool:
-        return self.kls[self.reading] <= MOST_SHARE_OF_PRIOR * self.prior_kl
+        """Whether the member is far enough below the class prior."""
+        return self.kls[self.chosen] <= MOST_SHARE_OF_PRIOR * self.prior_kl
 
 
 class Checker:
@@ -113,12 +116,12 @@ class Checker:
             logits = Predictor(network, recipe, usable_devices())(clips, on_rows=counting(show, len(clips)))
         return kl_divergence(shares(votes(self.rows)), softmax(logits, axis=1))
 
-    def check(self, member: Member, readings: Sequence[Recipe]) -> Check:
+    def check(self, member: Member, candidate_recipes: Sequence[Recipe]) -> Check:
         """Score the member's weights as each of these recipes. The first stands unless another is clearly better."""
-        losses = np.array([self._losses(member, recipe) for recipe in readings])
+        losses = np.array([self._losses(member, recipe) for recipe in candidate_recipes])
         prior_kl = kl_divergence(shares(votes(self.rows)), class_prior(self.labels)).mean()
         first = Check(losses.mean(axis=1).tolist(), 0, float(prior_kl), len(self.rows))
         best = int(np.argmin(first.kls))
         gain = losses[0] - losses[best]
         is_clear = gain.mean() > standard_error(gain, self.rows["eeg_id"].to_numpy())
-        return first._replace(reading=best) if is_clear or not first.passed else first
+        return first._replace(chosen=best) if is_clear or not first.passed else first

@@ -6,8 +6,9 @@ from pathlib import Path
 
 from bihemi.errors import BihemiError, listing, require
 from bihemi.hms.data.labels import CLASSES
+from bihemi.hms.members.blend_file import adopted_file
 from bihemi.hms.members.recipe_schema import BUILTIN as RECIPES
-from bihemi.storage.text import read_toml
+from bihemi.storage.text import read_json, read_toml
 from bihemi.training.recipes import builtin_names, find_recipe, validate
 
 BUILTIN = Path(__file__).parent / "sources"
@@ -29,6 +30,8 @@ class Configuration:
 
 @dataclass(frozen=True)
 class Source:
+    """A team's published ensemble. Its fields, but for `file`, are the keys of its TOML file."""
+
     name: str
     credit: str
     notebook: str  # OWNER/SLUG on Kaggle
@@ -36,6 +39,7 @@ class Source:
     configurations: dict[str, Configuration]
     inputs: str = "*"  # a pattern for the names of the models and datasets, among the notebook's, that hold weights
     bias: tuple[float, ...] = (0.0,) * len(CLASSES)  # is added to the blend's logits
+    file: str | None = None  # the path of its TOML file, unless it is built in
 
     def __post_init__(self) -> None:
         require(self.configurations, "configurations must hold at least one")
@@ -45,12 +49,26 @@ class Source:
         require(len(self.bias) == len(CLASSES), "bias must have a number for each of the six classes")
 
 
-def load_source(name: str) -> Source:
-    """A built-in source by its name, or a TOML file by its path."""
-    path = BUILTIN / f"{name}.toml" if name in builtin_names(BUILTIN) else Path(name)
-    if not path.is_file():
+def _find_file(name: str, model_dir: Path) -> Path:
+    if name in builtin_names(BUILTIN):
+        return BUILTIN / f"{name}.toml"
+    if Path(name).is_file():
+        return Path(name)
+    if not (_NAME.fullmatch(name) and adopted_file(model_dir, name).exists()):
         raise BihemiError(f"{name}: no such source or file; use a TOML file or {listing(builtin_names(BUILTIN))}")
-    source = validate(Source, {"name": path.stem} | read_toml(path), str(path))
+    remembered = read_json(adopted_file(model_dir, name)).get("source_file")
+    if not (remembered and Path(remembered).is_file()):
+        raise BihemiError(
+            f"{name}: it was adopted from a TOML file that cannot be found; give that file's path instead"
+        )
+    return Path(remembered)
+
+
+def load_source(name: str, model_dir: Path) -> Source:
+    """Read a source, which is given by its file's path, or by its name if it is built in or adopted in `model_dir`."""
+    path = _find_file(name, model_dir)
+    file = None if path.parent == BUILTIN else str(path.absolute())
+    source = validate(Source, {"name": path.stem} | read_toml(path) | {"file": file}, str(path))
 
     def with_recipe_found(configuration: Configuration) -> Configuration:
         try:
@@ -63,6 +81,6 @@ def load_source(name: str) -> Source:
 
 
 def other_ways(source: Source) -> str:
-    """For the message that a source's files cannot be had."""
+    """Say what a user can do when the files of this source cannot be had."""
     others = " or ".join(f"`bihemi adopt {name}`" for name in builtin_names(BUILTIN) if name != source.name)
     return f"give a copy with --from, try {others}, or train your own with `bihemi kaggle train`"

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 def own_tables(model_dir: Path, recipes: Sequence[str] = ()) -> list[Path]:
     """Those of the user's members. Adopted ones have none, and have learnt from the patients that ours hold out."""
-    own = [member for member in find_members(model_dir) if not member.source]
+    own = [member for member in find_members(model_dir) if not member.origin]
     members = [each for group in select_groups(model_dir, own, recipes).values() for each in group]
     if imported := [member.name for member in members if not member.folds_fingerprint]:
         log.warning("%s: imported, so without out-of-fold tables; left out", listing(imported))

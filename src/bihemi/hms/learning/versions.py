@@ -11,7 +11,6 @@ from bihemi.hms.members.member import Member
 from bihemi.hms.members.recipe_loading import changed_defaults, is_version_of
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.storage.tensors import read_header, read_tensors
-from bihemi.training.config import restore
 from bihemi.training.run import CHECKPOINT_VERSION
 
 if TYPE_CHECKING:
@@ -37,7 +36,7 @@ def _change_since_checkpoint(path: Path, recipe: Recipe) -> str | None:
     weights = {
         name.removeprefix("model/"): each for name, each in read_tensors(path).items() if name.startswith("model/")
     }
-    return change_since(restore(Member, fields | {"path": path}), recipe, weights)
+    return change_since(Member.from_header(path, fields), recipe, weights)
 
 
 def group_for_todays_code(name: str, recipe: Recipe, members: list[Member], checkpoint_dir: Path) -> str:

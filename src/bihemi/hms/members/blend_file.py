@@ -28,6 +28,12 @@ def adopted_sources(model_dir: Path) -> list[str]:
     return [path.stem.removeprefix(_ADOPTED) for path in sorted(model_dir.glob(f"{_ADOPTED}*.json"))]
 
 
+def set_share(model_dir: Path, source: str, share: float) -> None:
+    """Change what an adopted source counts in the ensemble, and nothing else."""
+    path = adopted_file(model_dir, source)
+    write_json(path, read_blend(path)[2] | {"share": share})
+
+
 def remedy_for(path: Path) -> str:
     """The command that writes this file."""
     return "bihemi blend" if path.name == BLEND_FILE else f"bihemi adopt {path.stem.removeprefix(_ADOPTED)}"

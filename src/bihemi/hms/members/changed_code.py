@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bihemi.errors import BihemiError, one_line
-from bihemi.hms.members.member import REMEDY, Member
+from bihemi.hms.members.member import Member
 from bihemi.storage.tensors import read_tensors
 
 if TYPE_CHECKING:
@@ -60,16 +60,22 @@ def describe_changes(changed: dict[str, str]) -> list[str]:
     return [f"{group}: its code has changed since it was stored, as {cause}" for group, cause in by_group.items()]
 
 
+def _with_remedies(members: Sequence[Member], changed: dict[str, str]) -> list[str]:
+    firsts = {member.group: member for member in members if member.name in changed}
+    lines = zip(describe_changes(changed), firsts.values(), strict=True)
+    return [f"{line}; {member.remedy_for_changed_code}" for line, member in lines]
+
+
 def refuse_changed(members: Sequence[Member]) -> None:
     if changed := changed_members(members):
-        raise BihemiError("\n".join(f"{line}; {REMEDY}, then run `bihemi blend`" for line in describe_changes(changed)))
+        raise BihemiError("\n".join(_with_remedies(members, changed)))
 
 
 def without_changed(members: Sequence[Member], *, needs_one: bool = True) -> list[Member]:
     """Leave those out, with a warning, whose code has changed. With `needs_one`, it is an error if none is left."""
     changed = changed_members(members)
     if needs_one and changed and len(changed) == len(members):
-        raise BihemiError("\n".join(f"{line}; {REMEDY}" for line in describe_changes(changed)))
+        raise BihemiError("\n".join(_with_remedies(members, changed)))
     for line in describe_changes(changed):
         log.warning("%s; it is left out, so delete that folder unless you restore the code", line)
     return [member for member in members if member.name not in changed]

@@ -7,7 +7,7 @@ from bihemi.errors import listing
 from bihemi.hms.data.folds import fold_numbers
 from bihemi.hms.members.changed_code import code_change
 from bihemi.hms.members.lineup import group_members, recipe_name
-from bihemi.hms.members.member import Member, find_members
+from bihemi.hms.members.member import Member, find_members, recipe_of
 from bihemi.storage.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -20,7 +20,7 @@ def warn_of_gaps(settings: Settings, who: str, taken: Sequence[Member], reason: 
     one that has members is not among those `taken`.
     """
     groups, trained = (
-        group_members([each for each in members if not each.source])
+        group_members([each for each in members if not each.origin])
         for members in (taken, find_members(settings.model_dir))
     )
     if not groups:  # adopted sources are whole by themselves
@@ -33,7 +33,7 @@ def warn_of_gaps(settings: Settings, who: str, taken: Sequence[Member], reason: 
     for group in sorted(trained.keys() - groups.keys()):
         if not code_change(trained[group][0]):  # which has a warning of its own
             log.warning("%s leaves out %s, %s", who, group, reason)
-    begun = [path.parent.name.rpartition("-")[0] for path in sorted(settings.checkpoint_dir.glob("*/fold*.checkpoint"))]
+    begun = [recipe_of(path.parent.name) for path in sorted(settings.checkpoint_dir.glob("*/fold*.checkpoint"))]
     listed = [recipe_name(name, settings.file.parent) for name in settings.recipes or ()]
     have_members = {members[0].recipe.name for members in trained.values()}
     for name in dict.fromkeys([*listed, *begun]):

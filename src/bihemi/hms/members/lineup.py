@@ -113,8 +113,8 @@ def select_groups(
             f"{model_dir}: no trained members; run `bihemi adopt`, `bihemi kaggle train` or `python train.py` first"
         )
     names = {*recipes, *map(recipe_name, recipes)}
-    own = {member.recipe.name for member in members if not member.source}
-    by_name = [each for each in members if not (each.source and each.recipe.name in own) or each.group in names]
+    own = {member.recipe.name for member in members if not member.origin}
+    by_name = [each for each in members if not (each.origin and each.recipe.name in own) or each.group in names]
     wanted = [each for each in by_name if not recipes or names & {each.group, each.recipe.name}]
     groups = group_members(without_changed(wanted) if check else wanted)
     versions: dict[str, list[str]] = {}
@@ -160,7 +160,7 @@ def _saved(path: Path, members: list[Member], check: bool) -> tuple[Lineup, floa
 
 def _own(model_dir: Path, members: list[Member], recipes: Sequence[str], check: bool) -> Lineup:
     """The saved blend; or, without one or with `recipes`, equal weights for every recipe."""
-    path, own = model_dir / BLEND_FILE, [member for member in members if not member.source]
+    path, own = model_dir / BLEND_FILE, [member for member in members if not member.origin]
     if recipes or not members or not path.exists():
         groups = select_groups(model_dir, members if recipes else own, recipes, check=check)
         return Lineup(groups, Blend.plain(len(groups), len(CLASSES)))
@@ -179,7 +179,7 @@ def load_lineup(model_dir: Path, recipes: Sequence[str] = (), *, check: bool = T
     """
     model_dir = unpacked(model_dir)  # a large bundle holds its members in packs
     members, sources = find_members(model_dir), adopted_sources(model_dir)
-    own = [member for member in members if not member.source]
+    own = [member for member in members if not member.origin]
     if recipes:
         sources = [name for name in sources if name in recipes and all(name != each.recipe.name for each in own)]
     others, parts = [name for name in recipes if name not in sources], {}

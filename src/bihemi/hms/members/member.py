@@ -1,7 +1,8 @@
 """A member: one trained network in one safetensors file, which loads with nothing else at hand."""
 
-from dataclasses import asdict, dataclass, field
-from pathlib import Path
+import shutil
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
 from bihemi.errors import BihemiError, one_line
@@ -16,7 +17,42 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 ENCODER_FOLDER = "encoders"
-REMEDY = "restore the code, or train it again and delete the old folder"
+# The key under which each field of an Origin is stored.
+_ORIGIN_KEYS = {
+    "source": "name",
+    "credit": "credit",
+    "licence": "licence",
+    "location": "place",
+    "file": "file",
+    "n_bytes": "bytes",
+    "sha256": "sha256",
+    "n_checkpoints": "of",
+}
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Whose weights an adopted member has, and which checkpoint it was made from."""
+
+    source: str  # such as third-place
+    credit: str
+    licence: str
+    location: str  # a handle on Kaggle, or the last part of a local path: members are uploaded, and paths are private
+    file: str  # the checkpoint's path within that location
+    n_bytes: int
+    sha256: str
+    n_checkpoints: int  # how many the location has of this configuration
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the origin as a member's header stores it."""
+        return {key: getattr(self, name) for name, key in _ORIGIN_KEYS.items()}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Origin":
+        """Read what `to_json` gave. Of a whole path, which an earlier release stored, only the last part is kept."""
+        origin = cls(**{name: stored[key] for name, key in _ORIGIN_KEYS.items()})
+        path = PureWindowsPath(origin.location)  # which understands both kinds of slash
+        return replace(origin, location=path.name) if path.root else origin
 
 
 @dataclass(frozen=True)
@@ -32,7 +68,7 @@ class Member:
     simulated: bool = False  # known to have learnt from simulated EEG alone
     notes: tuple[str, ...] = ()  # on anything unusual in its training
     probe: tuple[float, ...] | None = None  # its logits for the probe when it was stored; earlier releases have none
-    source: dict[str, Any] | None = None  # of adopted weights: whose they are, their licence, and their file
+    origin: Origin | None = None  # only adopted members have one
 
     @property
     def name(self) -> str:
@@ -46,8 +82,33 @@ class Member:
         """What is stored beside these weights of it."""
         from bihemi.hms.members.networks import probe_logits
 
-        fields = {key: value for key, value in asdict(self).items() if key != "path"}
-        return fields | {"probe": probe_logits(self.recipe, weights)}
+        fields = {key: value for key, value in asdict(self).items() if key not in ("path", "origin")}
+        fields["probe"] = probe_logits(self.recipe, weights)
+        fields["source"] = self.origin.to_json() if self.origin else None
+        return fields
+
+    @classmethod
+    def from_header(cls, path: Path, header: dict[str, Any]) -> "Member":
+        """Return the member whose `header` this is, as it was read from the file at `path`."""
+        fields = {key: value for key, value in header.items() if key not in ("kind", "format_version", "source")}
+        origin = Origin.from_json(header["source"]) if header.get("source") else None
+        return replace(restore(cls, fields | {"path": path}), origin=origin)
+
+    @property
+    def remedy_for_changed_code(self) -> str:
+        """What its user can do when today's code no longer fits it."""
+        if self.origin:
+            return f"restore the code, or run `bihemi adopt {self.origin.source}` again"
+        return "restore the code, or train it again and delete the old folder"
+
+    def copy_to(self, path: Path) -> None:
+        """Copy its file for an upload, without the local path that an earlier release stored in adopted members."""
+        header = read_header(self.path, "member", FORMAT_VERSION)
+        if self.origin and header["source"] != self.origin.to_json():
+            header["source"] = self.origin.to_json()
+            write_tensors(path, read_tensors(self.path), "member", FORMAT_VERSION, header)
+        else:
+            shutil.copyfile(self.path, path)
 
     def save(self, network: "WindowNetwork") -> None:
         weights = network.state_dict()
@@ -60,11 +121,17 @@ class Member:
         try:
             return network_with(self.recipe, read_tensors(self.path))
         except ValueError as error:
-            raise BihemiError(f"{self.path}: its code has changed since it was stored, as {error}; {REMEDY}") from error
+            cause = f"its code has changed since it was stored, as {error}"
+            raise BihemiError(f"{self.path}: {cause}; {self.remedy_for_changed_code}") from error
 
 
 def member_name(group: str, fold: int, seed: int) -> str:
     return f"{group}/fold{fold}-seed{seed}"
+
+
+def recipe_of(group: str) -> str:
+    """Return the recipe's name in that of a group, which ends in a fingerprint."""
+    return group.rpartition("-")[0]
 
 
 def member_path(model_dir: Path, name: str) -> Path:
@@ -78,10 +145,9 @@ def oof_path(member_file: Path) -> Path:
 
 def read_member(path: Path) -> Member:
     header = read_header(path, "member", FORMAT_VERSION)
-    del header["kind"], header["format_version"]
     try:
-        return restore(Member, header | {"path": path})
-    except (TypeError, ValueError) as error:
+        return Member.from_header(path, header)
+    except (KeyError, TypeError, ValueError) as error:
         raise BihemiError(f"{path}: this release cannot read its recipe ({one_line(error)}); upgrade bihemi") from error
 
 

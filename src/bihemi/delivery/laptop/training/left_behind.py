@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from bihemi.hms.learning.job import Job
-from bihemi.hms.members.member import oof_path
+from bihemi.hms.members.member import oof_path, recipe_of
 from bihemi.storage.settings import Settings
 
 log = logging.getLogger(__name__)
@@ -15,11 +15,6 @@ def finished_by_group(model_dir: Path) -> dict[str, int]:
     """How many finished members each folder holds, for those that hold any."""
     folders = [path.parent.name for path in sorted(model_dir.glob("*/fold*.safetensors")) if oof_path(path).exists()]
     return {folder: folders.count(folder) for folder in folders}
-
-
-def recipe_of(group: str) -> str:
-    """A group's folder is named by its recipe and a fingerprint."""
-    return group.rpartition("-")[0]
 
 
 def warn_of_members_left_behind(settings: Settings, jobs: Sequence[Job]) -> None:
