@@ -25,6 +25,7 @@ from bihemi.hms.members.starting_weights import load_starting_weights, weights_f
 from bihemi.log import log_to_stderr
 from bihemi.models.network import WindowNetwork
 from bihemi.storage.settings import Settings, load_settings
+from bihemi.training.devices import default_torch_state
 from bihemi.training.parallel import results_or_raise
 
 _Path: TypeAlias = str | os.PathLike[str]
@@ -121,6 +122,7 @@ class FoldDataset(Dataset[tuple[Any, Tensor]]):
         return kind.windows(*(tensor[0] for tensor in windows)), torch.tensor(self._targets[row], dtype=torch.float32)
 
 
+@default_torch_state()
 def train(
     recipe: Recipe | _Path,
     *,

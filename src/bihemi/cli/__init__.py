@@ -46,5 +46,7 @@ def main(arguments: list[str] | None = None) -> None:
         app(arguments, prog_name="bihemi")
     except BihemiError as error:
         sys.exit("\n".join(f"error: {line}" for line in str(error).splitlines()))
+    except MemoryError as error:
+        sys.exit(f"error: {str(error) or 'bihemi has run out of memory'}; close other programs, and try again")
     except OSError as error:
         sys.exit(f"error: {error.filename or 'bihemi'}: {one_line(error)}; check the path, permissions and free space")

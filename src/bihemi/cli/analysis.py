@@ -48,7 +48,7 @@ def blend(
     truth = read_labels(labels or find_table(settings.raw_data_dir, "train"), with_windows=False)
     if recipe or not files:
         taken = [member for member in find_members(settings.model_dir) if member.oof_path in paths]
-        reason = "as it was not chosen with --recipe" if recipe else "as it has no out-of-fold table"
+        reason = "as it was not chosen with --recipe" if recipe else None
         warn_of_gaps(settings, "the blend", taken, reason)
     stored = fit_blend(paths, truth, settings.model_dir, bags)
     if as_json:

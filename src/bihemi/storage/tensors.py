@@ -94,6 +94,8 @@ def read_tensors(path: Path) -> "dict[str, Tensor]":
             return load(path.read_bytes())
         content = _unpickled(path)
     except Exception as error:  # a damaged pickle can raise anything
+        if isinstance(error, MemoryError) or "allocate memory" in str(error):  # which says nothing about the file
+            raise MemoryError(f"{path}: there is too little memory to read it") from error
         if "unsupported global" in str(error).lower():
             raise BihemiError(f"{path}: it holds Python objects besides tensors; save the tensors alone") from error
         raise _damaged(path, error) from error

@@ -2,7 +2,8 @@
 
 import logging
 import re
-from contextlib import AbstractContextManager
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from pathlib import Path
 
 import torch
@@ -14,6 +15,17 @@ log = logging.getLogger(__name__)
 
 CPU = torch.device("cpu")
 DTYPES = {"fp32": torch.float32, "fp16": torch.float16, "bf16": torch.bfloat16}
+_OUT_OF_MEMORY = (
+    "out of memory",
+    "can't allocate memory",
+    "cannot allocate memory",
+    "not enough memory",
+    "bad_alloc",
+    "alloc_failed",
+    "allocation_failed",
+    "unable to find an engine",  # without room for a workspace, cuDNN finds no algorithm
+    "could not create a primitive",  # nor does oneDNN
+)
 
 
 def _failure(device: torch.device) -> str | None:
@@ -72,10 +84,35 @@ def autocast(device: torch.device, precision: str = "auto") -> AbstractContextMa
     return torch.autocast(kind, dtype=None if dtype == torch.float32 else dtype, enabled=dtype != torch.float32)
 
 
+@contextmanager
+def default_torch_state() -> Iterator[None]:
+    """Compute as a fresh process does, whatever the caller has set, and restore the caller's settings afterwards.
+
+    That means new tensors in float32 on the CPU, gradients on, no autocast, and no rounding to bf16 inside oneDNN.
+    """
+    with ExitStack() as stack:
+        stack.callback(torch.set_default_dtype, torch.get_default_dtype())
+        torch.set_default_dtype(torch.float32)
+        if torch.get_default_device() != CPU:
+            stack.enter_context(CPU)
+        stack.enter_context(torch.inference_mode(False))
+        stack.enter_context(torch.enable_grad())
+        for kind in ("cpu", "cuda"):
+            if torch.is_autocast_enabled(kind):
+                stack.enter_context(torch.autocast(kind, enabled=False))
+        for name in ("matmul", "conv", "rnn"):
+            operator = getattr(torch.backends.mkldnn, name)
+            if operator.fp32_precision in ("bf16", "tf32"):
+                stack.callback(setattr, operator, "fp32_precision", operator.fp32_precision)
+                operator.fp32_precision = "ieee"
+        yield
+
+
 def is_out_of_memory(error: BaseException) -> bool:
-    """Also for the errors of cuDNN and cuBLAS that can mean it: without room for a workspace, no algorithm is found."""
-    words = ("out of memory", "can't allocate memory", "alloc_failed", "allocation_failed", "unable to find an engine")
-    return isinstance(error, torch.OutOfMemoryError | MemoryError) or any(word in str(error).lower() for word in words)
+    """Return whether the error says, or can mean, that a GPU or the computer has run out of memory."""
+    if isinstance(error, torch.OutOfMemoryError | MemoryError):
+        return True
+    return any(words in str(error).lower() for words in _OUT_OF_MEMORY)
 
 
 def peak_process_bytes() -> int | None:

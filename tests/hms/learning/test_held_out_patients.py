@@ -93,7 +93,7 @@ def recipe(request, competition):
     pl.concat(eegs).write_csv(project.raw_data_dir / "train.csv")
     prepare(project, [recipe.preprocessing], with_test=False)
     # The record that notices changed code would take half of the time.
-    with tiny_network_for(recipe), mock.patch("bihemi.hms.members.networks.probe_logits", return_value=None):
+    with tiny_network_for(recipe), mock.patch("bihemi.hms.members.networks.run_probes", return_value=(None, None)):
         yield recipe
 
 

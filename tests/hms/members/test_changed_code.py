@@ -4,22 +4,30 @@ import json
 import shutil
 import subprocess
 import sys
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
+import bihemi
 from bihemi.delivery.laptop import rehearsal
-from bihemi.dsp import quality
+from bihemi.dsp import conditioning, gaps, quality
 from bihemi.dsp.conditioning import Preprocessing
+from bihemi.hms.data import cache
 from bihemi.hms.data.labels import read_test, read_train
-from bihemi.hms.inputs import context, cut_windows
+from bihemi.hms.inputs import clips, context, cut_windows
 from bihemi.hms.inputs.clips import View
+from bihemi.hms.inputs.electrodes import cutting
 from bihemi.hms.learning import job
+from bihemi.hms.members import changed_code, networks
 from bihemi.hms.members.changed_code import code_change
+from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.member import Member, find_members, member_name, member_path
-from bihemi.hms.members.networks import probe_logits
+from bihemi.hms.members.networks import build_network, run_probes
 from bihemi.hms.members.recipe_loading import load_recipe
 from bihemi.hms.prediction.row_windows import RowWindows
 from bihemi.models.hemispheric import eeg1d
@@ -149,7 +157,7 @@ def test_prediction_never_reads_what_other_code_has_cached(project, monkeypatch,
 
 def test_weights_that_no_longer_fit_name_their_tensors_and_a_member_without_a_record_opens(run, monkeypatch):
     member = next(each for each in find_members(run.settings.model_dir) if each.recipe.name == "eeg1d-small")
-    header = {key: value for key, value in read_header(member.path, "member", 1).items() if key != "probe"}
+    header = {key: value for key, value in read_header(member.path, "member", 1).items() if "probe" not in key}
     write_tensors(member.path, read_tensors(member.path), "member", 1, header)
     member.path.with_name("fold1-seed0.safetensors").unlink()
     change_an_activation(monkeypatch)
@@ -203,7 +211,97 @@ def test_rounding_that_a_network_magnifies_is_no_change(tmp_path, monkeypatch):
         Member(member_path(tmp_path, member_name("a", 0, 0)), recipe, "a", 0, 0).save(TinyNetwork())
         (member,) = find_members(tmp_path)
         monkeypatch.setattr(TinyNetwork, "forward", steep(torch.sin, 1 + 2**-23))
-        assert probe_logits(recipe, read_tensors(member.path)) != pytest.approx(member.probe, abs=0.01)
+        assert run_probes(recipe, read_tensors(member.path)).logits != pytest.approx(member.probe, abs=0.01)
         assert code_change(member) is None
         monkeypatch.setattr(TinyNetwork, "forward", steep(torch.cos, 1.0))
         assert "have moved" in code_change(member)
+
+
+@contextmanager
+def float64_by_default():
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def bf16_autocast():
+    return torch.autocast("cpu", torch.bfloat16)
+
+
+@pytest.mark.parametrize("state", [bf16_autocast, float64_by_default, torch.inference_mode])
+def test_the_callers_state_changes_neither_the_check_nor_what_is_trained(project, trained_once, state, caplog):
+    settings, file = project(), min(trained_once.raw_data_dir.glob("test_eegs/*"))
+    expected = bihemi.load_ensemble(trained_once.model_dir).predict(file)
+    with state():
+        found = bihemi.load_ensemble(trained_once.model_dir).predict(file)
+        bihemi.train(bihemi.load_recipe("eeg1d-small", "epochs=2"), folds=[1], settings=settings.file)
+    assert found.equals(expected) and load_lineup(settings.model_dir).members and CHANGED not in caplog.text
+    assert weights_by_member(settings.model_dir).items() <= weights_by_member(trained_once.model_dir).items()
+
+
+def test_a_record_that_an_earlier_release_made_under_autocast_is_no_alarm(trained_once, monkeypatch):
+    monkeypatch.setattr(changed_code, "_LOGIT_TOLERANCE", 1e-6)  # a small network rounds little even in bf16
+    member = find_members(trained_once.model_dir)[0]
+    under_autocast = run_probes(member.recipe, read_tensors(member.path), "bf16").logits
+    assert code_change(replace(member, probe=under_autocast))
+    assert not code_change(replace(member, probe=under_autocast, probe_inputs=None))
+
+
+@pytest.mark.parametrize("error", [MemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")])
+@pytest.mark.parametrize("place", [(networks, "build_network"), (networks, "cut_windows"), (Path, "read_bytes")])
+def test_running_out_of_memory_is_no_change(trained_once, monkeypatch, caplog, place, error):
+    def fail(*given):
+        raise error
+
+    member = find_members(trained_once.model_dir)[0]
+    monkeypatch.setattr(*place, fail)
+    assert code_change(member) is None and "too little memory" in caplog.text
+    if place[1] != "cut_windows":
+        with pytest.raises(MemoryError, match="too little memory"):
+            member.load()
+
+
+def bridge_gaps_of(seconds):
+    return conditioning, "fill_gaps", lambda x, longest: gaps.fill_gaps(x, round(200 * seconds))
+
+
+def trust_every_sample(x, longest):
+    return gaps.fill_gaps(x, longest)[0], np.isfinite(x) | True
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "is_cached"),
+    [
+        ("eeg1d-small", bridge_gaps_of(5), True),
+        ("eeg1d-small", bridge_gaps_of(0.5), True),
+        ("rawimage-small", bridge_gaps_of(2), True),
+        ("spec2d-small", (conditioning, "fill_gaps", trust_every_sample), True),
+        ("ablation2d-small", (conditioning, "_BROKEN_MICROVOLTS", 4000), True),
+        ("ablation2d-small", (conditioning, "_BROKEN_MICROVOLTS", 10_000), True),
+        ("eeg1d-small", (cutting, "recut", lambda start, *others: 0), False),
+        ("vipeegnet-small", (clips, "FRAME_RATE", 39), False),
+    ],
+)
+def test_gaps_spikes_and_the_place_of_a_window_are_watched(tmp_path, monkeypatch, name, change, is_cached):
+    recipe, folder = load_recipe(name), tmp_path / "cache"
+    Member(member_path(tmp_path, member_name("a", 0, 0)), recipe, "a", 0, 0).save(build_network(recipe))
+    (member,) = find_members(tmp_path)
+    cache.clear_if_code_changed(folder, recipe.preprocessing)
+    (folder / "entry.npy").touch()
+    assert code_change(member) is None
+    monkeypatch.setattr(*change)
+    assert "other input" in code_change(member)
+    cache.clear_if_code_changed(folder, recipe.preprocessing)
+    assert (folder / "entry.npy").exists() != is_cached
+
+
+def test_one_member_of_each_folder_that_will_run_is_checked(run, monkeypatch):
+    run("blend", "--recipe=eeg1d-small")
+    checked = []
+    monkeypatch.setattr(networks, "run_probes", lambda *given: checked.append(given[0].name) or run_probes(*given))
+    for command in (["predict"], ["kaggle", "bundle"], ["train", "--recipe=eeg1d-small", "--epochs=2", "--folds=0,1"]):
+        run(*command)
+    assert checked == ["eeg1d-small"] * 3

@@ -13,7 +13,7 @@ from bihemi.delivery.kernel.versions import installed_versions
 from bihemi.delivery.names import HIDDEN_ROWS, SUMMARY_FILE
 from bihemi.dsp.conditioning import SFREQ, Preprocessing, condition
 from bihemi.errors import BihemiError, one_line
-from bihemi.hms.members.changed_code import changed_members, describe_changes
+from bihemi.hms.members.changed_code import changed_groups
 from bihemi.hms.members.lineup import Lineup, load_lineup
 from bihemi.hms.prediction.budgeted_run import predict_test_set
 from bihemi.storage.atomic import write_json
@@ -24,9 +24,8 @@ log = logging.getLogger(__name__)
 
 def _changes(lineup: Lineup) -> list[str]:
     """The laptop has checked every member with this code, so what is found here is the work of Kaggle's libraries."""
-    one_of_each = {member.group: member for member in lineup.members if member.probe}
     try:
-        return describe_changes(changed_members(list(one_of_each.values())))
+        return [str(changed) for changed in changed_groups(lineup.members)]
     except Exception as error:  # the submission is written, and must stand
         return [f"the members could not be checked ({one_line(error)})"]
 

@@ -17,6 +17,7 @@ import numpy as np
 from bihemi.delivery.laptop import metadata
 from bihemi.delivery.names import DEFAULT_HOURS, MOST_DATASET_FILES, MOST_HOURS, Purpose, flat_name
 from bihemi.errors import BihemiError
+from bihemi.hms.members.blend_file import BLEND_FILE
 from bihemi.hms.members.coverage import warn_of_gaps
 from bihemi.hms.members.lineup import Lineup, load_lineup
 from bihemi.storage.atomic import locked, write_json, write_text
@@ -157,7 +158,9 @@ def make_bundle(
                 f"--hours {hours:g}: Kaggle stops a kernel after {MOST_HOURS:g} hours; give less, above 0"
             )
         lineup, code = load_lineup(settings.model_dir, recipes), package_code()
-        reason = "as it was not chosen with --recipe" if recipes else "as the saved blend does not use it"
+        reason = "as the saved blend does not use it" if (settings.model_dir / BLEND_FILE).exists() else None
+        if recipes:
+            reason = "as it was not chosen with --recipe"
         warn_of_gaps(settings, "the bundle", lineup.members, reason)
         members = {member.name: checksum(member.path) for member in lineup.members}
         manifest: dict[str, Any] = {

@@ -13,7 +13,7 @@ import numpy as np
 import polars as pl
 from scipy.special import softmax
 
-from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES
+from bihemi.dsp.conditioning import WINDOW_FRAMES
 from bihemi.ensemble.blend import kl_divergence
 from bihemi.ensemble.fitting import standard_error
 from bihemi.errors import BihemiError
@@ -28,7 +28,7 @@ from bihemi.hms.data.labels import (
     shares,
     votes,
 )
-from bihemi.hms.inputs.clips import Clip
+from bihemi.hms.inputs.clips import Clip, clip_at
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.networks import network_with
 from bihemi.hms.members.predictor import Predictor, counting
@@ -100,14 +100,15 @@ class Checker:
         return rows
 
     def _clip(self, row: dict[str, float], recipe: Recipe, uses_context: bool) -> Clip:
-        path, start = self._file(f"train_eegs/{row['eeg_id']}.parquet"), round(row[EEG_OFFSET] * FRAME_RATE)
+        path = self._file(f"train_eegs/{row['eeg_id']}.parquet")
         encoded = cache.condition_file(path, recipe.preprocessing)
-        if cache.n_frames(encoded, recipe.preprocessing) < start + WINDOW_FRAMES:
+        context = None
+        if uses_context:
+            context = cache.read_spectrogram(self._file(f"train_spectrograms/{row['spectrogram_id']}.parquet"))
+        clip = clip_at(encoded, row[EEG_OFFSET], context, row[SPECTROGRAM_OFFSET], alone=True)
+        if cache.n_frames(encoded, recipe.preprocessing) < clip.start_frame + WINDOW_FRAMES:
             raise BihemiError(f"{path}: it ends before its window at {row[EEG_OFFSET]:g} s does; download it again")
-        if not uses_context:
-            return Clip(encoded, start, alone=True)
-        context = cache.read_spectrogram(self._file(f"train_spectrograms/{row['spectrogram_id']}.parquet"))
-        return Clip(encoded, start, context, int(row[SPECTROGRAM_OFFSET] // 2), alone=True)
+        return clip
 
     def _losses(self, member: Member, recipe: Recipe) -> np.ndarray:
         network = network_with(recipe, read_tensors(member.path))

@@ -12,7 +12,7 @@ from pathlib import Path
 from bihemi.errors import BihemiError
 from bihemi.hms.adoption.locations import CheckpointLocation, each_file
 from bihemi.hms.adoption.source import Source
-from bihemi.hms.members.changed_code import code_change
+from bihemi.hms.members.changed_code import changed_groups
 from bihemi.hms.members.imported_weights import network_from_checkpoint
 from bihemi.hms.members.member import Member, Origin, member_name, member_path, read_member
 from bihemi.hms.members.networks import network_with
@@ -91,7 +91,7 @@ class ConfigurationMembers:
         """If the code has changed since they were stored, they are of use only while today's network takes them."""
         members = _members_in(folder)
         self._taken_names.update(member.name for member in members)
-        if not members or not code_change(members[0]):
+        if not changed_groups(members):
             return members
         self._outdated_files.update(member.path for member in members)
         try:

@@ -8,7 +8,6 @@ import logging
 import os
 import re
 import shutil
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -16,14 +15,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bihemi.dsp.conditioning import FRAME_RATE, SAMPLES_PER_FRAME, SFREQ, Preprocessing
+from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing
 from bihemi.errors import BihemiError
 from bihemi.hms.data.electrodes import open_electrodes
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET
-from bihemi.hms.inputs import encode, encode_all, kind_of
-from bihemi.hms.inputs.clips import Clip
+from bihemi.hms.inputs import encode, encode_all, kind_of, probe
+from bihemi.hms.inputs.clips import Clip, clip_at
 from bihemi.hms.inputs.context import CONTEXT_BINS, standardise_context
-from bihemi.hms.inputs.probe import probe_microvolts, probe_power
 from bihemi.storage.arrays import open_array, write_array
 from bihemi.storage.fingerprint import file_stamp, fingerprint
 from bihemi.tables.reading import is_parquet, parquet_errors, read_table, scan_parquet
@@ -32,6 +30,7 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _PROBE_FILE = "probe.record"
+_SECOND_PROBE_FILE = "second-probe.record"
 _ROUNDING_SHARE, _ROUNDING = 2e-3, 1e-4  # two steps of float16, and a tenth of a microvolt
 _CONTEXT_CHAINS = ("LL", "LP", "RL", "RP")  # by hemisphere; the files have LL, RL, LP, RP
 _CONTEXT_COLUMN = re.compile(r"\s*(LL|LP|RL|RP)_(\d+(?:\.\d+)?)\s*", re.IGNORECASE)
@@ -70,17 +69,13 @@ def entries_for(
 
 
 def clips_for(rows: pl.DataFrame, eegs: dict[int, Entry], spectrograms: dict[int, Entry]) -> list[Clip]:
-    """Where each label row's window lies in the cache. A spectrogram has a row every 2 s."""
+    """Return where each label row's window lies in the cache."""
     columns = rows.select("eeg_id", EEG_OFFSET, "spectrogram_id", SPECTROGRAM_OFFSET)
-    return [
-        Clip(
-            eegs[eeg].path,
-            round(eeg_offset * FRAME_RATE),
-            spectrograms[spectrogram].path if spectrogram in spectrograms else None,
-            int(spectrogram_offset // 2),
-        )
-        for eeg, eeg_offset, spectrogram, spectrogram_offset in columns.iter_rows()
-    ]
+    clips = []
+    for eeg, eeg_offset, spectrogram, spectrogram_offset in columns.iter_rows():
+        context = spectrograms[spectrogram].path if spectrogram in spectrograms else None
+        clips.append(clip_at(eegs[eeg].path, eeg_offset, context, spectrogram_offset))
+    return clips
 
 
 def read_eeg(path: Path) -> np.ndarray:
@@ -150,24 +145,37 @@ def cached_length(entry: Entry) -> int | None:
     return n_frames(array, entry.preprocessing) if entry.preprocessing else len(array)
 
 
-def clear_if_code_changed(folder: Path, preprocessing: Preprocessing | None) -> None:
-    """Empty a stream's folder if today's code makes something else of the probe than the code that filled it did.
+def _probe_records(preprocessing: Preprocessing | None) -> dict[str, np.ndarray]:
+    """Return what today's code would cache of each probe, by the name of the file that keeps it."""
+    if preprocessing is None:
+        return {_PROBE_FILE: standardise_context(probe.first_power()).astype(np.float32)}
+    kind = kind_of(preprocessing.stream)
+    return {
+        _PROBE_FILE: kind.values(encode(probe.first_microvolts(), preprocessing), preprocessing),
+        _SECOND_PROBE_FILE: kind.values(encode(probe.second_microvolts(), preprocessing), preprocessing),
+    }
 
-    A folder without a record is taken to be right, and gets one.
+
+def _agrees(record: Path, today: np.ndarray) -> bool:
+    try:
+        stored = open_array(record).copy()
+    except BihemiError:  # a damaged record vouches for nothing
+        return False
+    return stored.shape == today.shape and np.allclose(stored, today, _ROUNDING_SHARE, _ROUNDING, equal_nan=True)
+
+
+def clear_if_code_changed(folder: Path, preprocessing: Preprocessing | None) -> None:
+    """Empty a stream's folder if today's code makes something else of the probes than the code that filled it did.
+
+    A folder that lacks a record is taken to be right, and gets it.
     """
-    if preprocessing:
-        today = kind_of(preprocessing.stream).values(encode(probe_microvolts(), preprocessing), preprocessing)
-    else:
-        today = standardise_context(probe_power()).astype(np.float32)
-    record = folder / _PROBE_FILE
-    if record.exists():
-        with suppress(BihemiError):  # a damaged record vouches for nothing
-            stored = open_array(record).copy()
-            if stored.shape == today.shape and np.allclose(stored, today, _ROUNDING_SHARE, _ROUNDING, equal_nan=True):
-                return
+    records = {folder / name: values for name, values in _probe_records(preprocessing).items()}
+    if not all(_agrees(record, today) for record, today in records.items() if record.exists()):
         log.warning("%s: the preprocessing's code has changed since this cache was made, so it is rebuilt", folder)
         shutil.rmtree(folder)
-    write_array(record, today)
+    for record, today in records.items():
+        if not record.exists():
+            write_array(record, today)
 
 
 def remove_stale(entries: list[Entry]) -> None:

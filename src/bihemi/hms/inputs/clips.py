@@ -23,6 +23,18 @@ class Clip(NamedTuple):
     alone: bool = False  # as in the test set: no filter of the window may see the samples around it
 
 
+def clip_at(
+    eeg: Path | np.ndarray,
+    eeg_offset_seconds: float,
+    spectrogram: Path | np.ndarray | None = None,
+    spectrogram_offset_seconds: float = 0.0,
+    *,
+    alone: bool = False,
+) -> Clip:
+    """Return the clip of a label row with these offsets. A spectrogram has a row every 2 s."""
+    return Clip(eeg, round(eeg_offset_seconds * FRAME_RATE), spectrogram, int(spectrogram_offset_seconds // 2), alone)
+
+
 def opened(entry: Path | np.ndarray) -> np.ndarray:
     return open_array(entry) if isinstance(entry, Path) else entry
 

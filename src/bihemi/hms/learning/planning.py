@@ -17,8 +17,9 @@ from bihemi.hms.learning.trial.results import Trial, log_trial, trial_key
 from bihemi.hms.learning.trial.trying import remembered, try_forms
 from bihemi.hms.learning.versions import change_since, group_for_todays_code
 from bihemi.hms.learning.workload import has_competition_size
+from bihemi.hms.members.changed_code import representative
 from bihemi.hms.members.expectations import Expectations
-from bihemi.hms.members.member import Member, member_name, member_path, read_member
+from bihemi.hms.members.member import Member, group_members, member_name, member_path, read_member
 from bihemi.hms.members.networks import build_network
 from bihemi.hms.members.recipe_loading import group_name, trains_same_weights
 from bihemi.hms.members.recipe_schema import Recipe
@@ -85,6 +86,7 @@ def plan_jobs(
     for recipe in recipes:
         recipe = recipe if comparable else replace(recipe, expected=Expectations())
         network, checked, groups = build_network(recipe), set(), {}
+        changes: dict[str, str | None] = {}  # of the other folders with the same weights
         for fold in folds:
             _check_for_rows(settings, recipe, labels, fold)
             file = weights_file(recipe, settings.model_dir, fold)
@@ -95,7 +97,10 @@ def plan_jobs(
             group = groups[inputs]
             others = [each for each in known if each.fold == fold and each.group != group]
             same = [each for each in others if trains_same_weights(recipe, inputs, each)]
-            alike = {each.seed: each.path for each in reversed(same) if not change_since(each, recipe)}
+            for other, its_members in group_members(same).items():
+                if other not in changes:
+                    changes[other] = change_since(representative(its_members), recipe)
+            alike = {each.seed: each.path for each in reversed(same) if not changes[each.group]}
             for rank, seed in enumerate(recipe.seeds if seeds is None else seeds):
                 path = member_path(settings.model_dir / subfolder, member_name(group, fold, seed))
                 member = Member(path, recipe, group, fold, seed, folds_print)

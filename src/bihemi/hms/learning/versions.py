@@ -1,13 +1,12 @@
 """Which folder a recipe trains into, so that nothing that other code has learnt is reused or overwritten."""
 
-import itertools
 import logging
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bihemi.errors import BihemiError, listing
-from bihemi.hms.members.changed_code import code_change
-from bihemi.hms.members.member import Member
+from bihemi.hms.members.changed_code import code_change, representative
+from bihemi.hms.members.member import Member, group_members
 from bihemi.hms.members.recipe_loading import changed_defaults, is_version_of
 from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.storage.tensors import read_header, read_tensors
@@ -26,36 +25,51 @@ def change_since(member: Member, recipe: Recipe, weights: "dict[str, Tensor] | N
     return code_change(member, weights)
 
 
-def _change_since_checkpoint(path: Path, recipe: Recipe) -> str | None:
+def _checkpoint_member(path: Path) -> Member | None:
+    """Return the member that a training checkpoint is on the way to, if it says."""
     try:
-        fields = read_header(path, "checkpoint", CHECKPOINT_VERSION).get("about")
+        header = read_header(path, "checkpoint", CHECKPOINT_VERSION).get("about")
     except BihemiError:  # its own job will report that, and the others can go on
         return None
-    if not fields:
+    return Member.from_header(path, header) if header else None
+
+
+def _change_in_folder(recipe: Recipe, members: list[Member], checkpoints: list[Path]) -> str | None:
+    """Check one of a folder's members, or one of its checkpoints if that has a fuller record."""
+    unfinished = [member for member in map(_checkpoint_member, checkpoints) if member]
+    if not (members or unfinished):
         return None
-    weights = {
-        name.removeprefix("model/"): each for name, each in read_tensors(path).items() if name.startswith("model/")
-    }
-    return change_since(Member.from_header(path, fields), recipe, weights)
+    member = representative([*members, *unfinished])
+    if member.path not in checkpoints:
+        return change_since(member, recipe)
+    tensors = read_tensors(member.path)
+    weights = {name.removeprefix("model/"): tensors[name] for name in tensors if name.startswith("model/")}
+    return change_since(member, recipe, weights)
 
 
 def group_for_todays_code(name: str, recipe: Recipe, members: list[Member], checkpoint_dir: Path) -> str:
-    """`name`, unless its members or checkpoints are those of other code. Later versions add 02, 03 and so on to it."""
+    """Return the folder to train into: `name`, unless its members or checkpoints are those of other code.
+
+    Later versions of the folder add 02, 03 and so on to its name.
+    """
     checkpoints = sorted(checkpoint_dir.glob("*/*.checkpoint"))
-    groups = {*(member.group for member in members), *(path.parent.name for path in checkpoints)}
-    changes = {}
+    by_group = group_members(members)
+    groups = {*by_group, *(path.parent.name for path in checkpoints)}
     versions = [group for group in groups if is_version_of(group, name)]
-    for group in sorted(versions, key=lambda group: (len(group), group), reverse=True):  # the latest first
-        causes = itertools.chain(
-            (change_since(member, recipe) for member in members if member.group == group),
-            (_change_since_checkpoint(path, recipe) for path in checkpoints if path.parent.name == group),
-        )
-        if not (cause := next(filter(None, causes), None)):
-            return group
-        changes[group] = cause
-    if not changes:
+    if not versions:
         return name
-    last, cause = next(iter(changes.items()))
-    new = f"{name}{int(last.removeprefix(name) or 1) + 1:02}"
-    log.warning("%s: its code has changed, as %s; it is kept, and %s is trained as %s", last, cause, recipe.name, new)
+    versions.sort(key=lambda group: (len(group), group), reverse=True)  # the latest first
+    causes = []
+    for group in versions:
+        its_checkpoints = [path for path in checkpoints if path.parent.name == group]
+        cause = _change_in_folder(recipe, by_group.get(group, []), its_checkpoints)
+        if not cause:
+            return group
+        causes.append(cause)
+    latest = versions[0]
+    number = int(latest.removeprefix(name) or 1)
+    new = f"{name}{number + 1:02}"
+    log.warning(
+        "%s: its code has changed, as %s; it is kept, and %s is trained as %s", latest, causes[0], recipe.name, new
+    )
     return new

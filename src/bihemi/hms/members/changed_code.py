@@ -1,16 +1,17 @@
-"""Notice that the code has changed under a member: it no longer gives its stored logits for the probe.
+"""Notice that the code has changed under a member: it no longer makes of the probes what the member has stored.
 
-A hash of the source would raise an alarm at every comment and every upgrade, so behaviour is compared instead.
+A hash of the source would raise an alarm at every comment and every upgrade, so behaviour is compared instead. A
+folder's members share their code, so one of them stands for all.
 """
 
 import logging
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bihemi.errors import BihemiError, one_line
-from bihemi.hms.members.member import Member
+from bihemi.hms.members.member import Member, group_members
 from bihemi.storage.tensors import read_tensors
 
 if TYPE_CHECKING:
@@ -18,64 +19,114 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# Of a logit, or of the largest one if that is above 1. Other instruction sets and threads usually move it far less.
-_ROUNDING = 2e-3
-_ROUNDING_STEP, _MARGIN = 2.0**-22, 5  # two steps of float32, and how many times their effect is still rounding
-_MANY = 20
+# Other instruction sets and numbers of threads usually move a result by far less than these.
+_LOGIT_TOLERANCE = 2e-3  # of a logit, or of the largest one if that is above 1
+_INPUT_TOLERANCE = 5e-3  # of the norm of an input
+_ROUNDING_STEP = 2.0**-22  # two steps of float32
+_ROUNDING_MARGIN = 5  # so many times the effect of that step is still rounding
+
+
+def _have_inputs_changed(today: list[list[float]], stored: Sequence[Sequence[float]]) -> bool:
+    if len(today) != len(stored):
+        return True
+    for summary, stored_summary in zip(today, stored, strict=True):
+        norm = stored_summary[0]
+        if not np.allclose(summary, stored_summary, rtol=0, atol=_INPUT_TOLERANCE * norm):
+            return True
+    return False
+
+
+def _compare(member: Member, weights: "dict[str, Tensor]") -> str | None:
+    from bihemi.hms.members.networks import run_probes
+
+    today = run_probes(member.recipe, weights)
+    if member.probe_inputs and _have_inputs_changed(today.inputs, member.probe_inputs):
+        return "it is given other input for a fixed recording"
+    logits, stored = np.array(today.logits), np.array(member.probe)
+    if len(logits) != len(stored):
+        return f"it gives {len(logits)} logits for {len(stored)}"
+    tolerance = _LOGIT_TOLERANCE * np.nanmax([1, *np.abs(stored)])
+    if np.allclose(logits, stored, rtol=0, atol=tolerance, equal_nan=True):
+        return None
+    if member.probe_inputs is None:  # the release that stored it ran the probe under any autocast of its caller's
+        under_autocast = run_probes(member.recipe, weights, "bf16").logits
+        if np.allclose(under_autocast, stored, rtol=0, atol=tolerance):
+            return None
+    # A deep network that has learnt little can magnify rounding many times, so measure how much this one does.
+    nudged = {name: x.float() * (1 + _ROUNDING_STEP) if x.is_floating_point() else x for name, x in weights.items()}
+    moved_by_rounding = np.abs(logits - run_probes(member.recipe, nudged).logits).max()
+    moved = np.abs(logits - stored).max()
+    if moved <= _ROUNDING_MARGIN * moved_by_rounding:
+        return None
+    return f"its logits for a fixed window have moved by {moved:.2g}"
 
 
 def code_change(member: Member, weights: "dict[str, Tensor] | None" = None) -> str | None:
-    """How today's code differs for the member, with its own weights or these. None if not, or if it has no record."""
+    """Say how today's code differs for the member, with its own weights or with these.
+
+    Returns None if it does not, and also if that cannot be told: the member has no record, or memory runs out.
+    """
     if member.probe is None:
         return None
-    from bihemi.hms.members.networks import probe_logits
+    from bihemi.training.devices import is_out_of_memory
 
     try:
-        weights = weights or read_tensors(member.path)
-        today, stored = np.array(probe_logits(member.recipe, weights)), member.probe
-    except (ValueError, RuntimeError) as error:
-        return one_line(error)
-    if len(today) != len(stored):
-        return f"it gives {len(today)} logits for {len(stored)}"
-    if np.allclose(today, stored, rtol=0, atol=_ROUNDING * np.nanmax([1, *np.abs(stored)]), equal_nan=True):
-        return None
-    # A deep network that has learnt little can magnify rounding many times, so measure how much this one does.
-    nudged = {name: x.float() * (1 + _ROUNDING_STEP) if x.is_floating_point() else x for name, x in weights.items()}
-    moved, by_rounding = np.abs(today - stored).max(), np.abs(today - probe_logits(member.recipe, nudged)).max()
-    return None if moved <= _MARGIN * by_rounding else f"its logits for a fixed window have moved by {moved:.2g}"
+        return _compare(member, weights or read_tensors(member.path))
+    except (MemoryError, RuntimeError, ValueError) as error:
+        if not is_out_of_memory(error):
+            return one_line(error)
+    log.warning("%s: there is too little memory to check that today's code fits it, so it is trusted", member.group)
+    return None
 
 
-def changed_members(members: Sequence[Member]) -> dict[str, str]:
-    """The names of those whose code has changed, each with the cause."""
-    if (count := sum(member.probe is not None for member in members)) > _MANY:
-        log.info(
-            "checking that today's code gives %d members their stored answers, which takes about a second each", count
-        )
-    return {member.name: cause for member in members if (cause := code_change(member))}
+def representative(members: Sequence[Member]) -> Member:
+    """Return the one of a folder's members that stands for all: the first of those with the fullest record."""
+    return max(members, key=lambda member: (member.probe_inputs is not None, member.probe is not None))
 
 
-def describe_changes(changed: dict[str, str]) -> list[str]:
-    """A line for each folder."""
-    by_group = {name.partition("/")[0]: cause for name, cause in changed.items()}
-    return [f"{group}: its code has changed since it was stored, as {cause}" for group, cause in by_group.items()]
+class ChangedGroup(NamedTuple):
+    """A folder whose code has changed."""
+
+    member: Member  # the one that was checked
+    cause: str
+
+    def __str__(self) -> str:
+        return f"{self.member.group}: its code has changed since it was stored, as {self.cause}"
 
 
-def _with_remedies(members: Sequence[Member], changed: dict[str, str]) -> list[str]:
-    firsts = {member.group: member for member in members if member.name in changed}
-    lines = zip(describe_changes(changed), firsts.values(), strict=True)
-    return [f"{line}; {member.remedy_for_changed_code}" for line, member in lines]
+def changed_groups(members: Sequence[Member]) -> list[ChangedGroup]:
+    """Check one member of each folder among these, and return the folders whose code has changed."""
+    changed = []
+    for group in group_members(members).values():
+        member = representative(group)
+        cause = code_change(member)
+        if cause:
+            changed.append(ChangedGroup(member, cause))
+    return changed
+
+
+def _refusal(changed: list[ChangedGroup], *, in_saved_blend: bool) -> BihemiError:
+    lines = []
+    for each in changed:
+        then = ", then run `bihemi blend`" if in_saved_blend and not each.member.origin else ""
+        lines.append(f"{each}; {each.member.remedy_for_changed_code}{then}")
+    return BihemiError("\n".join(lines))
 
 
 def refuse_changed(members: Sequence[Member]) -> None:
-    if changed := changed_members(members):
-        raise BihemiError("\n".join(_with_remedies(members, changed)))
+    """Raise if the code of any of these members has changed. It is for a blend, which cannot do without them."""
+    changed = changed_groups(members)
+    if changed:
+        raise _refusal(changed, in_saved_blend=True)
 
 
-def without_changed(members: Sequence[Member], *, needs_one: bool = True) -> list[Member]:
-    """Leave those out, with a warning, whose code has changed. With `needs_one`, it is an error if none is left."""
-    changed = changed_members(members)
-    if needs_one and changed and len(changed) == len(members):
-        raise BihemiError("\n".join(_with_remedies(members, changed)))
-    for line in describe_changes(changed):
-        log.warning("%s; it is left out, so delete that folder unless you restore the code", line)
-    return [member for member in members if member.name not in changed]
+def without_changed(members: Sequence[Member]) -> list[Member]:
+    """Leave out, with a warning, the members whose code has changed. It is an error if that leaves none."""
+    changed = changed_groups(members)
+    left_out = {each.member.group for each in changed}
+    kept = [member for member in members if member.group not in left_out]
+    if changed and not kept:
+        raise _refusal(changed, in_saved_blend=False)
+    for each in changed:
+        log.warning("%s; it is left out, so delete that folder unless you restore the code", each)
+    return kept

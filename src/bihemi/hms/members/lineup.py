@@ -15,7 +15,7 @@ from bihemi.errors import BihemiError, listing
 from bihemi.hms.data.labels import CLASSES
 from bihemi.hms.members.blend_file import BLEND_FILE, adopted_file, adopted_sources, read_blend, remedy_for, write_blend
 from bihemi.hms.members.changed_code import refuse_changed, without_changed
-from bihemi.hms.members.member import Member, find_members
+from bihemi.hms.members.member import Member, find_members, group_members
 from bihemi.storage.fingerprint import checksum
 from bihemi.storage.packs import unpacked
 from bihemi.storage.text import read_toml
@@ -84,13 +84,6 @@ class Lineup:
         parts = zip(self.groups.items(), self.blend.weights, strict=True)
         used = [(name, len(members), weight) for (name, members), weight in parts if members and weight > 0]
         return ", ".join(f"{name} ({n} member{'s' * (n != 1)}, weight {weight:.2f})" for name, n, weight in used)
-
-
-def group_members(members: Sequence[Member]) -> dict[str, list[Member]]:
-    groups: dict[str, list[Member]] = {}
-    for member in members:
-        groups.setdefault(member.group, []).append(member)
-    return groups
 
 
 def recipe_name(recipe: str, beside: Path = Path()) -> str:
@@ -166,9 +159,9 @@ def _own(model_dir: Path, members: list[Member], recipes: Sequence[str], check: 
         return Lineup(groups, Blend.plain(len(groups), len(CLASSES)))
     lineup = _saved(path, members, check)[0]
     unused = [member for member in own if member not in lineup.groups.get(member.group, [])]
-    if unused := without_changed(unused, needs_one=False) if check else unused:
+    if unused:
         names = listing(sorted(member.name for member in unused))
-        log.warning("%s leaves out %s; run `bihemi blend` again, or choose with --recipe", path, names)
+        log.warning("%s leaves out %s; run `bihemi blend` again, choose with --recipe, or delete them", path, names)
     return lineup
 
 

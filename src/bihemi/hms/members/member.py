@@ -1,6 +1,8 @@
 """A member: one trained network in one safetensors file, which loads with nothing else at hand."""
 
+import logging
 import shutil
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
@@ -14,6 +16,8 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from bihemi.models.network import WindowNetwork
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 ENCODER_FOLDER = "encoders"
@@ -67,7 +71,9 @@ class Member:
     prior: tuple[float, ...] | None = None  # the vote shares of its training rows
     simulated: bool = False  # known to have learnt from simulated EEG alone
     notes: tuple[str, ...] = ()  # on anything unusual in its training
-    probe: tuple[float, ...] | None = None  # its logits for the probe when it was stored; earlier releases have none
+    # What the code made of the probes when the member was stored. Earlier releases stored only the first, or neither.
+    probe: tuple[float, ...] | None = None
+    probe_inputs: tuple[list[float], ...] | None = None
     origin: Origin | None = None  # only adopted members have one
 
     @property
@@ -80,10 +86,17 @@ class Member:
 
     def header(self, weights: "dict[str, Tensor]") -> dict[str, Any]:
         """What is stored beside these weights of it."""
-        from bihemi.hms.members.networks import probe_logits
+        from bihemi.hms.members.networks import run_probes
+        from bihemi.training.devices import is_out_of_memory
 
         fields = {key: value for key, value in asdict(self).items() if key not in ("path", "origin")}
-        fields["probe"] = probe_logits(self.recipe, weights)
+        try:
+            fields["probe"], fields["probe_inputs"] = run_probes(self.recipe, weights)
+        except (MemoryError, RuntimeError) as error:
+            if not is_out_of_memory(error):
+                raise
+            log.warning("%s: with so little memory it is stored without the record that shows changed code", self.name)
+            fields["probe"] = fields["probe_inputs"] = None
         fields["source"] = self.origin.to_json() if self.origin else None
         return fields
 
@@ -117,9 +130,14 @@ class Member:
     def load(self) -> "WindowNetwork":
         """The network, on the CPU and in evaluation mode."""
         from bihemi.hms.members.networks import network_with
+        from bihemi.training.devices import is_out_of_memory
 
         try:
             return network_with(self.recipe, read_tensors(self.path))
+        except (MemoryError, RuntimeError) as error:
+            if is_out_of_memory(error):
+                raise MemoryError(f"{self.path}: there is too little memory to load it") from error
+            raise
         except ValueError as error:
             cause = f"its code has changed since it was stored, as {error}"
             raise BihemiError(f"{self.path}: {cause}; {self.remedy_for_changed_code}") from error
@@ -160,3 +178,11 @@ def find_members(model_dir: Path) -> list[Member]:
             if members.setdefault(member.name, member) is not member:
                 raise BihemiError(f"{path}: it is {member.name}, and so is {members[member.name].path}; remove one")
     return list(members.values())
+
+
+def group_members(members: Sequence[Member]) -> dict[str, list[Member]]:
+    """Return the members by the names of their groups, all in the order given."""
+    groups: dict[str, list[Member]] = {}
+    for member in members:
+        groups.setdefault(member.group, []).append(member)
+    return groups

@@ -21,7 +21,7 @@ from bihemi.hms.members.recipe_schema import Recipe
 from bihemi.hms.members.shared_cuts import SharedCuts
 from bihemi.models.network import WindowNetwork
 from bihemi.training.allocator import keep_freed_memory
-from bihemi.training.devices import autocast, is_out_of_memory
+from bihemi.training.devices import autocast, default_torch_state, is_out_of_memory
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +49,7 @@ def counting(on_progress: OnProgress | None, total: int) -> Callable[[int], None
 class Predictor:
     """Logits, averaged over the heads and the recipe's test-time shifts. The network given is left as it is."""
 
+    @default_torch_state()
     def __init__(
         self, network: WindowNetwork, recipe: Recipe, devices: Sequence[torch.device], cuts: SharedCuts | None = None
     ) -> None:
@@ -92,6 +93,7 @@ class Predictor:
         log.warning("%s: out of memory on %s; batch size now %d", self.name, self.devices[slot], len(clips) // 2)
         return self._batch(slot, clips)
 
+    @default_torch_state()
     def __call__(
         self, clips: Sequence[Clip], deadline: float = math.inf, on_rows: Callable[[int], object] | None = None
     ) -> np.ndarray:

@@ -90,7 +90,8 @@ def time_steps(run: Run, task: VoteTask, epoch: int, size: int, effort: Effort) 
 def check_checkpoint(run: Run, recipe: Recipe, scratch: Path) -> float:
     """Write a checkpoint, resume a new run from it and compare the two. Returns the seconds that writing took."""
     began = time.perf_counter()
-    run.save(scratch / "trial.checkpoint")
+    about = Member(scratch, recipe, recipe.name, 0, 0).header(run.model.state_dict())  # training does this too
+    run.save(scratch / "trial.checkpoint", about)
     seconds = time.perf_counter() - began
     resumed = Run(build_network(recipe), replace(recipe, compile=False), run.device)
     resumed.use_precision(run.precision)
