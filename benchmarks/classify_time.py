@@ -12,9 +12,8 @@ from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import SFREQ, WINDOW_SECONDS
 from bihemi.hms.data.folds import N_FOLDS
 from bihemi.hms.members.member import Member, member_name, member_path
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
+from bihemi.hms.members.network import build_network
+from bihemi.hms.recipe import DEFAULT_ENSEMBLE, load_recipe
 from bihemi.recordings.recording import Segment
 
 WINDOWS_AN_HOUR = 360

@@ -15,9 +15,8 @@ from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.learning.job import training_clips
 from bihemi.hms.learning.vote_task import Step, VoteTask
-from bihemi.hms.members.networks import build_network, view_of
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
+from bihemi.hms.members.network import build_network, view_of
+from bihemi.hms.recipe import DEFAULT_ENSEMBLE, load_recipe
 from bihemi.storage.settings import load_settings
 from bihemi.training.devices import usable_devices
 from bihemi.training.run import Run

@@ -15,9 +15,8 @@ from torch.distributed._tools.mem_tracker import MemTracker
 
 from benchmarks.traffic import Traffic
 from bihemi.cli.options import print_table
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
+from bihemi.hms.members.network import build_network
+from bihemi.hms.recipe import DEFAULT_ENSEMBLE, load_recipe
 
 _GPU = torch.device("cuda")
 

@@ -30,10 +30,8 @@ from bihemi.hms.inputs import cut_windows, encode
 from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.learning.pretraining import pretrain
 from bihemi.hms.learning.unlabelled import Piece, competition_pieces, folder_pieces
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.hms.members.starting_weights import load_starting_weights
+from bihemi.hms.members.network import build_network, load_starting_weights
+from bihemi.hms.recipe import Recipe, load_recipe
 from bihemi.hms.simulator.dataset import simulate
 from bihemi.models.contrastive import time_statistics
 from bihemi.models.network import central_span

@@ -26,7 +26,7 @@ from bihemi.ensemble.fitting import FITS, held_out_blend
 from bihemi.hms.analysis.report.page import out_of_fold
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS, shares, votes
 from bihemi.hms.data.spectrograms import competition_spectrogram
-from bihemi.hms.members.recipe_schema import UNLISTED_ENSEMBLE
+from bihemi.hms.recipe import UNLISTED_ENSEMBLE
 from bihemi.storage.settings import load_settings
 from bihemi.tables.reading import write_parquet
 

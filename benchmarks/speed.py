@@ -78,8 +78,8 @@ def task_for(
     from bihemi.hms.inputs import cut_windows
     from bihemi.hms.learning.job import training_clips
     from bihemi.hms.learning.vote_task import VoteTask
-    from bihemi.hms.members.networks import build_network, view_of
-    from bihemi.hms.members.recipe_loading import load_recipe
+    from bihemi.hms.members.network import build_network, view_of
+    from bihemi.hms.recipe import load_recipe
 
     torch.manual_seed(0)
     recipe, paths = load_recipe(name, list(keys)), load_settings(settings)
@@ -160,8 +160,7 @@ def training(settings: Path, plain: bool, name: str) -> tuple[float, Any]:
 
 def members(settings: Path, plain: bool, name: str, work: str) -> tuple[float, Any]:
     """Eight members of a recipe on the same windows, cut for each or once for all. `work` may be the cutting alone."""
-    from bihemi.hms.members.predictor import Predictor
-    from bihemi.hms.members.shared_cuts import SharedCuts
+    from bihemi.hms.members.predictor import Predictor, SharedCuts
     from bihemi.training.devices import CPU
 
     network, task = task_for(settings, name, False)

@@ -22,8 +22,8 @@ from bihemi.hms.data.spectrograms import chain_power
 from bihemi.hms.inputs import cut_windows, encode
 from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.inputs.context import standardise_context
-from bihemi.hms.members.networks import build_network, view_of
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.network import build_network, view_of
+from bihemi.hms.recipe import load_recipe
 from bihemi.hms.simulator.background import Patient, background
 from bihemi.hms.simulator.patterns import draw_pattern
 from bihemi.hms.simulator.scalp import POSITIONS, band_noise, plateau

@@ -40,3 +40,8 @@ def listing(items: Iterable[object], most: int = 8) -> str:
     texts = [text if (text := str(item)).isprintable() else repr(text) for item in items]
     more = f" and {len(texts) - most} more" if len(texts) > most else ""
     return (", ".join(text[:80] for text in texts[:most]) or "none") + more
+
+
+def counted(number: int, noun: str) -> str:
+    """Return a number with its noun for a message, as in "1 member" and "3 members"."""
+    return f"{number} {noun}" if number == 1 else f"{number} {noun}s"

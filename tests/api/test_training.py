@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 import bihemi
 from bihemi.hms.data.labels import VOTE_COLUMNS
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.starting_weights import encoder_path
+from bihemi.hms.members.network import encoder_path
 from bihemi.hms.prediction.submission import check_submission
 from bihemi.storage.tensors import write_tensors
 from tests.helpers import read_parquet, weights_by_member

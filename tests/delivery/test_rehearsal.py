@@ -13,7 +13,7 @@ import bihemi
 from bihemi.delivery import names
 from bihemi.delivery.laptop import metadata, rehearsal
 from bihemi.delivery.laptop.bundle import make_bundle
-from bihemi.hms.members.lineup import load_lineup
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction.submission import check_submission
 from tests.helpers import ROOT, errors, start, wait_for
 
@@ -38,7 +38,7 @@ def test_broken_files_get_the_prior_and_are_counted(trained, cli):
     cli("blend", "--settings", settings.file)
     result = cli("kaggle", "rehearse", "--rows", 30, "--layout", "owner", "--settings", settings.file)
     assert "4 of 30 recordings are unreadable" in result.err
-    assert np.isclose(rehearsed(settings), load_lineup(settings.model_dir).prior).all(axis=1).sum() == 4
+    assert np.isclose(rehearsed(settings), select_ensemble(settings.model_dir).prior).all(axis=1).sum() == 4
 
 
 @pytest.mark.slow

@@ -18,7 +18,7 @@ import json, sys
 import numpy as np
 from bihemi.cli import main
 from bihemi.hms.inputs import kind_of
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.recipe import load_recipe
 
 for arguments in json.loads(sys.argv[1]):
     try:

@@ -14,10 +14,9 @@ from bihemi.hms.data.labels import with_votes
 from bihemi.hms.inputs import AugmentTable, cut_windows, kind_of
 from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.inputs.electrodes import unpack
-from bihemi.hms.learning.losses import vote_loss
-from bihemi.hms.learning.vote_task import Step, VoteTask
-from bihemi.hms.members.networks import build_network, view_of
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.learning.vote_task import Step, VoteTask, vote_loss
+from bihemi.hms.members.network import build_network, view_of
+from bihemi.hms.recipe import load_recipe
 from bihemi.training.allocator import keep_freed_memory
 from tests.golden.seeded import clips, context, encoded, generator, seed_weights
 

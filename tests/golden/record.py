@@ -3,7 +3,7 @@
 They guard every stream, model, loss and augmentation against a change that nobody meant, and need no reference data.
 They say only that nothing has changed. So record them after a change that is meant, and check that no case is named
 that should have stayed. Whether a changed case still agrees with its authors' code is for the tests against the
-originals (tests/hms/members) to say, and those do need the reference data.
+originals (tests/hms/members and adoption) to say, and those do need the reference data.
 """
 
 import json
@@ -94,7 +94,7 @@ def main():
         "These are what today's code gives. Recording does not show that they are right, or agree with the originals."
     )
     if os.environ.get("BIHEMI_REFERENCE_DATA"):
-        print("Run `pytest tests/hms/members` to compare the published models with their authors' outputs.")
+        print("Run `pytest tests/hms/members tests/hms/adoption` to compare published models with their originals.")
     else:
         print(
             "BIHEMI_REFERENCE_DATA is not set, so the tests against the originals are skipped here. If one of these "

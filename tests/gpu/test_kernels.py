@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from bihemi.delivery.names import SUMMARY_FILE
-from bihemi.hms.members.lineup import load_lineup
+from bihemi.hms.members.selection import select_ensemble
 from tests.delivery.training.test_runs import INSTANT, World
 from tests.gpu.cards import card_variables, cards_by_process, needs_fake_cards
 
@@ -38,7 +38,7 @@ def test_from_the_trial_to_the_submission(tmp_path, simulated, cli, monkeypatch)
     assert used.count({0, 1}) == 3 and {0} in used and {1} in used  # only each run's probe has been on both
 
     world.run("blend")
-    assert {members[0].recipe.name for members in load_lineup(world.settings.model_dir).groups.values()} == {*RECIPES}
+    assert {member.recipe.name for member in select_ensemble(world.settings.model_dir).members} == {*RECIPES}
     world.run("kaggle", "push")
     summary = json.loads((world.settings.submission_dir / "kernel-output" / SUMMARY_FILE).read_text())
     assert (summary["devices"], summary["changed"], summary["left_out"]) == (["cuda:0", "cuda:1"], [], [])

@@ -6,7 +6,7 @@ from unittest import mock
 import torch
 from torch import nn
 
-from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE
+from bihemi.hms.recipe import DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE
 from bihemi.models.hemispheric import reads_context
 from bihemi.models.network import ChannelNetwork, central_span, network_module
 

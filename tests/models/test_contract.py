@@ -7,11 +7,10 @@ import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
 
-from bihemi.hms.learning.losses import vote_loss
+from bihemi.hms.learning.vote_task import vote_loss
 from bihemi.hms.members.member import Member, read_member
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import group_name, load_recipe
-from bihemi.hms.members.recipe_schema import BUILTIN
+from bihemi.hms.members.network import build_network
+from bihemi.hms.recipe import BUILTIN, group_name, load_recipe
 from bihemi.models.hemispheric import reads_context
 from bihemi.models.network import BipolarWindows, Windows
 from bihemi.training.recipes import builtin_names

@@ -3,8 +3,8 @@ import pytest
 import torch
 from scipy.signal import get_window
 
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.network import build_network
+from bihemi.hms.recipe import load_recipe
 from bihemi.models.head import MAPPINGS
 from bihemi.models.network import Windows
 

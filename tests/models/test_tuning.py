@@ -12,8 +12,8 @@ from torch.nn import functional
 
 from benchmarks.traffic import Traffic
 from bihemi.errors import BihemiError
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import group_name, load_recipe
+from bihemi.hms.members.network import build_network
+from bihemi.hms.recipe import group_name, load_recipe
 from bihemi.models._tuned_blocks import tune_blocks
 from bihemi.models._tuned_layers import avoid_silu_copies, gated_projection, pooled_relu, spatial_mean
 from bihemi.models.network import WindowNetwork

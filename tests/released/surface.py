@@ -14,8 +14,7 @@ import bihemi.models
 from bihemi.cli import app
 from bihemi.erp import recipe as erp
 from bihemi.grasp import recipe as grasp
-from bihemi.hms.members.recipe_loading import group_name, load_recipe
-from bihemi.hms.members.recipe_schema import BUILTIN
+from bihemi.hms.recipe import BUILTIN, group_name, load_recipe
 from bihemi.storage.settings import DEFAULT_FOLDERS
 from bihemi.training import recipes
 

@@ -9,10 +9,10 @@ from safetensors.torch import save_file
 
 from bihemi.hms.data.labels import VOTE_COLUMNS
 from bihemi.hms.learning.trial.results import trial_key
-from bihemi.hms.members.lineup import load_lineup
-from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.network import build_network
 from bihemi.hms.members.out_of_fold import read_oof
-from bihemi.hms.members.recipe_loading import group_name, load_recipe
+from bihemi.hms.members.selection import select_ensemble
+from bihemi.hms.recipe import group_name, load_recipe
 from bihemi.storage.fingerprint import fingerprint
 
 STORED = json.loads(Path(__file__).with_name("format_1.json").read_text())
@@ -25,9 +25,9 @@ def test_a_member_its_table_and_a_blend_open(tmp_path):
     table = pl.DataFrame({"eeg_id": 1, "eeg_sub_id": 0} | dict.fromkeys(VOTE_COLUMNS, 1 / 6))
     table.write_parquet(tmp_path / "m.oof.parquet", metadata={"bihemi": json.dumps(STORED["oof"])})
 
-    lineup = load_lineup(tmp_path)
-    (member,) = lineup.members
-    assert (lineup.blend.weights, lineup.prior[-1], member.recipe.epochs) == ((0.9,), 0.5, 20)
+    ensemble = select_ensemble(tmp_path)
+    (member,) = ensemble.members
+    assert (ensemble.components[0].blend.weights, ensemble.prior[-1], member.recipe.epochs) == ((0.9,), 0.5, 20)
     assert member.load().state_dict().keys() == tensors.keys()
     assert read_oof(member.oof_path).member == member.name
 

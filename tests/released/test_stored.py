@@ -15,19 +15,19 @@ from bihemi.delivery.laptop.bundle import Bundle
 from bihemi.delivery.names import Purpose
 from bihemi.hms.learning.trial import trying
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.network import build_network, load_starting_weights, weights_file
 from bihemi.hms.members.out_of_fold import read_oof
-from bihemi.hms.members.recipe_loading import group_name, load_recipe
-from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.hms.recipe import group_name, load_recipe
 from bihemi.storage.tensors import read_header, read_tensors
 from tests.helpers import ROOT, read_parquet
 
-FIRST, SECOND, THIRD = "9782bcd", "71a4338", "8400a0f"
+FIRST, SECOND, THIRD, FOURTH = "9782bcd", "71a4338", "8400a0f", "995d55a"
 RECIPES = {
     FIRST: [f"{name}-small" for name in ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram", "seqclr")],
     SECOND: [f"{name}-small" for name in ("spec2d", "ablation2d", "vipeegnet", "mixnet", "squeezeformer")],
     THIRD: ["eeg1d-small", "vipeegnet-small"],
+    FOURTH: ["eeg1d-small", "vipeegnet-small"],
 }
 ERP_MODELS = {FIRST: ["plnet", "eegnet", "xdawn"], SECOND: ["plnet", "lda", "hdca", "swfp", "ensemble"]}
 
@@ -62,13 +62,29 @@ def assert_same_submission(path, expected):
 
 @each(RECIPES, "blend")
 def test_members_and_the_blend_predict_as_they_did(settings, stored, cli, name):
-    cli("predict", *(["--recipe", name] if name != "blend" else []), "--settings", settings.file)
+    for source in settings.model_dir.glob("adopted-*.json"):
+        source.unlink()
+    result = cli("predict", *(["--recipe", name] if name != "blend" else []), "--settings", settings.file)
     assert_same_submission(settings.submission_dir / "submission.csv", stored / f"expected/{name}.csv")
+    assert "has changed" not in result.err
+
+
+@pytest.mark.parametrize("release", [FOURTH])
+def test_an_adopted_source_keeps_its_share_and_its_origin_and_takes_a_new_share(settings, stored, cli):
+    def predict(expected):
+        assert "warning" not in cli("predict", "--settings", settings.file).err
+        assert_same_submission(settings.submission_dir / "submission.csv", stored / f"expected/{expected}.csv")
+
+    predict("mixture")
+    for member in (member for member in find_members(settings.model_dir) if member.origin):
+        assert member.origin.to_json() == read_header(member.path, "member", 1)["source"] | {"place": "download"}
+    cli("adopt", "some-team", "--share=0", "--settings", settings.file)
+    predict("blend")
 
 
 @pytest.mark.parametrize("release", RECIPES)
 def test_tables_open_with_every_row_and_members_with_their_recipes(settings, release):
-    members = find_members(settings.model_dir)
+    members = [member for member in find_members(settings.model_dir) if not member.origin]
     assert sorted(member.recipe.name for member in members) == sorted(RECIPES[release])
     for member in members:
         table = read_oof(member.oof_path)
@@ -78,17 +94,17 @@ def test_tables_open_with_every_row_and_members_with_their_recipes(settings, rel
         assert group_name(member.recipe) == group_name(again)
 
 
-@pytest.mark.parametrize("release", [THIRD])
+@pytest.mark.parametrize("release", [THIRD, FOURTH])
 def test_the_trials_open_with_all_that_they_found(settings, stored, monkeypatch):
     writable_copy(stored / "trials", settings.logs_dir / "trials")
-    recipes = {member.recipe.name: member.recipe for member in find_members(settings.model_dir)}
+    recipes = {member.recipe.name: member.recipe for member in find_members(settings.model_dir) if not member.origin}
     for record in (json.loads(path.read_text()) for path in stored.glob("trials/*")):
         monkeypatch.setattr(trying, "describe", lambda device, name=record["trial"]["device"]: name)
         trial = trying.remembered(settings, recipes[record["recipe"]], None)
         assert json.loads(json.dumps(asdict(trial))) == record["trial"]
 
 
-@pytest.mark.parametrize("release", [SECOND, THIRD])
+@pytest.mark.parametrize("release", [SECOND, THIRD, FOURTH])
 def test_training_finds_the_stored_members_and_takes_up_the_killed_job(settings, stored, cli, release):
     options = ("--folds", 0, "--seeds", 0, "--settings", settings.file)
     epochs = find_members(settings.model_dir)[0].recipe.epochs

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from torch import nn
 
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe
 from bihemi.training.config import Schedule
 from bihemi.training.loop import fit
 

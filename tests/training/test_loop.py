@@ -10,8 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from bihemi.hms.learning.pretraining import ContrastiveTask, build_contrastive
 from bihemi.hms.learning.trial.sample import noise_task
 from bihemi.hms.learning.vote_task import Step
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe, load_recipe
 from bihemi.training.config import Schedule
 from bihemi.training.loop import fit, shuffled_batches
 from bihemi.training.run import Run

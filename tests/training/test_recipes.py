@@ -1,7 +1,7 @@
 import pytest
 
 from bihemi import BihemiError
-from bihemi.hms.members.recipe_loading import group_name, load_recipe
+from bihemi.hms.recipe import group_name, load_recipe
 
 
 def test_the_published_recipes():

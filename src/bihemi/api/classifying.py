@@ -18,7 +18,7 @@ from bihemi.errors import BihemiError, listing
 from bihemi.hms.clinical.events import Event, EventRule, find_events
 from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS
 from bihemi.hms.data.standard_form import open_in_standard_form
-from bihemi.hms.members.lineup import load_lineup
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.progress import progress_bar
 from bihemi.recordings import in_memory
 from bihemi.recordings.recording import OpenRecording, Segment
@@ -100,7 +100,7 @@ class Ensemble:
         self._classifier = classifier
 
     def __repr__(self) -> str:
-        return f"Ensemble({self._classifier.lineup.describe()})"
+        return f"Ensemble({self._classifier.ensemble.describe()})"
 
     def predict(self, recording: "Recording | _Source", *, step_seconds: float = 10.0) -> "pd.DataFrame":
         """The probabilities of the six classes over time.
@@ -206,5 +206,5 @@ def load_ensemble(
     from bihemi.training.devices import usable_devices
 
     folder = load_settings().model_dir if model_dir is None else Path(model_dir)
-    lineup = load_lineup(folder, [recipes] if isinstance(recipes, str) else recipes)
-    return Ensemble(Classifier(lineup, usable_devices(device)))
+    ensemble = select_ensemble(folder, [recipes] if isinstance(recipes, str) else recipes)
+    return Ensemble(Classifier(ensemble, usable_devices(device)))

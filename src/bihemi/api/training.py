@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from bihemi.errors import BihemiError, listing
+from bihemi.hms import recipe as recipes
 from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.data.labels import shares, votes
 from bihemi.hms.data.prepare import prepare
@@ -19,9 +20,9 @@ from bihemi.hms.inputs import kind_of
 from bihemi.hms.learning import planning
 from bihemi.hms.learning.job import training_clips
 from bihemi.hms.learning.vote_task import epoch_groups
-from bihemi.hms.members import networks, recipe_loading
-from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
+from bihemi.hms.members import network as networks
+from bihemi.hms.members.network import load_starting_weights, weights_file
+from bihemi.hms.recipe import Recipe
 from bihemi.log import log_to_stderr
 from bihemi.models.network import WindowNetwork
 from bihemi.storage.settings import Settings, load_settings
@@ -46,7 +47,7 @@ def load_recipe(name: _Path, overrides: str | Sequence[str] = ()) -> Recipe:
         name: Such as `"eeg1d"` or `"mine.toml"`.
         overrides: As `--set` takes them, such as `["epochs=3", "model.width=32"]`.
     """
-    return recipe_loading.load_recipe(os.fspath(name), [overrides] if isinstance(overrides, str) else overrides)
+    return recipes.load_recipe(os.fspath(name), [overrides] if isinstance(overrides, str) else overrides)
 
 
 def build_network(recipe: Recipe | _Path, *, fold: int = 0, settings: _Path | None = None) -> WindowNetwork:

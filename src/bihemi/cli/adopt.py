@@ -128,7 +128,7 @@ def _adopt_source(
 
 
 def _change_share(settings: Settings, name: str, share: float, dry_run: bool) -> None:
-    from bihemi.hms.members.blend_file import set_share
+    from bihemi.hms.members.ensemble import set_share
 
     if dry_run:
         print(f"{name} would get a share of {share:g}, and keep its members.")
@@ -166,7 +166,7 @@ def adopt(
     For a source that is adopted already, --share alone changes nothing but its share.
     """
     from bihemi.hms.adoption.source import load_source
-    from bihemi.hms.members.blend_file import adopted_sources
+    from bihemi.hms.members.ensemble import adopted_sources
 
     settings = load_settings(settings_file)
     if share is not None and math.isnan(share):

@@ -35,9 +35,9 @@ def blend(
     """
     from bihemi.hms.analysis.blend import fit_blend, own_tables
     from bihemi.hms.data.labels import find_table, read_labels
-    from bihemi.hms.members.blend_file import adopted_sources
-    from bihemi.hms.members.coverage import warn_of_gaps
+    from bihemi.hms.members.ensemble import adopted_sources
     from bihemi.hms.members.member import find_members
+    from bihemi.hms.members.selection import warn_of_gaps
 
     settings = load_settings(settings_file)
     if not (files or recipe) and (members := find_members(settings.model_dir)) and all(m.origin for m in members):

@@ -148,7 +148,7 @@ def classify(
     from bihemi.hms.clinical.events import EventRule, find_events
     from bihemi.hms.clinical.timeline import Classifier
     from bihemi.hms.members.changed_code import refuse_changed
-    from bihemi.hms.members.lineup import load_lineup
+    from bihemi.hms.members.selection import select_ensemble
     from bihemi.training.devices import usable_devices
 
     if as_json and as_csv:
@@ -163,11 +163,11 @@ def classify(
     files = _recordings(files, failures)
     if plot and (plot.suffix.lower() != ".png" or len(files) > _MOST_PLOTS):
         raise BihemiError(f"{plot}: --plot writes a .png file, of at most {_MOST_PLOTS} recordings")
-    lineup = load_lineup(load_settings(settings_file).model_dir, recipe or [], check=not members)
+    ensemble = select_ensemble(load_settings(settings_file).model_dir, recipe or [], check=not members)
     if members:  # only those are checked, as that takes each a window's time
-        lineup = lineup.best(members)
-        refuse_changed(lineup.members)
-    classifier = Classifier(lineup, usable_devices(device))
+        ensemble = ensemble.best(members)
+        refuse_changed(ensemble.members)
+    classifier = Classifier(ensemble, usable_devices(device))
     timelines, found = [], []
     for file in files:
         try:

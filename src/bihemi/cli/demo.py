@@ -69,16 +69,16 @@ def _settings_in(folder: Path, plan: Plan) -> Settings:
 @contextmanager
 def _without_warnings_of_missing_folds() -> Iterator[None]:
     """The demo leaves folds out on purpose, and says so once."""
-    from bihemi.hms.members import coverage
+    from bihemi.hms.members import selection
 
     def is_other(record: logging.LogRecord) -> bool:
         return "folds missing" not in record.getMessage()
 
-    coverage.log.addFilter(is_other)
+    selection.log.addFilter(is_other)
     try:
         yield
     finally:
-        coverage.log.removeFilter(is_other)
+        selection.log.removeFilter(is_other)
 
 
 def _run_steps(plan: Plan, settings: Settings, eegs: int, epochs: int | None) -> None:

@@ -109,7 +109,7 @@ def _rehearse_training(
 ) -> None:
     from bihemi.delivery.laptop.rehearsal import image_packages
     from bihemi.delivery.laptop.training.rehearsal import BRIEFLY, rehearse_training
-    from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
+    from bihemi.hms.recipe import chosen_recipes, load_recipe
 
     recipes = [load_recipe(name, [*overrides, *BRIEFLY]) for name in chosen_recipes(settings, given)]
     summary = rehearse_training(settings, recipes, layout, image_packages(settings) if image_versions else None)

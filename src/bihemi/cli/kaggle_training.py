@@ -44,7 +44,7 @@ def train(
     from bihemi.delivery.laptop.training.bundle import Request
     from bihemi.delivery.laptop.training.runs import training_commands
     from bihemi.hms.learning.planning import plan_jobs
-    from bihemi.hms.members.recipe_loading import load_recipe
+    from bihemi.hms.recipe import load_recipe
 
     settings = load_settings(settings_file)
     owner = owner_of(settings)
@@ -75,8 +75,7 @@ def train(
 
 
 def _recipe_names(settings: Settings, given: list[str] | None) -> list[str]:
-    from bihemi.hms.members.recipe_loading import chosen_recipes
-    from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE
+    from bihemi.hms.recipe import DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE, chosen_recipes
 
     if given or settings.recipes is not None:
         return chosen_recipes(settings, given)

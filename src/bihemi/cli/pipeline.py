@@ -38,7 +38,7 @@ def prepare(
     """
     from bihemi.hms.data.folds import labels_with_folds
     from bihemi.hms.data.prepare import prepare
-    from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
+    from bihemi.hms.recipe import chosen_recipes, load_recipe
 
     settings = load_settings(settings_file)
     names = chosen_recipes(settings, recipe) if recipe or settings.recipes else ["eeg1d"]
@@ -96,7 +96,7 @@ def train(
     interrupted ones resume.
     """
     from bihemi.hms.learning.planning import plan_jobs, train
-    from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
+    from bihemi.hms.recipe import chosen_recipes, load_recipe
     from bihemi.training.devices import usable_devices
     from bihemi.training.parallel import results_or_raise
 
@@ -148,17 +148,17 @@ def predict(
 
     It uses the saved blend, or else all trained members.
     """
-    from bihemi.hms.members.lineup import load_lineup
+    from bihemi.hms.members.selection import select_ensemble
 
     settings = load_settings(settings_file)
-    lineup, output = load_lineup(settings.model_dir, recipe or []), settings.submission_dir / "submission.csv"
+    ensemble, output = select_ensemble(settings.model_dir, recipe or []), settings.submission_dir / "submission.csv"
 
     from bihemi.hms.prediction.budgeted_run import predict_test_set
     from bihemi.training.devices import usable_devices
 
     with progress_bar("predict") as show:
         outcome = predict_test_set(
-            lineup,
+            ensemble,
             settings.raw_data_dir,
             settings.clean_data_dir,
             output,
@@ -167,7 +167,7 @@ def predict(
             keep_going=keep_going,
             on_progress=show,
         )
-    print(f"{output}: {outcome.predicted} of {outcome.rows} rows predicted by {lineup.describe()}")
+    print(f"{output}: {outcome.predicted} of {outcome.rows} rows predicted by {ensemble.describe()}")
     o.next_step(settings.command("kaggle push"))
 
 
@@ -180,8 +180,8 @@ def import_weights(
     settings_file: o.SettingsFile = None,
 ) -> None:
     """Import a checkpoint of a model's original code."""
-    from bihemi.hms.members.imported_weights import import_weights
-    from bihemi.hms.members.recipe_loading import load_recipe
+    from bihemi.hms.adoption.checkpoints import import_weights
+    from bihemi.hms.recipe import load_recipe
 
     settings = load_settings(settings_file)
     print(import_weights(settings, file, load_recipe(recipe, overrides or []), fold, seed).path)
@@ -196,7 +196,7 @@ def doctor(
 ) -> None:
     """Check this machine before a long run, and try each recipe on it."""
     from bihemi.delivery.laptop.doctor import Doctor
-    from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
+    from bihemi.hms.recipe import chosen_recipes, load_recipe
 
     settings = load_settings(settings_file)
     recipes = [load_recipe(name, overrides or []) for name in chosen_recipes(settings, recipe)]

@@ -24,7 +24,7 @@ def pretrain(
     """Pretrain a recipe's encoder on unlabelled EEG with SeqCLR."""
     from bihemi.hms.learning.pretraining import build_contrastive, pretrain
     from bihemi.hms.learning.unlabelled import competition_pieces, folder_pieces
-    from bihemi.hms.members.recipe_loading import load_recipe
+    from bihemi.hms.recipe import load_recipe
 
     settings = load_settings(settings_file)
     resolved = load_recipe(recipe, o.with_epochs(overrides, epochs, "pretrain.epochs"))

@@ -35,25 +35,3 @@ class Blend:
         if self.mean == "arithmetic":
             return arithmetic_mean(probabilities, weights)
         return softmax(np.tensordot(weights, np.log(np.maximum(probabilities, TINY)), axes=1) + self.bias, axis=-1)
-
-
-@dataclass(frozen=True)
-class Mixture:
-    """A geometric mean of several blends, each of its own models. Their models follow each other, in that order."""
-
-    blends: tuple[Blend, ...]
-    shares: tuple[float, ...]
-
-    @property
-    def weights(self) -> tuple[float, ...]:
-        """What each model contributes to the whole. They sum to 1."""
-        parts = zip(self.blends, self.shares, strict=True)
-        return tuple(w / sum(blend.weights) * share / sum(self.shares) for blend, share in parts for w in blend.weights)
-
-    def __call__(self, probabilities: np.ndarray, available: np.ndarray) -> np.ndarray:
-        """As a `Blend`. A blend that has no model `available` cedes its share to the others."""
-        edges = np.cumsum([len(blend.weights) for blend in self.blends])[:-1]
-        parts = zip(self.blends, self.shares, np.split(probabilities, edges), np.split(available, edges), strict=True)
-        found = [(share, blend(own, has)) for blend, share, own, has in parts if has @ blend.weights > 0]
-        shares, blended = map(np.array, zip(*found, strict=True))
-        return softmax(arithmetic_mean(np.log(np.maximum(blended, TINY)), shares), axis=-1)

@@ -9,8 +9,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import TypeAdapter, ValidationError
-
 from bihemi.errors import BihemiError, listing
 from bihemi.storage.text import read_toml
 from bihemi.training.config import merge
@@ -85,6 +83,8 @@ def _check_keys(cls: Any, values: dict[str, Any], origin: str, prefix: str) -> N
 
 def validate(cls: type[C], values: dict[str, Any], origin: str, prefix: str = "") -> C:
     """Build the dataclass `cls`, refusing unknown keys, wrong types and whatever its __post_init__ refuses."""
+    from pydantic import TypeAdapter, ValidationError  # not on the kernel's import path
+
     _check_keys(cls, values, origin, prefix)
     try:
         return TypeAdapter(cls).validate_json(json.dumps(values, default=str, allow_nan=False), strict=True)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 from bihemi.delivery.kernel.disk import cache_folder
 from bihemi.delivery.kernel.worker import Outcome, Worker
-from bihemi.hms.learning.job_files import job_files
 from bihemi.hms.learning.trial.results import Pace, Trial
+from bihemi.hms.members.member import job_files
 
 TRIAL = Trial("T4", True, 32, "fp16", Pace(100, 100), 0, 1, 1, 9, 0, 0)
 

@@ -12,7 +12,7 @@ from bihemi.delivery.job_spec import JobSpec, project_in
 from bihemi.delivery.kernel import disk, scheduler, training, worker
 from bihemi.delivery.kernel.output import Output
 from bihemi.delivery.names import DISK_BYTES, TRAINING_LIMITS, TRIAL_LIMITS
-from bihemi.hms.learning.job_files import job_files
+from bihemi.hms.members.member import job_files
 from bihemi.storage.atomic import write_json
 from tests.delivery.kernel.pretend import TRIAL
 

@@ -13,7 +13,7 @@ from bihemi.delivery.kernel import disk, scheduler, worker
 from bihemi.delivery.kernel.output import Output
 from bihemi.delivery.laptop.training.results import _roles_to_take
 from bihemi.delivery.names import SUMMARY_FILE
-from bihemi.hms.learning.job_files import job_files
+from bihemi.hms.members.member import job_files
 from bihemi.storage.tensors import write_tensors
 from bihemi.training.parallel import SPAWN, run_jobs
 from tests.delivery.kernel.pretend import TRIAL, Pretender

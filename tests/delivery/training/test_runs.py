@@ -23,8 +23,8 @@ from bihemi.delivery.laptop import command, rehearsal
 from bihemi.delivery.laptop.training import records, results
 from bihemi.delivery.names import COMPETITION, SUMMARY_FILE
 from bihemi.hms.learning.job import epochs_in
-from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.member import find_members
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction.submission import COLUMNS
 from bihemi.hms.simulator.marker import MARKER
 from tests.delivery.fakes import install
@@ -296,7 +296,7 @@ def test_the_blend_is_told_which_version_of_a_recipe_to_take(make_world, real):
 
 
 def test_settings_without_recipes_get_a_warning(make_world, monkeypatch):
-    monkeypatch.setattr("bihemi.hms.members.recipe_schema.UNLISTED_ENSEMBLE", ("eeg1d-small",))
+    monkeypatch.setattr("bihemi.hms.recipe.UNLISTED_ENSEMBLE", ("eeg1d-small",))
     world = make_world(faults={"datasets create": [BROKEN]})
     assert re.search(r"warning: .* has no RECIPES.*vipeegnet", world.run("kaggle", "train", ok=False).err)
     assert "RECIPES" not in world.train("--dry-run", recipes=["line"]).err
@@ -713,7 +713,7 @@ def test_a_bundle_of_many_members_is_uploaded_and_opens_whole(pushing):
     pushing.run("kaggle", "push")
     uploaded = pushing.home / "input/datasets/someone/bihemi-members"
     assert len(list(uploaded.iterdir())) == 50
-    packed, loose = load_lineup(uploaded), load_lineup(pushing.settings.model_dir)
+    packed, loose = select_ensemble(uploaded), select_ensemble(pushing.settings.model_dir)
     assert [each.path.read_bytes() for each in packed.members] == [each.path.read_bytes() for each in loose.members]
     assert len(packed.members) == 51
 

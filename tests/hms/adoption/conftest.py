@@ -1,6 +1,6 @@
 import pytest
 
-from bihemi.hms.members.lineup import load_lineup
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction.submission import check_submission
 from tests.hms.adoption.team import RIGHT, SECOND, Team
 
@@ -27,7 +27,7 @@ def user(team, project, cli, tmp_path):
             return check_submission(self.settings.submission_dir / "submission.csv")
 
         def members(self):
-            return load_lineup(self.settings.model_dir).members
+            return select_ensemble(self.settings.model_dir).members
 
         def stamps(self):
             return {path: path.stat().st_mtime_ns for path in self.settings.model_dir.rglob("*.safetensors")}

@@ -15,8 +15,9 @@ from scipy.special import softmax
 import bihemi
 from bihemi.errors import WriteError
 from bihemi.hms.adoption import adopting, plan, staging
-from bihemi.hms.members import shared_cuts
+from bihemi.hms.members import predictor
 from bihemi.hms.members.member import find_members
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.models.hemispheric import eeg1d
 from bihemi.storage.tensors import read_header, read_tensors, write_tensors
 from tests.helpers import errors
@@ -34,6 +35,13 @@ def test_one_source_predicts_by_its_published_rule_with_one_of_each_configuratio
     expected = softmax(0.75 * a + 0.25 * b + [0.3, 0, 0, 0, 0, -0.3], axis=1)
     np.testing.assert_allclose(user.predict(), expected, atol=1e-6)
     assert "nothing to fit" in user.run("blend").out
+
+
+def test_a_bundle_of_one_adopted_group_opens(user):
+    user.adopt("--no-check", "--members=1")
+    group = user.members()[0].group
+    user.run("kaggle", "bundle", "--recipe", group)
+    assert [member.group for member in select_ensemble(user.settings.submission_dir / "bundle").members] == [group]
 
 
 def test_a_wrong_recipe_is_refused_and_the_others_are_adopted(user):
@@ -242,8 +250,8 @@ def test_sources_and_the_users_blend_share_a_geometric_mean_that_survives_blend_
 @pytest.mark.parametrize(("memory", "windows_cut"), [(1e9, 8), (0, 5 * 8)])
 def test_windows_are_cut_once_for_all_members_where_memory_allows(user, monkeypatch, memory, windows_cut):
     user.adopt("--no-check")
-    expected, counts, cut = user.predict(), [], shared_cuts.cut_windows
-    monkeypatch.setattr(shared_cuts, "available_memory_bytes", lambda: memory)
-    monkeypatch.setattr(shared_cuts, "cut_windows", lambda clips, *rest: counts.append(len(clips)) or cut(clips, *rest))
+    expected, counts, cut = user.predict(), [], predictor.cut_windows
+    monkeypatch.setattr(predictor, "available_memory_bytes", lambda: memory)
+    monkeypatch.setattr(predictor, "cut_windows", lambda clips, *rest: counts.append(len(clips)) or cut(clips, *rest))
     np.testing.assert_array_equal(user.predict(), expected)
     assert sum(counts) == windows_cut

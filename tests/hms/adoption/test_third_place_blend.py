@@ -5,7 +5,7 @@ from bihemi.hms.data import cache
 from bihemi.hms.data.labels import read_test
 from bihemi.hms.prediction.submission import check_submission
 from tests.helpers import write_parquet
-from tests.hms.members import standin_weights
+from tests.hms.adoption import standin_weights
 
 
 @pytest.mark.slow

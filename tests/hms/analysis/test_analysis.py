@@ -14,8 +14,8 @@ from bihemi.hms.analysis.report.scores import bootstrap
 from bihemi.hms.data.folds import assign_folds
 from bihemi.hms.data.labels import read_train
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.recipe_loading import group_name, load_recipe
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.hms.recipe import group_name, load_recipe
 from tests.helpers import errors, read_parquet
 
 

@@ -13,7 +13,7 @@ from bihemi.hms.analysis.report.page import out_of_fold
 from bihemi.hms.analysis.report.scores import score_tables
 from bihemi.hms.data.labels import ROW_KEYS, read_train, shares, votes, with_votes
 from bihemi.hms.data.metrics import validation_scores
-from bihemi.hms.members.blend_file import read_blend
+from bihemi.hms.members.ensemble import read_blend
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.out_of_fold import read_oof
 

@@ -1,6 +1,5 @@
 """The blend is fitted on what the leaderboard scores, and prediction combines members as the fit assumed."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,15 +10,14 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 
 from bihemi.ensemble import fitting
-from bihemi.ensemble.blend import Blend, Mixture
+from bihemi.ensemble.blend import Blend
 from bihemi.hms.analysis.alignment import for_each_row, pool
 from bihemi.hms.analysis.blend import fit_blend
 from bihemi.hms.data.labels import ROW_KEYS, shares, votes, with_votes
-from bihemi.hms.members.blend_file import read_blend
-from bihemi.hms.members.lineup import Lineup
+from bihemi.hms.members.ensemble import Component, EnsembleSpec, read_blend
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.out_of_fold import read_oof, write_oof
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe
 
 SEEDS = st.integers(0, 2**32)
 
@@ -85,7 +83,7 @@ def test_members_are_averaged_as_their_recipe_says_in_the_fit_and_in_prediction(
     expected = softmax(logits.mean(axis=0), axis=1) if average == "logits" else softmax(logits, axis=2).mean(axis=0)
     assert votes(pool([read_oof(each.oof_path) for each in members])) == pytest.approx(expected)
     by_name = {each.name: own for each, own in zip(members, logits, strict=True)}
-    assert Lineup({"a": members}, Blend.plain(1, 6)).combine(by_name) == pytest.approx(expected)
+    assert EnsembleSpec([Component({"a": members}, Blend.plain(1, 6))]).combine(by_name) == pytest.approx(expected)
 
 
 @given(SEEDS, st.sets(st.integers(0, 2), min_size=1))
@@ -93,20 +91,20 @@ def test_each_recipe_gets_its_own_weight_and_one_that_is_missing_cedes_it(seed, 
     rng, finished = np.random.default_rng(seed), sorted(finished)
     logits, weights, bias = rng.normal(0, 2, (3, 4, 6)), rng.uniform(0.1, 1, 3), rng.normal(0, 1, 6)
     members, blend = [member(name) for name in "cab"], Blend("geometric", tuple(weights), tuple(bias))
-    lineup = Lineup({each.group: [each] for each in members}, blend)
+    ensemble = EnsembleSpec([Component({each.group: [each] for each in members}, blend)])
     given_logits = {members[index].name: logits[index] for index in reversed(finished)}
     ceded = weights[finished] * weights.sum() / weights[finished].sum()
     expected = softmax(np.tensordot(ceded, logits[finished], axes=1) + bias, axis=1)
-    assert lineup.combine(given_logits) == pytest.approx(expected, abs=1e-9)
+    assert ensemble.combine(given_logits) == pytest.approx(expected, abs=1e-9)
 
-    mixture = Mixture((Blend.plain(1, 6),) * 3, tuple(weights))
+    mixture = [Component({m.group: [m]}, Blend.plain(1, 6), share) for m, share in zip(members, weights, strict=True)]
     expected = softmax(np.average(logits[finished], axis=0, weights=weights[finished]), axis=1)
-    assert replace(lineup, blend=mixture).combine(given_logits) == pytest.approx(expected, abs=1e-9)
+    assert EnsembleSpec(mixture).combine(given_logits) == pytest.approx(expected, abs=1e-9)
 
 
 def test_one_member_of_each_recipe_comes_first_and_then_those_that_add_most():
     groups = {name: [member(name, fold, seed) for fold in (0, 1) for seed in (0, 1)] for name in "abc"}
-    order = Lineup(groups, Blend("geometric", (0.27, 0.73, 0), (0,) * 6)).members
+    order = EnsembleSpec([Component(groups, Blend("geometric", (0.27, 0.73, 0), (0,) * 6))]).members
     assert "".join(each.group for each in order) == "babbbaaa"
     assert [(each.seed, each.fold) for each in order if each.group == "b"] == [(0, 0), (0, 1), (1, 0), (1, 1)]
 
@@ -122,6 +120,7 @@ def test_an_unfinished_configuration_cedes_its_weight_within_its_source_and_a_so
             mean = np.average(logits[done], axis=0, weights=weights[done])
             expected, total = expected + share * (weights[source].sum() * mean + bias), total + share
     blends = [Blend("geometric", tuple(weights[each]), tuple(bias)) for each, bias in zip(sources, biases, strict=True)]
-    lineup = Lineup({each.group: [each] for each in members}, Mixture(tuple(blends), tuple(source_shares)))
-    found = lineup.combine({members[index].name: logits[index] for index in finished})
+    groups = [{members[index].group: [members[index]] for index in source} for source in sources]
+    ensemble = EnsembleSpec([Component(*each) for each in zip(groups, blends, source_shares, strict=True)])
+    found = ensemble.combine({members[index].name: logits[index] for index in finished})
     assert found == pytest.approx(softmax(expected / total, axis=1), abs=1e-9)

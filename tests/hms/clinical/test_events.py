@@ -18,7 +18,6 @@ import bihemi
 from bihemi.hms.clinical import plot, timeline
 from bihemi.hms.clinical.event_files import write_event_files
 from bihemi.hms.clinical.events import EventRule, burdens, find_events
-from bihemi.hms.members import lineup
 from tests.recordings.writers import FORMATS, write_records
 
 SEIZURE, OTHER = np.array([0.9, 0, 0, 0, 0, 0.1]), np.array([0.1, 0, 0, 0, 0, 0.9])
@@ -33,7 +32,6 @@ def ensemble(monkeypatch):
     members = SimpleNamespace(members=[])
     monkeypatch.setattr(timeline.Classifier, "_probabilities", probabilities)
     monkeypatch.setattr(timeline, "_caution", lambda members: "these members learnt from simulated EEG alone")
-    monkeypatch.setattr(lineup, "load_lineup", lambda *_, **__: members)
     return bihemi.Ensemble(timeline.Classifier(members, []))
 
 

@@ -16,12 +16,12 @@ from bihemi.hms.clinical import plot, timeline
 from bihemi.hms.data.cache import read_spectrogram
 from bihemi.hms.data.spectrograms import competition_spectrogram
 from bihemi.hms.data.standard_form import open_in_standard_form
-from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.member import Member, find_members, member_name, member_path
-from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.network import build_network
 from bihemi.hms.members.predictor import Predictor
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.hms.recipe import load_recipe
 from bihemi.tables.reading import write_parquet
 from bihemi.training.devices import CPU
 from tests.helpers import brain, read_eeg
@@ -105,7 +105,7 @@ def test_members_keeps_the_most_valuable(trained, cli, tmp_path):
     settings, file = trained(), save(tmp_path / "x.parquet", brain(60))
     everyone, two = classified(cli, settings, file)[0], classified(cli, settings, file, "--members", 2)[0]
     assert np.array_equal(classified(cli, settings, file, "--members", 99)[0], everyone)
-    for member in load_lineup(settings.model_dir).members[2:]:
+    for member in select_ensemble(settings.model_dir).members[2:]:
         member.path.unlink()
     np.testing.assert_allclose(classified(cli, settings, file)[0], two, atol=1e-9)
     assert np.abs(two - everyone).max() > 1e-3
@@ -117,7 +117,7 @@ def test_vipeegnets_members_are_averaged_as_probabilities(tmp_path):
     for name, expected in means.items():
         for seed in (0, 1):
             add_untrained(tmp_path, name, seed)
-        found = load_lineup(tmp_path, [name]).combine({f"{name}/fold0-seed{seed}": logits[seed] for seed in (0, 1)})
+        found = select_ensemble(tmp_path, [name]).combine({f"{name}/fold0-seed{seed}": logits[seed] for seed in (0, 1)})
         np.testing.assert_allclose(found, expected)
 
 
@@ -150,7 +150,9 @@ def test_long_work_shows_the_time_left_and_ends_at_its_total(trained, cli, tmp_p
     x[:, 8000:13_000] = np.nan  # two windows are skipped
     file, seen = save(tmp_path / "x.parquet", x), []
     with open_in_standard_form(file) as recording:
-        timeline.Classifier(load_lineup(settings.model_dir), [CPU])(recording, 10, lambda *state: seen.append(state))
+        timeline.Classifier(select_ensemble(settings.model_dir), [CPU])(
+            recording, 10, lambda *state: seen.append(state)
+        )
     assert seen == sorted(seen)
     assert seen[-1] == (6 * 8, 6 * 8)
     monkeypatch.setattr(progress, "_SHORTEST_GAP_SECONDS", 0)

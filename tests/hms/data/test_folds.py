@@ -6,7 +6,7 @@ import pytest
 from bihemi.hms.data.folds import assign_folds, labels_with_folds
 from bihemi.hms.data.labels import VOTE_COLUMNS, read_train
 from bihemi.hms.learning.planning import plan_jobs
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.recipe import load_recipe
 from tests.helpers import errors
 
 BY_PATIENT = pl.col("patient_id").rank("dense")

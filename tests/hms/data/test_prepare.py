@@ -12,8 +12,7 @@ from bihemi.dsp.conditioning import Preprocessing
 from bihemi.hms.data import cache, prepare
 from bihemi.hms.data.labels import EEG_OFFSET, read_labels, read_train
 from bihemi.hms.inputs import kind_of
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
+from bihemi.hms.recipe import DEFAULT_ENSEMBLE, load_recipe
 from tests.helpers import errors, read_parquet
 
 

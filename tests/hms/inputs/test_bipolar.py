@@ -14,8 +14,8 @@ from bihemi.dsp.montage import DERIVATIONS
 from bihemi.hms.inputs import AugmentTable, cut_windows, encode, kind_of
 from bihemi.hms.inputs.bipolar.augmentations import BipolarVariation as Variation
 from bihemi.hms.inputs.clips import Clip, View
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.network import build_network
+from bihemi.hms.recipe import load_recipe
 
 RAW = np.random.default_rng(0).normal(50, 400, (19, 18_000)).astype(np.float32)
 RAW[3, 5000:5600], RAW[7, 9000] = np.nan, np.inf

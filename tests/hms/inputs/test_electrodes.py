@@ -13,7 +13,7 @@ from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.inputs.electrodes import pack
 from bihemi.hms.inputs.electrodes.augmentations import ElectrodeVariation as Variation
 from bihemi.hms.learning.vote_task import Step, VoteTask
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.recipe import load_recipe
 from bihemi.models.network import Windows
 from bihemi.storage.arrays import write_array
 

@@ -22,10 +22,10 @@ from bihemi.hms.inputs import kind_of
 from bihemi.hms.learning.job import run_job, training_clips
 from bihemi.hms.learning.planning import plan_jobs
 from bihemi.hms.learning.vote_task import VoteTask
-from bihemi.hms.members.networks import view_of
+from bihemi.hms.members.network import view_of
 from bihemi.hms.members.out_of_fold import read_oof
 from bihemi.hms.members.predictor import Predictor
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.recipe import load_recipe
 from bihemi.storage.links import link
 from bihemi.storage.tensors import read_tensors
 from bihemi.training.devices import CPU
@@ -93,7 +93,7 @@ def recipe(request, competition):
     pl.concat(eegs).write_csv(project.raw_data_dir / "train.csv")
     prepare(project, [recipe.preprocessing], with_test=False)
     # The record that notices changed code would take half of the time.
-    with tiny_network_for(recipe), mock.patch("bihemi.hms.members.networks.run_probes", return_value=(None, None)):
+    with tiny_network_for(recipe), mock.patch("bihemi.hms.members.network.run_probes", return_value=(None, None)):
         yield recipe
 
 

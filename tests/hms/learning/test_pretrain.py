@@ -8,7 +8,7 @@ from bihemi.hms.inputs.electrodes import pack
 from bihemi.hms.learning import pretraining
 from bihemi.hms.learning.unlabelled import Piece
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.recipe import load_recipe
 from bihemi.models.contrastive import PooledProjector, Projector
 from bihemi.storage.arrays import write_array
 from bihemi.storage.tensors import read_header, read_tensors

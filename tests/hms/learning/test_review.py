@@ -14,9 +14,8 @@ from bihemi.hms.data.labels import read_labels
 from bihemi.hms.learning import planning, vote_task
 from bihemi.hms.learning.review import log_epoch, warn_if_no_better_than_prior
 from bihemi.hms.learning.workload import has_competition_size
-from bihemi.hms.members.expectations import Expectations
 from bihemi.hms.members.member import Member, find_members
-from bihemi.hms.members.recipe_loading import group_name, load_recipe
+from bihemi.hms.recipe import Expectations, group_name, load_recipe
 from bihemi.hms.simulator.marker import MARKER
 from tests.helpers import errors, read_parquet, weights_by_member
 

@@ -9,14 +9,11 @@ import torch
 from scipy.special import softmax
 
 from bihemi.hms.data.labels import SPECTROGRAM_OFFSET, VOTE_COLUMNS, read_labels, votes
-from bihemi.hms.learning.authors_scores import authors_kl, validation_rows
-from bihemi.hms.learning.losses import row_weights, vote_loss
-from bihemi.hms.learning.sampling import batch_positions, group_rows
+from bihemi.hms.learning.review import authors_kl, validation_rows
 from bihemi.hms.learning.trial.sample import noise_task
-from bihemi.hms.learning.vote_task import VoteTask, epoch_groups
+from bihemi.hms.learning.vote_task import VoteTask, batch_positions, epoch_groups, group_rows, row_weights, vote_loss
 from bihemi.hms.learning.workload import competition_sized_labels
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import Rows
+from bihemi.hms.recipe import Rows, load_recipe
 
 
 @pytest.fixture(scope="module")

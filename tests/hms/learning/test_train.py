@@ -21,11 +21,9 @@ from bihemi.hms.learning import vote_task
 from bihemi.hms.learning.job import log_path
 from bihemi.hms.learning.trial.sample import noise_task
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import chosen_recipes, load_recipe
-from bihemi.hms.members.recipe_schema import DEFAULT_ENSEMBLE
-from bihemi.hms.members.starting_weights import load_starting_weights
+from bihemi.hms.members.network import build_network, load_starting_weights
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.hms.recipe import DEFAULT_ENSEMBLE, chosen_recipes, load_recipe
 from bihemi.storage.settings import load_settings
 from bihemi.training import loop
 from tests.helpers import ROOT, errors, read_parquet, weights_by_member

@@ -17,7 +17,7 @@ from bihemi.hms.learning.trial.results import Pace, Workload, best_trial, trial_
 from bihemi.hms.learning.trial.sample import noise_task
 from bihemi.hms.learning.trial.trying import other_forms, remembered, try_forms, try_recipe
 from bihemi.hms.learning.workload import competition_sized_labels, workload
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.recipe import load_recipe
 from bihemi.models.hemispheric import eeg1d
 from bihemi.training.devices import CPU
 from bihemi.training.parallel import run_apart

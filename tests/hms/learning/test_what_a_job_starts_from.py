@@ -1,8 +1,8 @@
 import torch
 
 from bihemi.hms.learning.planning import plan_jobs, train
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.starting_weights import ENCODER_VERSION, encoder_path
+from bihemi.hms.members.network import ENCODER_VERSION, encoder_path
+from bihemi.hms.recipe import load_recipe
 from bihemi.storage.tensors import write_tensors
 from tests.hms.tiny_network import TinyNetwork, tiny_network_for
 

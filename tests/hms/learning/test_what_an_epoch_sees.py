@@ -15,8 +15,7 @@ from bihemi.hms.data.labels import SPECTROGRAM_OFFSET, shares, votes, with_votes
 from bihemi.hms.inputs import AugmentTable, cut_windows
 from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.learning.vote_task import Step, VoteTask
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe, load_recipe
 from tests.golden.seeded import encoded
 from tests.hms.tiny_network import DEFAULT_RECIPES
 

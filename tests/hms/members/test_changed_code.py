@@ -23,13 +23,13 @@ from bihemi.hms.inputs import clips, context, cut_windows
 from bihemi.hms.inputs.clips import View
 from bihemi.hms.inputs.electrodes import cutting
 from bihemi.hms.learning import job
-from bihemi.hms.members import changed_code, networks
+from bihemi.hms.members import changed_code, network
 from bihemi.hms.members.changed_code import code_change
-from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.member import Member, find_members, member_name, member_path
-from bihemi.hms.members.networks import build_network, run_probes
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.network import build_network, run_probes
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction.row_windows import RowWindows
+from bihemi.hms.recipe import load_recipe
 from bihemi.models.hemispheric import eeg1d
 from bihemi.storage.tensors import read_header, read_tensors, write_tensors
 from tests.helpers import errors, weights_by_member
@@ -238,7 +238,7 @@ def test_the_callers_state_changes_neither_the_check_nor_what_is_trained(project
     with state():
         found = bihemi.load_ensemble(trained_once.model_dir).predict(file)
         bihemi.train(bihemi.load_recipe("eeg1d-small", "epochs=2"), folds=[1], settings=settings.file)
-    assert found.equals(expected) and load_lineup(settings.model_dir).members and CHANGED not in caplog.text
+    assert found.equals(expected) and select_ensemble(settings.model_dir).members and CHANGED not in caplog.text
     assert weights_by_member(settings.model_dir).items() <= weights_by_member(trained_once.model_dir).items()
 
 
@@ -251,7 +251,7 @@ def test_a_record_that_an_earlier_release_made_under_autocast_is_no_alarm(traine
 
 
 @pytest.mark.parametrize("error", [MemoryError(), RuntimeError("DefaultCPUAllocator: can't allocate memory")])
-@pytest.mark.parametrize("place", [(networks, "build_network"), (networks, "cut_windows"), (Path, "read_bytes")])
+@pytest.mark.parametrize("place", [(network, "build_network"), (network, "cut_windows"), (Path, "read_bytes")])
 def test_running_out_of_memory_is_no_change(trained_once, monkeypatch, caplog, place, error):
     def fail(*given):
         raise error
@@ -301,7 +301,7 @@ def test_gaps_spikes_and_the_place_of_a_window_are_watched(tmp_path, monkeypatch
 def test_one_member_of_each_folder_that_will_run_is_checked(run, monkeypatch):
     run("blend", "--recipe=eeg1d-small")
     checked = []
-    monkeypatch.setattr(networks, "run_probes", lambda *given: checked.append(given[0].name) or run_probes(*given))
+    monkeypatch.setattr(network, "run_probes", lambda *given: checked.append(given[0].name) or run_probes(*given))
     for command in (["predict"], ["kaggle", "bundle"], ["train", "--recipe=eeg1d-small", "--epochs=2", "--folds=0,1"]):
         run(*command)
     assert checked == ["eeg1d-small"] * 3

@@ -14,12 +14,12 @@ from scipy.special import softmax
 from bihemi.hms.data.cache import read_eeg, read_spectrogram
 from bihemi.hms.inputs import cut_windows, encode
 from bihemi.hms.inputs.clips import Clip
-from bihemi.hms.learning.losses import row_weights, vote_loss
-from bihemi.hms.members.lineup import load_lineup
+from bihemi.hms.learning.vote_task import row_weights, vote_loss
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.networks import build_network, view_of
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.network import build_network, view_of
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.hms.recipe import load_recipe
 from bihemi.models.network import TYPICAL_MILLIVOLTS
 from bihemi.tables.reading import write_parquet
 from tests.helpers import ROOT, errors, make_project, read_parquet, weights_by_member
@@ -75,7 +75,7 @@ def windows_for(settings, network, recipe, numbers):
 
 def imported(settings, name):
     """The network, its recipe and the first window."""
-    (member,) = load_lineup(settings.model_dir, [name]).members
+    (member,) = select_ensemble(settings.model_dir, [name]).members
     network = member.load()
     return network, member.recipe, windows_for(settings, network, member.recipe, [0])
 

@@ -15,11 +15,11 @@ from scipy.special import softmax
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET
 from bihemi.hms.inputs import cut_windows
 from bihemi.hms.learning.job import training_clips
-from bihemi.hms.learning.losses import row_weights, vote_loss
+from bihemi.hms.learning.vote_task import row_weights, vote_loss
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.networks import build_network, view_of
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.network import build_network, view_of
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.hms.recipe import load_recipe
 from bihemi.models.network import Windows
 from tests.helpers import ROOT, errors, weights_by_member
 

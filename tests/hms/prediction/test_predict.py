@@ -15,8 +15,9 @@ from bihemi.hms.data import cache
 from bihemi.hms.data.labels import read_test
 from bihemi.hms.learning.trial.sample import noise_task
 from bihemi.hms.members import predictor
-from bihemi.hms.members.lineup import Lineup, load_lineup
+from bihemi.hms.members.ensemble import Component, EnsembleSpec
 from bihemi.hms.members.member import find_members
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction import budgeted_run
 from bihemi.hms.prediction.submission import check_submission
 from bihemi.training.devices import CPU
@@ -83,7 +84,7 @@ def test_an_unreadable_recording_is_an_error_unless_told_to_keep_going(trained, 
     assert str(eeg_files(settings)[2]) in errors(cli("predict", "--settings", settings.file, ok=False))[0]
     assert not (settings.submission_dir / "submission.csv").exists()
     assert "1 of 8 recordings" in cli("predict", "--keep-going", "--settings", settings.file).err
-    is_prior = np.isclose(submitted(settings), load_lineup(settings.model_dir).prior).all(axis=1)
+    is_prior = np.isclose(submitted(settings), select_ensemble(settings.model_dir).prior).all(axis=1)
     assert is_prior.nonzero()[0].tolist() == [2]
     for path in eeg_files(settings):
         path.unlink()
@@ -91,8 +92,8 @@ def test_an_unreadable_recording_is_an_error_unless_told_to_keep_going(trained, 
 
 
 def test_members_go_in_order_of_value(trained_once):
-    groups = load_lineup(trained_once.model_dir).groups
-    order = Lineup(groups, Blend("geometric", (0.4, 0.6, 0), (0,) * 6)).members
+    groups = select_ensemble(trained_once.model_dir).components[0].groups
+    order = EnsembleSpec([Component(groups, Blend("geometric", (0.4, 0.6, 0), (0,) * 6))]).members
     assert [member.recipe.name[:3] for member in order] == ["eeg", "can", "eeg", "can"]
 
 
@@ -114,24 +115,24 @@ def slow_clock(monkeypatch):
     return clock
 
 
-def run(settings, lineup, **options):
+def run(settings, ensemble, **options):
     output = settings.submission_dir / "submission.csv"
     return budgeted_run.predict_test_set(
-        lineup, settings.raw_data_dir, settings.clean_data_dir, output, [CPU], **options
+        ensemble, settings.raw_data_dir, settings.clean_data_dir, output, [CPU], **options
     )
 
 
 @pytest.mark.parametrize(("budget", "members", "rows"), [(5, 1, 4), (21, 2, 8), (39, 4, 8), (100, 6, 8)])
 def test_a_budget_is_kept_and_what_finished_is_reweighted(trained, slow_clock, budget, members, rows):
     settings = trained()
-    lineup = load_lineup(settings.model_dir)
-    outcome = run(settings, lineup, budget_seconds=budget)
+    ensemble = select_ensemble(settings.model_dir)
+    outcome = run(settings, ensemble, budget_seconds=budget)
     assert slow_clock.now <= budget
     assert (len(outcome.member_seconds), outcome.predicted) == (members, rows)
     hurried = submitted(settings)
-    for member in lineup.members[members:]:
+    for member in ensemble.members[members:]:
         member.path.unlink()
-    run(settings, load_lineup(settings.model_dir))
+    run(settings, select_ensemble(settings.model_dir))
     np.testing.assert_allclose(hurried[:rows], submitted(settings)[:rows], atol=1e-6)
 
 
@@ -139,7 +140,7 @@ def test_each_recording_is_prepared_once_and_each_member_leaves_a_file(trained, 
     settings, built, written, build, write = trained(), [], [], cache.build, budgeted_run.write_submission
     monkeypatch.setattr(cache, "build", lambda *entries: (built.append(entries[0].source), build(*entries)))
     monkeypatch.setattr(budgeted_run, "write_submission", lambda *a: (write(*a), written.append(submitted(settings))))
-    run(settings, load_lineup(settings.model_dir))
+    run(settings, select_ensemble(settings.model_dir))
     assert len(built) == len(set(built)) == 2 * 8  # an EEG for both its streams, and a spectrogram
     assert len(np.unique(written, axis=0)) == 6
 

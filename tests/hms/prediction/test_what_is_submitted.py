@@ -18,12 +18,12 @@ from bihemi.hms.data.labels import votes
 from bihemi.hms.inputs import cut_windows, kind_of
 from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.members import predictor
-from bihemi.hms.members.lineup import load_lineup
 from bihemi.hms.members.member import Member, member_name, member_path
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.shared_cuts import SharedCuts
+from bihemi.hms.members.network import build_network
+from bihemi.hms.members.predictor import SharedCuts
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction import budgeted_run
+from bihemi.hms.recipe import load_recipe
 from bihemi.training.devices import CPU
 from tests.golden.seeded import clips
 from tests.helpers import brain, write_parquet
@@ -139,7 +139,7 @@ def test_no_member_is_begun_that_cannot_finish_in_the_kernels_time(kernel, secon
 
 def test_a_member_that_time_cuts_short_does_not_reach_the_submission(kernel, tmp_path):
     """A recipe's first member has no time to go by, so it is begun."""
-    first = load_lineup(tmp_path / "bundle").members[0]
+    first = select_ensemble(tmp_path / "bundle").members[0]
     replace(first, group="b", path=member_path(tmp_path / "bundle", member_name("b", 0, 0))).save(TinyNetwork())
     submitted, summary, took = kernel.run(6.5)
     assert list(summary["member_seconds"]) == [first.name] and len(EEG_IDS) < took <= 6.5

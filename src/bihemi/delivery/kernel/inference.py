@@ -14,7 +14,8 @@ from bihemi.delivery.names import HIDDEN_ROWS, SUMMARY_FILE
 from bihemi.dsp.conditioning import SFREQ, Preprocessing, condition
 from bihemi.errors import BihemiError, one_line
 from bihemi.hms.members.changed_code import changed_groups
-from bihemi.hms.members.lineup import Lineup, load_lineup
+from bihemi.hms.members.ensemble import EnsembleSpec
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction.budgeted_run import predict_test_set
 from bihemi.storage.atomic import write_json
 from bihemi.training.devices import peak_process_bytes, usable_devices
@@ -22,10 +23,10 @@ from bihemi.training.devices import peak_process_bytes, usable_devices
 log = logging.getLogger(__name__)
 
 
-def _changes(lineup: Lineup) -> list[str]:
+def _changes(ensemble: EnsembleSpec) -> list[str]:
     """The laptop has checked every member with this code, so what is found here is the work of Kaggle's libraries."""
     try:
-        return [str(changed) for changed in changed_groups(lineup.members)]
+        return [str(changed) for changed in changed_groups(ensemble.members)]
     except Exception as error:  # the submission is written, and must stand
         return [f"the members could not be checked ({one_line(error)})"]
 
@@ -36,14 +37,14 @@ def run(
     logging.basicConfig(stream=sys.stdout, format="%(levelname)s %(message)s")
     logging.getLogger("bihemi").setLevel(logging.INFO)
     try:
-        lineup, devices = load_lineup(bundle, check=False), usable_devices()
-        log.info("bundle %s on %s: %s", manifest["id"], ", ".join(map(str, devices)), lineup.describe())
+        ensemble, devices = select_ensemble(bundle, check=False), usable_devices()
+        log.info("bundle %s on %s: %s", manifest["id"], ", ".join(map(str, devices)), ensemble.describe())
         # Compile now: a broken numba must fail here, and not pass for thousands of unreadable recordings.
         condition(np.zeros((19, SFREQ), np.float32), Preprocessing())
         budget = 3600 * manifest["hours"] - (time.monotonic() - started)
         output = working / "submission.csv"
         outcome = predict_test_set(
-            lineup, competition, scratch, output, devices, budget_seconds=budget, keep_going=True
+            ensemble, competition, scratch, output, devices, budget_seconds=budget, keep_going=True
         )
     except BihemiError as error:
         raise SystemExit(f"error: {error}") from None
@@ -56,6 +57,6 @@ def run(
         "versions": installed_versions(),
         "seconds": time.monotonic() - started,
         "peak_bytes": peak_process_bytes(),
-        "changed": _changes(lineup) if outcome.rows < HIDDEN_ROWS // 10 else [],  # nobody would see the hidden run's
+        "changed": _changes(ensemble) if outcome.rows < HIDDEN_ROWS // 10 else [],  # nobody would see the hidden run's
     }
     write_json(working / SUMMARY_FILE, summary | asdict(outcome))

@@ -21,7 +21,6 @@ from bihemi.delivery.kernel.output import Output
 from bihemi.delivery.kernel.worker import TIME_MARGIN, Outcome, Worker
 from bihemi.delivery.names import MOST_OUTPUT_BYTES
 from bihemi.errors import BihemiError
-from bihemi.hms.learning.job_files import job_files
 from bihemi.hms.learning.trial.results import (
     Form,
     Trial,
@@ -31,6 +30,7 @@ from bihemi.hms.learning.trial.results import (
     log_trial,
     trial_key,
 )
+from bihemi.hms.members.member import job_files
 from bihemi.storage.text import read_json
 from bihemi.training.config import restore
 from bihemi.training.parallel import spawned_pool

@@ -16,8 +16,8 @@ from bihemi.delivery.kernel.disk import cache_folder
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.errors import BihemiError
 from bihemi.hms.data.prepare import prepare
-from bihemi.hms.learning.job_files import job_files
 from bihemi.hms.learning.trial.results import Form, Trial, with_choices
+from bihemi.hms.members.member import job_files
 from bihemi.storage.atomic import locked
 from bihemi.storage.settings import Settings
 from bihemi.training.parallel import SPAWN, run_jobs

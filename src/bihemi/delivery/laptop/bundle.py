@@ -17,9 +17,8 @@ import numpy as np
 from bihemi.delivery.laptop import metadata
 from bihemi.delivery.names import DEFAULT_HOURS, MOST_DATASET_FILES, MOST_HOURS, Purpose, flat_name
 from bihemi.errors import BihemiError
-from bihemi.hms.members.blend_file import BLEND_FILE
-from bihemi.hms.members.coverage import warn_of_gaps
-from bihemi.hms.members.lineup import Lineup, load_lineup
+from bihemi.hms.members.ensemble import BLEND_FILE, EnsembleSpec
+from bihemi.hms.members.selection import select_ensemble, warn_of_gaps
 from bihemi.storage.atomic import locked, write_json, write_text
 from bihemi.storage.fingerprint import checksum, fingerprint
 from bihemi.storage.packs import pack
@@ -49,12 +48,12 @@ def package_code() -> dict[str, str]:
     return {path.relative_to(root.parent).as_posix(): path.read_text("utf-8") for path in files}
 
 
-def _validation(lineup: Lineup) -> dict[str, Any] | None:
-    if lineup.validation_kl is not None:
-        return {"kl": lineup.validation_kl, "of": "the blend, cross-validated"}
-    if any(member.origin for member in lineup.members):  # they have learnt from our validation patients
+def _validation(ensemble: EnsembleSpec) -> dict[str, Any] | None:
+    if ensemble.validation_kl is not None:
+        return {"kl": ensemble.validation_kl, "of": "the blend, cross-validated"}
+    if any(member.origin for member in ensemble.members):  # they have learnt from our validation patients
         return None
-    scores = [score for member in lineup.members if (score := member.scores.get("high_vote_kl")) is not None]
+    scores = [score for member in ensemble.members if (score := member.scores.get("high_vote_kl")) is not None]
     return {"kl": float(np.mean(scores)), "of": "single members, mean high-vote KL"} if scores else None
 
 
@@ -108,12 +107,12 @@ def with_kernel(dataset_dir: Path, kernel_dir: Path, owner: str, purpose: Purpos
     return Bundle(dataset_dir, kernel_dir, manifest, purpose, push_id)
 
 
-def _write_dataset(folder: Path, lineup: Lineup, code: dict[str, str], manifest: dict[str, Any]) -> None:
+def _write_dataset(folder: Path, ensemble: EnsembleSpec, code: dict[str, str], manifest: dict[str, Any]) -> None:
     with new_dataset(folder, code) as staging:
-        for index, member in enumerate(lineup.members):
+        for index, member in enumerate(ensemble.members):
             member.load()  # a member that cannot be built must fail here, and not on Kaggle
             member.copy_to(staging / f"{flat_name(index, member.name)}.safetensors")
-        lineup.write_blends(staging)
+        ensemble.write_blends(staging)
         write_json(staging / MANIFEST_FILE, manifest | {"files": packed_checksums(staging)})
 
 
@@ -157,23 +156,24 @@ def make_bundle(
             raise BihemiError(
                 f"--hours {hours:g}: Kaggle stops a kernel after {MOST_HOURS:g} hours; give less, above 0"
             )
-        lineup, code = load_lineup(settings.model_dir, recipes), package_code()
+        ensemble, code = select_ensemble(settings.model_dir, recipes), package_code()
         reason = "as the saved blend does not use it" if (settings.model_dir / BLEND_FILE).exists() else None
         if recipes:
             reason = "as it was not chosen with --recipe"
-        warn_of_gaps(settings, "the bundle", lineup.members, reason)
-        members = {member.name: checksum(member.path) for member in lineup.members}
+        warn_of_gaps(settings, "the bundle", ensemble.members, reason)
+        members = {member.name: checksum(member.path) for member in ensemble.members}
         manifest: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "recipes": recipes,
             "hours": hours,
             "members": list(members),
         }
-        manifest |= {"validation": _validation(lineup), "standing": standing, "entry": purpose.entry}
-        adopted = [member.origin for member in lineup.members if member.origin]
+        manifest |= {"validation": _validation(ensemble), "standing": standing, "entry": purpose.entry}
+        adopted = [member.origin for member in ensemble.members if member.origin]
         manifest["credits"] = sorted({f"{origin.credit} Licence: {origin.licence}." for origin in adopted})
-        manifest["id"] = fingerprint([manifest, members, asdict(lineup.blend), code], 12)
+        blends = [(each.file, each.share, asdict(each.blend)) for each in ensemble.components]
+        manifest["id"] = fingerprint([manifest, members, blends, code], 12)
         if earlier.get("id") != manifest["id"]:
-            _write_dataset(dataset_dir, lineup, code, manifest)
-        log.info("bundle %s: %s; a time limit of %g hours", manifest["id"], lineup.describe(), hours)
+            _write_dataset(dataset_dir, ensemble, code, manifest)
+        log.info("bundle %s: %s; a time limit of %g hours", manifest["id"], ensemble.describe(), hours)
         return with_kernel(dataset_dir, kernel_dir, owner, purpose)

@@ -16,9 +16,8 @@ from bihemi.hms.data.prepare import Need, estimate_bytes, free_bytes, needs_of
 from bihemi.hms.learning.trial.results import Trial
 from bihemi.hms.learning.trial.trying import try_forms, try_recipe
 from bihemi.hms.learning.workload import competition_sized_labels, workload
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.hms.members.starting_weights import load_starting_weights, weights_file
+from bihemi.hms.members.network import build_network, load_starting_weights, weights_file
+from bihemi.hms.recipe import Recipe
 from bihemi.storage.settings import Settings
 from bihemi.training.gpu_diagnosis import why_no_gpu
 from bihemi.training.gpu_locks import working_devices

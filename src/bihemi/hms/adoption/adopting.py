@@ -18,10 +18,9 @@ from bihemi.hms.adoption.locations import CheckpointLocation, DamagedArchiveErro
 from bihemi.hms.adoption.plan import ConfigurationPlan, Plan
 from bihemi.hms.adoption.staging import download_dir, of_same_download, origin_of, staging_dir
 from bihemi.hms.data.labels import class_prior, has_table, read_train
-from bihemi.hms.members.blend_file import adopted_file, write_blend
+from bihemi.hms.members.ensemble import adopted_file, write_blend
 from bihemi.hms.members.member import Member, member_path, recipe_of
-from bihemi.hms.members.recipe_loading import group_name
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe, group_name
 from bihemi.storage.atomic import atomic
 
 log = logging.getLogger(__name__)

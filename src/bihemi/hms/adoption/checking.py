@@ -30,9 +30,9 @@ from bihemi.hms.data.labels import (
 )
 from bihemi.hms.inputs.clips import Clip, clip_at
 from bihemi.hms.members.member import Member
-from bihemi.hms.members.networks import network_with
+from bihemi.hms.members.network import network_with
 from bihemi.hms.members.predictor import Predictor, counting
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe
 from bihemi.progress import progress_bar, with_progress
 from bihemi.storage.tensors import read_tensors
 from bihemi.training.devices import usable_devices

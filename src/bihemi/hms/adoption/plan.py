@@ -14,9 +14,9 @@ from bihemi.hms.adoption.locations import CheckpointLocation, no_checkpoints_cau
 from bihemi.hms.adoption.source import Source, other_ways
 from bihemi.hms.adoption.staging import ConfigurationMembers, of_same_download, origin_of, staging_dir
 from bihemi.hms.data.prepare import free_bytes
-from bihemi.hms.members.blend_file import adopted_file, read_blend
+from bihemi.hms.members.ensemble import adopted_file, read_blend
 from bihemi.hms.members.member import Member
-from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.network import build_network
 from bihemi.storage.settings import Settings
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from bihemi.errors import BihemiError, listing, require
 from bihemi.hms.data.labels import CLASSES
-from bihemi.hms.members.blend_file import adopted_file
-from bihemi.hms.members.recipe_schema import BUILTIN as RECIPES
+from bihemi.hms.members.ensemble import adopted_file
+from bihemi.hms.recipe import BUILTIN as RECIPES
 from bihemi.storage.text import read_json, read_toml
 from bihemi.training.recipes import builtin_names, find_recipe, validate
 

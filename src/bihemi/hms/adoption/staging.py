@@ -10,14 +10,13 @@ from dataclasses import replace
 from pathlib import Path
 
 from bihemi.errors import BihemiError
+from bihemi.hms.adoption.checkpoints import network_from_checkpoint
 from bihemi.hms.adoption.locations import CheckpointLocation, each_file
 from bihemi.hms.adoption.source import Source
 from bihemi.hms.members.changed_code import changed_groups
-from bihemi.hms.members.imported_weights import network_from_checkpoint
 from bihemi.hms.members.member import Member, Origin, member_name, member_path, read_member
-from bihemi.hms.members.networks import network_with
-from bihemi.hms.members.recipe_loading import group_name, load_recipe
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.members.network import network_with
+from bihemi.hms.recipe import Recipe, group_name, load_recipe
 from bihemi.models.network import WindowNetwork
 from bihemi.progress import with_progress
 from bihemi.storage.fingerprint import checksum

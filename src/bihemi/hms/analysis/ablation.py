@@ -10,8 +10,7 @@ import numpy as np
 
 from bihemi.errors import BihemiError, require
 from bihemi.hms.learning.planning import plan_jobs, train
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.recipe_schema import BUILTIN
+from bihemi.hms.recipe import BUILTIN, load_recipe
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.atomic import write_text
 from bihemi.storage.settings import Settings

@@ -16,10 +16,10 @@ from bihemi.hms.analysis.alignment import complete_models, for_each_row, is_pred
 from bihemi.hms.analysis.oof_groups import read_groups
 from bihemi.hms.data.labels import is_high_vote, shares, votes
 from bihemi.hms.data.metrics import by_eeg, losses_by_eeg
-from bihemi.hms.members.blend_file import BLEND_FILE, write_blend
-from bihemi.hms.members.lineup import select_groups
+from bihemi.hms.members.ensemble import BLEND_FILE, write_blend
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.out_of_fold import OofTable, check_same_folds, keys_of
+from bihemi.hms.members.selection import select_groups
 from bihemi.storage.fingerprint import checksum
 
 log = logging.getLogger(__name__)

@@ -26,10 +26,9 @@ from bihemi.hms.data.standard_form import BLOCK_SECONDS
 from bihemi.hms.inputs import encode, encode_all
 from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
 from bihemi.hms.inputs.context import CONTEXT_BINS, CONTEXT_ROWS, standardise_context
-from bihemi.hms.members.lineup import Lineup
+from bihemi.hms.members.ensemble import EnsembleSpec
 from bihemi.hms.members.member import Member
-from bihemi.hms.members.predictor import OnProgress, Predictor, counting
-from bihemi.hms.members.shared_cuts import SharedCuts
+from bihemi.hms.members.predictor import OnProgress, Predictor, SharedCuts, counting
 from bihemi.hms.prediction.row_windows import SHORTEST_SECONDS
 from bihemi.recordings.recording import OpenRecording, Segment
 
@@ -163,13 +162,13 @@ def _check_lengths(recording: OpenRecording) -> None:
 
 
 class Classifier:
-    """The members of a lineup, loaded once and ready for any number of recordings."""
+    """The members of a ensemble, loaded once and ready for any number of recordings."""
 
-    def __init__(self, lineup: Lineup, devices: Sequence[torch.device]) -> None:
-        self.lineup, self.caution = lineup, _caution(lineup.members)
-        self.cuts = SharedCuts([member.recipe for member in lineup.members])
+    def __init__(self, ensemble: EnsembleSpec, devices: Sequence[torch.device]) -> None:
+        self.ensemble, self.caution = ensemble, _caution(ensemble.members)
+        self.cuts = SharedCuts([member.recipe for member in ensemble.members])
         self.predictors = {
-            each.name: Predictor(each.load(), each.recipe, devices, self.cuts) for each in lineup.members
+            each.name: Predictor(each.load(), each.recipe, devices, self.cuts) for each in ensemble.members
         }
         self.streams = list(dict.fromkeys(predictor.view.preprocessing for predictor in self.predictors.values()))
         self.uses_context = any(predictor.view.context for predictor in self.predictors.values())
@@ -180,7 +179,7 @@ class Classifier:
         """(n_windows, 6), for the same windows in each of `streams`."""
         logits = {name: each(clips[each.view.preprocessing], on_rows=advance) for name, each in self.predictors.items()}
         self.cuts.clear()
-        return self.lineup.combine(logits)
+        return self.ensemble.combine(logits)
 
     def _probabilities(self, block: _Block, starts: np.ndarray, advance: Callable[[int], None]) -> np.ndarray:
         contexts: Sequence[np.ndarray | None] = block.contexts(starts) if self.uses_context else [None] * len(starts)

@@ -19,17 +19,14 @@ from bihemi.hms.data.folds import N_FOLDS, labels_with_folds
 from bihemi.hms.data.labels import class_prior, frame_fingerprint
 from bihemi.hms.data.metrics import validation_scores
 from bihemi.hms.inputs.clips import Clip, View
-from bihemi.hms.learning.authors_scores import authors_kl
-from bihemi.hms.learning.job_files import job_files
-from bihemi.hms.learning.review import log_epoch, warn_if_no_better_than_prior
+from bihemi.hms.learning.review import authors_kl, log_epoch, warn_if_no_better_than_prior
 from bihemi.hms.learning.trial.results import Trial, with_choices
 from bihemi.hms.learning.vote_task import VoteTask
-from bihemi.hms.members.member import Member, read_member
-from bihemi.hms.members.networks import build_network, view_of
+from bihemi.hms.members.member import Member, job_files, read_member
+from bihemi.hms.members.network import build_network, load_starting_weights, view_of
 from bihemi.hms.members.out_of_fold import write_oof
 from bihemi.hms.members.predictor import Predictor
-from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.hms.members.starting_weights import load_starting_weights
+from bihemi.hms.recipe import Recipe
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.models.network import WindowNetwork
 from bihemi.storage.atomic import locked, write_json

@@ -15,15 +15,17 @@ from bihemi.hms.data.prepare import prepare
 from bihemi.hms.learning.job import Job, run_job
 from bihemi.hms.learning.trial.results import Trial, log_trial, trial_key
 from bihemi.hms.learning.trial.trying import remembered, try_forms
-from bihemi.hms.learning.versions import change_since, group_for_todays_code
 from bihemi.hms.learning.workload import has_competition_size
-from bihemi.hms.members.changed_code import representative
-from bihemi.hms.members.expectations import Expectations
+from bihemi.hms.members.changed_code import change_since, group_for_todays_code, representative
 from bihemi.hms.members.member import Member, group_members, member_name, member_path, read_member
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import group_name, trains_same_weights
-from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.hms.members.starting_weights import load_starting_weights, patients_seen, weights_file, weights_identity
+from bihemi.hms.members.network import (
+    build_network,
+    load_starting_weights,
+    patients_seen,
+    weights_file,
+    weights_identity,
+)
+from bihemi.hms.recipe import Expectations, Recipe, group_name, trains_same_weights
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.settings import Settings
 from bihemi.training.devices import CPU
@@ -78,8 +80,8 @@ def plan_jobs(
     folds = filled if folds is None else list(dict.fromkeys(folds))
     if empty := [fold for fold in folds if fold not in filled]:
         raise BihemiError(f"--folds: fold {listing(empty)} has no patients; choose among {listing(filled)}")
-    labels_print = frame_fingerprint(labels)
-    folds_print = frame_fingerprint(labels.select("patient_id", "fold").unique().sort("patient_id"))
+    labels_hash = frame_fingerprint(labels)
+    folds_hash = frame_fingerprint(labels.select("patient_id", "fold").unique().sort("patient_id"))
     comparable = has_competition_size(labels) and not is_simulated(settings.raw_data_dir)
     known = _readable_members(settings.model_dir / subfolder)
     jobs: dict[str, tuple[int, Job]] = {}
@@ -90,21 +92,21 @@ def plan_jobs(
         for fold in folds:
             _check_for_rows(settings, recipe, labels, fold)
             file = weights_file(recipe, settings.model_dir, fold)
-            inputs = labels_print, weights_identity(recipe, file)
+            inputs = labels_hash, weights_identity(recipe, file)
             if inputs not in groups:
                 name = group_name(recipe, *inputs)
                 groups[inputs] = group_for_todays_code(name, recipe, known, settings.checkpoint_dir)
             group = groups[inputs]
             others = [each for each in known if each.fold == fold and each.group != group]
-            same = [each for each in others if trains_same_weights(recipe, inputs, each)]
+            same = [each for each in others if trains_same_weights(recipe, inputs, each.recipe, each.group)]
             for other, its_members in group_members(same).items():
                 if other not in changes:
                     changes[other] = change_since(representative(its_members), recipe)
             alike = {each.seed: each.path for each in reversed(same) if not changes[each.group]}
             for rank, seed in enumerate(recipe.seeds if seeds is None else seeds):
                 path = member_path(settings.model_dir / subfolder, member_name(group, fold, seed))
-                member = Member(path, recipe, group, fold, seed, folds_print)
-                job = Job(settings, member, labels_print, file, same_weights=alike.get(seed))
+                member = Member(path, recipe, group, fold, seed, folds_hash)
+                job = Job(settings, member, labels_hash, file, same_weights=alike.get(seed))
                 jobs.setdefault(member.name, (rank, job))
                 known.append(member)  # a later recipe of this call may need no training either
                 if not job.trained and file not in checked:

@@ -13,11 +13,8 @@ from bihemi.errors import BihemiError
 from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.inputs.electrodes import QUALITY_STEPS, unpack
 from bihemi.hms.learning.unlabelled import Piece
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.pretraining_schema import Pretraining
-from bihemi.hms.members.recipe_loading import model_changes
-from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.hms.members.starting_weights import ENCODER_VERSION, encoder_path
+from bihemi.hms.members.network import ENCODER_VERSION, build_network, encoder_path
+from bihemi.hms.recipe import Pretraining, Recipe, model_changes
 from bihemi.models.contrastive import PooledProjector, Projector, nt_xent
 from bihemi.models.network import ChannelNetwork
 from bihemi.models.views import random_view

@@ -1,5 +1,7 @@
-"""What the training loop learns in this competition: the votes of the rows that the recipe draws."""
+"""What is learnt in this competition: which label rows an epoch draws, and the loss on their votes."""
 
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -8,16 +10,102 @@ import torch
 from scipy.special import softmax
 from torch import Tensor
 
-from bihemi.hms.data.labels import MOST_VOTES, VOTE_COLUMNS, is_high_vote, shares, votes
+from bihemi.hms.data.labels import HIGH_VOTES, MOST_VOTES, SPECTROGRAM_OFFSET, VOTE_COLUMNS, is_high_vote, shares, votes
 from bihemi.hms.data.metrics import seeded_rows, validation_scores
 from bihemi.hms.inputs import kind_of
 from bihemi.hms.inputs.clips import Clip, View
-from bihemi.hms.learning.losses import row_weights, vote_loss
-from bihemi.hms.learning.sampling import Groups, batch_positions, group_rows
 from bihemi.hms.members.predictor import Predictor
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Loss, Recipe, Rows
 from bihemi.models.network import WindowNetwork
-from bihemi.training.loop import Batch
+from bihemi.training.loop import Batch, shuffled_batches
+
+_CONTEXT_SECONDS = 600
+
+
+@dataclass(frozen=True)
+class Groups:
+    """In the order of their first rows. All rows are numbered as in the labels."""
+
+    leaders: np.ndarray  # each group's first row
+    candidates: np.ndarray  # the rows that may be drawn, one group after another
+    first: np.ndarray  # where each group begins in `candidates`
+    sizes: np.ndarray
+
+    def draw(self, rng: np.random.Generator) -> np.ndarray:
+        return self.candidates[self.first + rng.integers(0, self.sizes)]
+
+    def middle(self) -> np.ndarray:
+        return self.candidates[self.first + self.sizes // 2]
+
+
+def _most_overlapping(rows: pl.DataFrame) -> pl.DataFrame:
+    """Of each group, the first row whose 10-minute spectrogram shares the most with the group's others."""
+    pairs = rows.select("leader", "row", SPECTROGRAM_OFFSET)
+    apart = (pl.col(SPECTROGRAM_OFFSET) - pl.col(f"{SPECTROGRAM_OFFSET}_right")).abs()
+    shared = (
+        pairs.join(pairs, on="leader").group_by("leader", "row").agg(shared=(_CONTEXT_SECONDS - apart).clip(0).sum())
+    )
+    return shared.sort("shared", "row", descending=[True, False]).unique("leader", keep="first")
+
+
+def group_rows(labels: pl.DataFrame, rows: Rows, allowed: np.ndarray | None = None) -> Groups:
+    """`labels` are sorted by EEG and sub-id. The mask `allowed` leaves rows out altogether."""
+    numbered = labels.with_row_index("row").with_columns(pl.col("row").cast(pl.Int64), total=votes(labels).sum(axis=1))
+    numbered = numbered if allowed is None else numbered.filter(allowed)
+    keys = ["eeg_id", *(VOTE_COLUMNS if rows.group == "votes" else ())]
+    members = numbered.filter(pl.col("total") >= rows.fewest_votes).with_columns(leader=pl.col("row").min().over(keys))
+    if rows.pick == "central":
+        members = _most_overlapping(members)
+    elif rows.pick == "random-alike":
+        members = members.unique("leader").select("leader", *keys[:-1]).join(numbered, on=keys[:-1])
+    members = members.sort("leader", "row")
+    leaders, first, sizes = np.unique(members["leader"].to_numpy(), return_index=True, return_counts=True)
+    return Groups(leaders, members["row"].to_numpy(), first, sizes)
+
+
+def batch_positions(n_rows: int, batch_size: int, last_batch: str, rng: np.random.Generator) -> list[np.ndarray]:
+    """Shuffled. Rows too few for one batch still make one, and no batch is of one row, for batch norm's sake."""
+    if n_rows == 1:
+        return [np.zeros(2, int)]
+    if last_batch == "spread" or n_rows <= batch_size:
+        return shuffled_batches(np.arange(n_rows), batch_size, rng) if n_rows else []
+    batches = np.split(rng.permutation(n_rows), range(batch_size, n_rows, batch_size))
+    if len(batches[-1]) < batch_size and last_batch == "drop":
+        return batches[:-1]
+    return [batch.repeat(2) if len(batch) == 1 else batch for batch in batches]
+
+
+_PLAIN = Loss()
+
+
+def _tier_weights(totals: Tensor, loss: Loss, progress: float) -> Tensor:
+    faded = (torch.tensor(loss.tier_weights) * (1 - loss.tier_fade * progress)).clamp(min=loss.tier_floor)
+    tiers = torch.bucketize(totals - 0.5, torch.tensor(loss.tier_votes, dtype=totals.dtype))
+    weights = torch.cat([faded, torch.ones(1)])[tiers]
+    # Tiers are told by their weights, as in the original, so two that have faded to the floor become one.
+    return weights * len(weights) / (weights[:, None] == weights).sum(dim=1)
+
+
+def row_weights(shares: Tensor, loss: Loss, progress: float, high_votes_only: bool = False) -> Tensor:
+    """`shares` are the vote totals over 28, (batch, heads); `progress` is the share of the epochs that is over."""
+    if loss.weight == "tiers":
+        weights = _tier_weights(shares * MOST_VOTES, loss, progress)
+    elif loss.weight == "equal":
+        weights = torch.ones_like(shares)
+    else:
+        weights = shares if loss.weight == "votes" else shares * (MOST_VOTES / loss.unit_votes)
+    return weights * (shares[:, :1] >= HIGH_VOTES / MOST_VOTES) if high_votes_only else weights
+
+
+def vote_loss(logits: Tensor, targets: Tensor, weights: Tensor, loss: Loss = _PLAIN) -> Tensor:
+    """Logits and targets are (batch, heads, 6), weights (batch, heads). A network of one head learns the first."""
+    targets, weights = targets[:, : logits.shape[1]], weights[:, : logits.shape[1]]
+    predicted = logits.float().log_softmax(dim=-1)
+    if least := loss.least_probability:
+        targets, predicted = targets.clamp(min=least), predicted.clamp(min=math.log(least))
+    divergence = (torch.xlogy(targets, targets) - targets * predicted).sum(dim=-1)
+    return (weights * divergence).sum() / (weights.sum() if loss.weight == "votes" else weights.numel())
+
 
 CURVE_EEGS = 256  # the learning curve is drawn from a sample; the final scores use every row
 

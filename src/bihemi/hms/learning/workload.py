@@ -9,7 +9,7 @@ from bihemi.hms.data.folds import N_FOLDS
 from bihemi.hms.data.labels import SPECTROGRAM_OFFSET, VOTE_COLUMNS
 from bihemi.hms.learning.trial.results import Workload
 from bihemi.hms.learning.vote_task import CURVE_EEGS, epoch_groups
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe
 
 _ROWS, _EEGS = 106_800, 17_089  # in the competition's train.csv
 

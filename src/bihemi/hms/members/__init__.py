@@ -1,1 +1,1 @@
-"""One network and its files: its recipe, weights, out-of-fold table, place in the lineup, and running it."""
+"""Trained networks: one member and its files, whether the code still fits it, the ensemble, and running a network."""

@@ -1,23 +1,27 @@
-"""Notice that the code has changed under a member: it no longer makes of the probes what the member has stored.
+"""Notice that the code has changed under a member, and find the folder that today's code may train into.
 
-A hash of the source would raise an alarm at every comment and every upgrade, so behaviour is compared instead. A
-folder's members share their code, so one of them stands for all.
+The code has changed if it no longer makes of the probes what the member has stored. A hash of the source would raise an
+alarm at every comment and every upgrade, so behaviour is compared instead. A folder's members share their code, so one
+of them stands for all.
 """
 
 import logging
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bihemi.errors import BihemiError, one_line
+from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.members.member import Member, group_members
-from bihemi.storage.tensors import read_tensors
+from bihemi.hms.recipe import Recipe, changed_defaults, is_version_of
+from bihemi.storage.tensors import read_header, read_tensors
 
 if TYPE_CHECKING:
     from torch import Tensor
 
 log = logging.getLogger(__name__)
+
 
 # Other instruction sets and numbers of threads usually move a result by far less than these.
 _LOGIT_TOLERANCE = 2e-3  # of a logit, or of the largest one if that is above 1
@@ -37,7 +41,7 @@ def _have_inputs_changed(today: list[list[float]], stored: Sequence[Sequence[flo
 
 
 def _compare(member: Member, weights: "dict[str, Tensor]") -> str | None:
-    from bihemi.hms.members.networks import run_probes
+    from bihemi.hms.members.network import run_probes
 
     today = run_probes(member.recipe, weights)
     if member.probe_inputs and _have_inputs_changed(today.inputs, member.probe_inputs):
@@ -130,3 +134,62 @@ def without_changed(members: Sequence[Member]) -> list[Member]:
     for each in changed:
         log.warning("%s; it is left out, so delete that folder unless you restore the code", each)
     return kept
+
+
+def change_since(member: Member, recipe: Recipe, weights: "dict[str, Tensor] | None" = None) -> str | None:
+    """Why the member's weights are not what `recipe` learns with today's code. None if nothing shows that."""
+    if member.probe and (keys := changed_defaults(recipe, member.recipe)):
+        return f"{listing(keys)} has another default"
+    return code_change(member, weights)
+
+
+def _checkpoint_member(path: Path) -> Member | None:
+    """Return the member that a training checkpoint is on the way to, if it says."""
+    from bihemi.training.run import CHECKPOINT_VERSION
+
+    try:
+        header = read_header(path, "checkpoint", CHECKPOINT_VERSION).get("about")
+    except BihemiError:  # its own job will report that, and the others can go on
+        return None
+    return Member.from_header(path, header) if header else None
+
+
+def _change_in_folder(recipe: Recipe, members: list[Member], checkpoints: list[Path]) -> str | None:
+    """Check one of a folder's members, or one of its checkpoints if that has a fuller record."""
+    unfinished = [member for member in map(_checkpoint_member, checkpoints) if member]
+    if not (members or unfinished):
+        return None
+    member = representative([*members, *unfinished])
+    if member.path not in checkpoints:
+        return change_since(member, recipe)
+    tensors = read_tensors(member.path)
+    weights = {name.removeprefix("model/"): tensors[name] for name in tensors if name.startswith("model/")}
+    return change_since(member, recipe, weights)
+
+
+def group_for_todays_code(name: str, recipe: Recipe, members: list[Member], checkpoint_dir: Path) -> str:
+    """Return the folder to train into: `name`, unless its members or checkpoints are those of other code.
+
+    Later versions of the folder add 02, 03 and so on to its name.
+    """
+    checkpoints = sorted(checkpoint_dir.glob("*/*.checkpoint"))
+    by_group = group_members(members)
+    groups = {*by_group, *(path.parent.name for path in checkpoints)}
+    versions = [group for group in groups if is_version_of(group, name)]
+    if not versions:
+        return name
+    versions.sort(key=lambda group: (len(group), group), reverse=True)  # the latest first
+    causes = []
+    for group in versions:
+        its_checkpoints = [path for path in checkpoints if path.parent.name == group]
+        cause = _change_in_folder(recipe, by_group.get(group, []), its_checkpoints)
+        if not cause:
+            return group
+        causes.append(cause)
+    latest = versions[0]
+    number = int(latest.removeprefix(name) or 1)
+    new = f"{name}{number + 1:02}"
+    log.warning(
+        "%s: its code has changed, as %s; it is kept, and %s is trained as %s", latest, causes[0], recipe.name, new
+    )
+    return new

@@ -8,7 +8,8 @@ from pathlib import Path, PureWindowsPath
 from typing import TYPE_CHECKING, Any
 
 from bihemi.errors import BihemiError, one_line
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe
+from bihemi.storage.settings import Settings
 from bihemi.storage.tensors import read_header, read_tensors, write_tensors
 from bihemi.training.config import restore
 
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from bihemi.models.network import WindowNetwork
 
 log = logging.getLogger(__name__)
+
 
 FORMAT_VERSION = 1
 ENCODER_FOLDER = "encoders"
@@ -86,7 +88,7 @@ class Member:
 
     def header(self, weights: "dict[str, Tensor]") -> dict[str, Any]:
         """What is stored beside these weights of it."""
-        from bihemi.hms.members.networks import run_probes
+        from bihemi.hms.members.network import run_probes
         from bihemi.training.devices import is_out_of_memory
 
         fields = {key: value for key, value in asdict(self).items() if key not in ("path", "origin")}
@@ -129,7 +131,7 @@ class Member:
 
     def load(self) -> "WindowNetwork":
         """The network, on the CPU and in evaluation mode."""
-        from bihemi.hms.members.networks import network_with
+        from bihemi.hms.members.network import network_with
         from bihemi.training.devices import is_out_of_memory
 
         try:
@@ -186,3 +188,14 @@ def group_members(members: Sequence[Member]) -> dict[str, list[Member]]:
     for member in members:
         groups.setdefault(member.group, []).append(member)
     return groups
+
+
+def job_files(settings: Settings, name: str) -> dict[str, Path]:
+    """The files of the member of this name, by role. A job that finishes writes the last two and deletes the first."""
+    member = member_path(settings.model_dir, name)
+    return {
+        "checkpoint": settings.checkpoint_dir / f"{name}.checkpoint",
+        "log": settings.logs_dir / f"{name}.json",
+        "member": member,
+        "oof": oof_path(member),
+    }

@@ -13,10 +13,9 @@ import torch
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.data.labels import read_test
 from bihemi.hms.inputs.clips import Clip
-from bihemi.hms.members.lineup import Lineup
+from bihemi.hms.members.ensemble import EnsembleSpec
 from bihemi.hms.members.member import Member
-from bihemi.hms.members.predictor import OnProgress, Predictor, counting
-from bihemi.hms.members.shared_cuts import SharedCuts
+from bihemi.hms.members.predictor import OnProgress, Predictor, SharedCuts, counting
 from bihemi.hms.prediction.row_windows import RowWindows
 from bihemi.hms.prediction.submission import write_submission
 from bihemi.training.devices import CPU, usable_devices
@@ -62,7 +61,7 @@ def _member_logits(
 
 
 def predict_test_set(
-    lineup: Lineup,
+    ensemble: EnsembleSpec,
     raw_dir: Path,
     clean_dir: Path,
     output: Path,
@@ -78,7 +77,7 @@ def predict_test_set(
     unreadable recording gets the training prior and a member that fails is left out.
     """
     deadline = time.monotonic() + budget_seconds
-    rows, members = read_test(raw_dir), lineup.members
+    rows, members = read_test(raw_dir), ensemble.members
     streams = list(dict.fromkeys(member.recipe.preprocessing for member in members))
     context = any(member.load().uses_context for member in {member.group: member for member in members}.values())
     preparing = time.monotonic()
@@ -113,8 +112,8 @@ def predict_test_set(
             log.warning("time ran out in the first member; %d more rows get the training prior", (~reached).sum())
             readable, result = readable[reached], result[reached]
         logits[member.name], outcome.member_seconds[member.name] = result, seconds
-        probabilities = np.tile(lineup.prior, (len(rows), 1))
-        probabilities[readable] = lineup.combine(logits)
+        probabilities = np.tile(ensemble.prior, (len(rows), 1))
+        probabilities[readable] = ensemble.combine(logits)
         write_submission(output, rows["eeg_id"].to_numpy(), probabilities)
         log.info("%s: %d rows in %.1f s, %.1f a second", member.name, len(readable), seconds, len(readable) / seconds)
         if not reached.all():

@@ -19,11 +19,10 @@ from bihemi.delivery.laptop.training.records import TRIAL_SUFFIX, RunRecords
 from bihemi.delivery.names import TRAINING_LIMITS, TRIAL_LIMITS, Purpose, TimeLimits, flat_name
 from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.learning.job import Job
-from bihemi.hms.learning.job_files import job_files
 from bihemi.hms.learning.trial.trying import other_forms
 from bihemi.hms.learning.workload import workload
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.starting_weights import hub_weights, load_starting_weights
+from bihemi.hms.members.member import job_files
+from bihemi.hms.members.network import build_network, hub_weights, load_starting_weights
 from bihemi.hms.simulator.marker import MARKER, is_simulated
 from bihemi.storage.atomic import write_json
 from bihemi.storage.fingerprint import checksum, fingerprint

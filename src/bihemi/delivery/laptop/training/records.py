@@ -12,7 +12,7 @@ from bihemi.delivery.job_spec import FORMAT_VERSION
 from bihemi.delivery.names import TRAINING_LIMITS
 from bihemi.errors import BihemiError
 from bihemi.hms.learning.trial.results import Trial, trial_key
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe
 from bihemi.storage.atomic import write_json
 from bihemi.storage.settings import Settings
 from bihemi.storage.text import check_format_version, read_json

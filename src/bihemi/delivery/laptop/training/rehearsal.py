@@ -16,10 +16,9 @@ from bihemi.delivery.laptop.training.results import store_results
 from bihemi.delivery.names import TRAINING_LIMITS
 from bihemi.errors import BihemiError
 from bihemi.hms.data.labels import VOTE_COLUMNS, read_train
-from bihemi.hms.learning.job_files import job_files
 from bihemi.hms.learning.planning import plan_jobs
-from bihemi.hms.members.member import read_member
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.members.member import job_files, read_member
+from bihemi.hms.recipe import Recipe
 from bihemi.hms.simulator.dataset import simulate
 from bihemi.storage.atomic import locked, write_text
 from bihemi.storage.links import link

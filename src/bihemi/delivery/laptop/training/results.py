@@ -13,7 +13,7 @@ from bihemi.delivery.job_spec import FORMAT_VERSION
 from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.learning.job import epochs_in
-from bihemi.hms.learning.job_files import job_files
+from bihemi.hms.members.member import job_files
 from bihemi.storage.atomic import atomic, locked
 from bihemi.storage.fingerprint import checksum
 from bihemi.storage.settings import Settings

@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from bihemi.hms.data.traces import CLASS_COLOURS, CLASS_NAMES, draw_traces
 from bihemi.hms.inputs.clips import Clip
-from bihemi.hms.members.expectations import MARGIN, Expectations
+from bihemi.hms.recipe import MARGIN, Expectations
 
 
 def learning_curves(histories: dict[str, list[list[dict[str, Any]]]], expected: dict[str, Expectations]) -> Figure:

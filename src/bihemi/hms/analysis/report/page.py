@@ -24,7 +24,7 @@ from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, class_prior, is_high_vot
 from bihemi.hms.data.metrics import by_eeg
 from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
 from bihemi.hms.learning.job import log_path
-from bihemi.hms.members.blend_file import BLEND_FILE, read_blend
+from bihemi.hms.members.ensemble import BLEND_FILE, read_blend
 from bihemi.hms.members.member import find_members
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.atomic import write_text

@@ -16,9 +16,9 @@ from bihemi.errors import BihemiError
 from bihemi.hms.inputs import cut_windows
 from bihemi.hms.learning.vote_task import Step, VoteTask
 from bihemi.hms.members.member import Member, read_member
-from bihemi.hms.members.networks import build_network
+from bihemi.hms.members.network import build_network
 from bihemi.hms.members.predictor import GPU_BATCH, Predictor
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe
 from bihemi.training.devices import peak_process_bytes
 from bihemi.training.loop import epoch_batches
 from bihemi.training.run import Run

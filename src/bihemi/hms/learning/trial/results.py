@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from bihemi.errors import BihemiError
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.recipe import Recipe
 from bihemi.storage.fingerprint import fingerprint
 
 log = logging.getLogger(__name__)

@@ -15,8 +15,8 @@ from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.learning.job import training_clips, training_entries
 from bihemi.hms.learning.vote_task import VoteTask
 from bihemi.hms.learning.workload import made_up_labels
-from bihemi.hms.members.networks import build_network, view_of
-from bihemi.hms.members.recipe_schema import Recipe
+from bihemi.hms.members.network import build_network, view_of
+from bihemi.hms.recipe import Recipe
 from bihemi.models.network import WindowNetwork
 from bihemi.storage.settings import Settings
 

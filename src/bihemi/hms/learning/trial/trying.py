@@ -27,9 +27,8 @@ from bihemi.hms.learning.trial.results import (
 )
 from bihemi.hms.learning.trial.sample import noise_task, real_task
 from bihemi.hms.learning.vote_task import VoteTask
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_schema import Recipe
-from bihemi.hms.members.starting_weights import load_starting_weights
+from bihemi.hms.members.network import build_network, load_starting_weights
+from bihemi.hms.recipe import Recipe
 from bihemi.storage.atomic import write_json
 from bihemi.storage.fingerprint import fingerprint
 from bihemi.storage.settings import Settings

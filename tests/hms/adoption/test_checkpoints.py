@@ -6,10 +6,9 @@ import pytest
 import torch
 
 from bihemi.errors import BihemiError
-from bihemi.hms.members.imported_weights import network_from_checkpoint
-from bihemi.hms.members.misfits import MisfitError
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.adoption.checkpoints import network_from_checkpoint
+from bihemi.hms.members.network import MisfitError, build_network
+from bihemi.hms.recipe import load_recipe
 from bihemi.models.mel import mel_filters
 
 

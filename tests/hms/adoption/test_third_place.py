@@ -7,17 +7,14 @@ import pytest
 import torch
 
 from bihemi.errors import BihemiError
+from bihemi.hms.adoption.checkpoints import network_from_checkpoint
 from bihemi.hms.data.cache import read_eeg
 from bihemi.hms.inputs import cut_windows, encode
 from bihemi.hms.inputs.clips import Clip
-from bihemi.hms.members.expectations import Expectations
-from bihemi.hms.members.imported_weights import network_from_checkpoint
-from bihemi.hms.members.misfits import MisfitError
-from bihemi.hms.members.networks import build_network, view_of
-from bihemi.hms.members.recipe_loading import load_recipe
-from bihemi.hms.members.starting_weights import load_starting_weights
+from bihemi.hms.members.network import MisfitError, build_network, load_starting_weights, view_of
+from bihemi.hms.recipe import Expectations, load_recipe
 from bihemi.models.network import TYPICAL_MILLIVOLTS
-from tests.hms.members import standin_weights
+from tests.hms.adoption import standin_weights
 
 RECIPES = {
     "cfg_1": "mixnet-1",

@@ -16,11 +16,11 @@ import pytest
 import torch
 
 from bihemi.errors import BihemiError
-from bihemi.hms.members.imported_weights import network_from_checkpoint
+from bihemi.hms.adoption.checkpoints import network_from_checkpoint
 from bihemi.hms.members.member import find_members
-from bihemi.hms.members.networks import build_network
-from bihemi.hms.members.recipe_loading import load_recipe
+from bihemi.hms.members.network import build_network
 from bihemi.hms.prediction.submission import check_submission
+from bihemi.hms.recipe import load_recipe
 from tests.helpers import errors, make_project
 
 SMALL = "model.trunk=test_efficientnet"

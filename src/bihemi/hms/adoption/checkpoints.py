@@ -1,0 +1,238 @@
+"""Other people's weights: a checkpoint of a recipe's original code, from PyTorch or Keras, as our network."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from bihemi.errors import BihemiError, listing, one_line, require
+from bihemi.hms.data.labels import class_prior, has_table, read_train
+from bihemi.hms.members.member import Member, member_name, member_path
+from bihemi.hms.members.network import MisfitError, build_network, check_state_dict
+from bihemi.hms.recipe import Recipe, group_name
+from bihemi.models.hemispheric import vipeegnet
+from bihemi.models.mel import MelDecibels
+from bihemi.models.network import WindowNetwork
+from bihemi.storage.atomic import locked
+from bihemi.storage.settings import Settings
+from bihemi.storage.tensors import read_tensors
+from bihemi.storage.text import first_bytes
+
+_WINDOW, _FILTER_BANK = ".spectrogram.window", ".mel_scale.fb"
+_TOLERANCE = 0.01  # both peak at 1; this allows for a checkpoint in bfloat16
+
+
+def is_spectrogram_constant(name: str) -> bool:
+    return name.endswith((_WINDOW, _FILTER_BANK))
+
+
+def _agree(stored: Tensor, own: np.ndarray) -> bool:
+    return stored.shape == own.shape and np.allclose(stored.double().numpy(), own, rtol=0, atol=_TOLERANCE)
+
+
+def _differences(window: Tensor | None, bank: Tensor | None, own: MelDecibels) -> Iterator[str]:
+    if window is not None and not _agree(window, own.taper):
+        if window.numel() != own.window:
+            yield f"a window of {window.numel()} samples where the recipe has {own.window}"
+        else:
+            yield "another window than the recipe's periodic Hann window"
+    if bank is not None and not _agree(bank, own.filter_bank):
+        if bank.ndim == 2 and bank.shape != own.filter_bank.shape:
+            theirs = f"{bank.shape[1]} mel bands from an FFT of {2 * (len(bank) - 1)}"
+            yield f"{theirs} where the recipe has {own.filter_bank.shape[1]} from {own.n_fft}"
+        else:
+            yield "mel bands at other frequencies or of another height than the recipe's"
+
+
+def spectrogram_differences(constants: dict[str, Tensor], network: WindowNetwork) -> list[str]:
+    """Say how a checkpoint's spectrograms differ from the network's. Without any constants there is nothing to say.
+
+    `constants` are named after the network's layers, as in `zoom.spectrogram.window`.
+    """
+    if not constants:
+        return []
+    own = {name: layer for name, layer in network.named_modules() if isinstance(layer, MelDecibels)}
+    stored = {name.removesuffix(_WINDOW).removesuffix(_FILTER_BANK) for name in constants}
+    found = [f"it has a {listing([name])} spectrogram where the recipe has none" for name in sorted(stored - set(own))]
+    for name, layer in own.items():
+        if name not in stored:
+            found.append(f"it has no {name} spectrogram where the recipe has one")
+        for difference in _differences(constants.get(name + _WINDOW), constants.get(name + _FILTER_BANK), layer):
+            found.append(f"its {name} spectrogram has {difference}")
+    return found
+
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# For each of Keras's classes: our names for its tensors, in its order, and the transposition from its axes to ours.
+_LAYERS: dict[str, dict[str, tuple[int, ...]]] = {
+    "conv2d": {"weight": (3, 2, 0, 1), "bias": (0,)},
+    "depthwise_conv2d": {"weight": (2, 3, 0, 1), "bias": (0,)},
+    "batch_normalization": dict.fromkeys(("weight", "bias", "running_mean", "running_var"), (0,)),
+}
+
+
+def is_hdf5(path: Path) -> bool:
+    return first_bytes(path, len(_SIGNATURE)) == _SIGNATURE
+
+
+def _keras_class(layer: nn.Module) -> str | None:
+    if isinstance(layer, nn.Conv2d):
+        return "conv2d" if layer.groups == 1 else "depthwise_conv2d"
+    return "batch_normalization" if isinstance(layer, nn.BatchNorm2d) else None
+
+
+def _layout(network: vipeegnet.Network) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """For each dataset that the file must have: our tensor's name, and the transposition that gives it."""
+    layout: dict[str, tuple[str, tuple[int, ...]]] = {
+        "layers/time_distributed/layer/vars/0": ("filters", (2, 1, 0)),
+        "layers/dense/vars/0": ("head.weight", (1, 0)),
+        "layers/dense/vars/1": ("head.bias", (0,)),
+    }
+    seen: Counter[str] = Counter()
+    for name, layer in network.trunk.named_modules(prefix="trunk"):
+        if kind := _keras_class(layer):
+            theirs = f"{kind}_{seen[kind]}" if seen[kind] else kind
+            seen[kind] += 1
+            for number, (part, axes) in enumerate(_LAYERS[kind].items()):
+                if getattr(layer, part) is not None:
+                    layout[f"layers/functional/layers/{theirs}/vars/{number}"] = f"{name}.{part}", axes
+    return layout
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except BihemiError:
+        raise
+    except Exception as error:  # h5py raises many types for a damaged file
+        raise BihemiError(f"{path}: not a whole Keras file ({one_line(error)}); copy it again, or delete it") from error
+
+
+def _weight_datasets(file: Any, path: Path) -> dict[str, Any]:
+    """The datasets of the model and its layers, still unread. HDF5 can point into other files, which is refused."""
+    import h5py
+
+    links: dict[str, Any] = {}
+    file.visititems_links(links.__setitem__)  # this follows neither soft nor external links
+    datasets = {}
+    for name, link in links.items():
+        item = file[name] if isinstance(link, h5py.HardLink) else None
+        is_dataset = isinstance(item, h5py.Dataset)
+        if item is None or (is_dataset and (item.external or item.is_virtual)):
+            raise BihemiError(
+                f"{path}: {listing([name])} is a link or has external storage, and so could read other files; "
+                "take the file as Keras saved it"
+            )
+        name = name.replace("\\", "/")  # some versions of Keras write Windows's separator
+        if is_dataset and name.startswith(("layers/", "vars/")):
+            datasets[name] = item
+    return datasets
+
+
+def _values(name: str, dataset: Any) -> np.ndarray:
+    require(dataset.dtype.kind == "f", f"{name} does not hold floating-point numbers")
+    require(dataset.id.get_storage_size(), f"{name} was never written")  # it would read as zeros
+    return dataset[()].astype(np.float32)
+
+
+def read_keras_weights(path: Path, network: WindowNetwork) -> dict[str, Tensor]:
+    """The file's weights, under the network's names and in its shapes.
+
+    It raises ValueError if the file is not of that network, and BihemiError if it cannot be read.
+    """
+    import h5py
+
+    if not isinstance(network, vipeegnet.Network):
+        raise ValueError("it is of the wrong kind: only vipeegnet is read from Keras's HDF5 files")
+    layout, own = _layout(network), network.state_dict()
+    unknown = own.keys() - {ours for ours, _ in layout.values()}
+    require(all("num_batches" in name for name in unknown), f"it cannot be matched with trunk {network.trunk_name}")
+    wanted = {name: tuple(own[ours].shape[i] for i in np.argsort(axes)) for name, (ours, axes) in layout.items()}
+    with _reading(path):
+        file = h5py.File(path, "r", locking=False)  # a read-only or network disk may not allow locks
+    with file:
+        with _reading(path):
+            datasets = _weight_datasets(file, path)
+            found = {name: dataset.shape for name, dataset in datasets.items()}
+        if not found:
+            raise BihemiError(f"{path}: this HDF5 file has no layers as Keras 3 saves them; give a .weights.h5 file")
+        check_state_dict(found, wanted)
+        with _reading(path):
+            return {
+                ours: torch.from_numpy(_values(name, datasets[name])).permute(axes)
+                for name, (ours, axes) in layout.items()
+            }
+
+
+def _renamed(tensors: dict[str, Tensor], renames: tuple[tuple[str, str], ...]) -> dict[str, Tensor]:
+    def ours(name: str) -> str:
+        for pattern, replacement in ((r"^(module\.|_orig_mod\.)+", ""), *renames):
+            name = re.sub(pattern, replacement, name)
+        return name
+
+    return {new: tensor for name, tensor in tensors.items() if (new := ours(name))}
+
+
+def _tensors_for(network: WindowNetwork, file: Path) -> dict[str, Tensor]:
+    """The file's tensors under the network's names. Raises ValueError unless they are that network's."""
+    if is_hdf5(file):
+        return read_keras_weights(file, network)
+    tensors = read_tensors(file)
+    tensors = tensors if tensors.keys() == network.state_dict().keys() else _renamed(tensors, network.renames)
+    constants = {name: tensors.pop(name) for name in list(tensors) if is_spectrogram_constant(name)}
+    own = {
+        name: tensor for name, tensor in network.state_dict().items() if name in tensors or "num_batches" not in name
+    }
+    check_state_dict(
+        {name: each.shape for name, each in tensors.items()}, {name: each.shape for name, each in own.items()}
+    )
+    differences = spectrogram_differences(constants, network)
+    require(not differences, ", and ".join(differences))
+    return tensors
+
+
+def network_from_checkpoint(file: Path, recipe: Recipe) -> WindowNetwork:
+    """The recipe's network with the weights of a PyTorch, safetensors or Keras file, on the CPU and in evaluation mode.
+
+    A file that does not fit the recipe raises MisfitError, and an unreadable or damaged one another BihemiError.
+    """
+    network = build_network(recipe)
+    try:
+        tensors = _tensors_for(network, file)
+    except ValueError as error:
+        raise MisfitError(f"{file}: for recipe {recipe.name} {error}") from None
+    faults = {
+        "non-finite values": [name for name, tensor in tensors.items() if not tensor.isfinite().all()],
+        "negative variances": [name for name in tensors if name.endswith("running_var") and (tensors[name] < 0).any()],
+    }
+    for fault, names in faults.items():
+        if names:
+            raise BihemiError(f"{file}: it has {fault} in {listing(names, 2)}; copy it again, or take another")
+    network.load_state_dict(network.state_dict() | tensors)
+    return network.eval()
+
+
+def import_weights(settings: Settings, file: Path, recipe: Recipe, fold: int, seed: int) -> Member:
+    try:
+        network = network_from_checkpoint(file, recipe)
+    except MisfitError as error:
+        raise BihemiError(f"{error}; name with --recipe the model that this is a checkpoint of") from None
+    prior = None
+    if has_table(settings.raw_data_dir, "train"):
+        prior = tuple(class_prior(read_train(settings.raw_data_dir)).tolist())
+    group = group_name(recipe, "imported")
+    path = member_path(settings.model_dir, member_name(group, fold, seed))
+    member = Member(path, recipe, group, fold, seed, prior=prior)
+    with locked(member.path):
+        if not member.path.exists():
+            member.save(network)
+        elif not all(torch.equal(old, network.state_dict()[name]) for name, old in read_tensors(member.path).items()):
+            raise BihemiError(f"{member.path}: other weights are already there; use another --seed, or delete it")
+    return member
