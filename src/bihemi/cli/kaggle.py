@@ -1,7 +1,6 @@
-"""From the competition's data to a leaderboard score."""
+"""The `bihemi kaggle` commands, which lead from the competition's data to a leaderboard score."""
 
 import logging
-import shlex
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
@@ -28,7 +27,7 @@ app = typer.Typer(
 
 Hours = Annotated[float | None, Option(help=f"The kernel's time budget. Default: {names.DEFAULT_HOURS}.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the kaggle commands instead of running them.")]
-_PUSH_ROWS = 24
+_PUSH_ROWS = 24  # on which a push rehearses first
 _MANY_MEMBERS = 40  # more would keep a laptop for half an hour on those rows, so they rehearse on the visible one
 
 
@@ -45,8 +44,10 @@ def download(
     settings = load_settings(settings_file)
     download(settings.raw_data_dir, small)
     print(settings.raw_data_dir)
-    without_data = f"{settings.command('adopt third-place vipeegnet')}, or {settings.command('kaggle train --trial')}"
-    o.next_step(without_data if small else settings.command("prepare"))
+    if small:
+        o.next_step(f"{settings.command('adopt third-place vipeegnet')}, or {settings.command('kaggle train --trial')}")
+    else:
+        o.next_step(settings.command("prepare"))
 
 
 app.command()(kaggle_training.train)
@@ -94,12 +95,12 @@ def rehearse(
         if rows or hours is not None:
             raise BihemiError("--rows and --hours are for the kernel that predicts; leave them out with --training")
         _rehearse_training(settings, recipe, overrides or [], layout, image_versions)
-        given = [*(f"--recipe={name}" for name in recipe or ()), *(f"--set={each}" for each in overrides or ())]
-        o.next_step(settings.command(shlex.join(["kaggle", "train", *given, "--trial"])))
+        o.next_step(kaggle_training.train_command(settings, recipe, overrides, trial=True))
         return
     if overrides:
         raise BihemiError("--set changes how members are trained; leave it out, or add --training")
-    made = make_bundle(settings, owner_of(settings) if settings.kaggle_username else "your-name", recipe, hours)
+    owner = owner_of(settings) if settings.kaggle_username else "your-name"  # a rehearsal needs no account
+    made = make_bundle(settings, owner, recipe, hours)
     _rehearse(settings, made, rows, layout, image_versions)
     o.next_step(settings.command("kaggle push"))
 
@@ -107,13 +108,15 @@ def rehearse(
 def _rehearse_training(
     settings: Settings, given: list[str] | None, overrides: list[str], layout: str, image_versions: bool
 ) -> None:
+    """Rehearse the training kernel on these recipes, and print what it did."""
     from bihemi.delivery.laptop.rehearsal import image_packages
-    from bihemi.delivery.laptop.training.rehearsal import BRIEFLY, rehearse_training
+    from bihemi.delivery.laptop.training.bundle import REHEARSAL_OVERRIDES, rehearse_training
     from bihemi.hms.recipe import chosen_recipes, load_recipe
 
-    recipes = [load_recipe(name, [*overrides, *BRIEFLY]) for name in chosen_recipes(settings, given)]
-    summary = rehearse_training(settings, recipes, layout, image_packages(settings) if image_versions else None)
-    print(f"trained on simulated EEG, fetched and loaded: a member of {listing(r.name for r in recipes)}")
+    recipes = [load_recipe(name, [*overrides, *REHEARSAL_OVERRIDES]) for name in chosen_recipes(settings, given)]
+    packages = image_packages(settings) if image_versions else None
+    summary = rehearse_training(settings, recipes, layout, packages)
+    print(f"trained on simulated EEG, fetched and loaded: a member of {listing(recipe.name for recipe in recipes)}")
     summaries.print_versions(summary["versions"])
     print(f"time: {summary['seconds']:.0f} s on {listing(summary['devices'])}")
 
@@ -121,21 +124,25 @@ def _rehearse_training(
 def _rehearse(
     settings: Settings, made: "Bundle", rows: int | None, layout: str = "current", image_versions: bool = False
 ) -> None:
+    """Rehearse the kernel that predicts, and print what it did and how long the hidden run would take."""
     from bihemi.delivery.laptop.rehearsal import image_packages, rehearse
 
-    result = rehearse(settings, made, rows, layout, image_packages(settings) if image_versions else None)
-    summary, projected = result.summary, result.projected_seconds / 3600
+    packages = image_packages(settings) if image_versions else None
+    result = rehearse(settings, made, rows, layout, packages)
+    summary = result.summary
+    projected_hours = result.projected_seconds / 3600
+    n_finished = len(summary["member_seconds"])
     peak = f"{summary['peak_bytes'] / 1e9:.2f} GB" if summary["peak_bytes"] else "unknown"
     print(f"{result.submission}: {summary['rows']} valid rows, {summary['predicted']} predicted")
-    print(
-        f"members: {len(summary['member_seconds'])} of {len(made.manifest['members'])} on {listing(summary['devices'])}"
-    )
+    print(f"members: {n_finished} of {len(made.manifest['members'])} on {listing(summary['devices'])}")
     summaries.print_versions(summary["versions"])
     print(f"time: {summary['seconds']:.0f} s; peak memory: {peak}")
-    rough = " (too high from so few rows; use --rows 200)" if summary["rows"] < _PUSH_ROWS else ""
-    print(f"projected to {names.HIDDEN_ROWS:,} rows on this machine: {60 * projected:.1f} minutes{rough}")
-    if projected > made.manifest["hours"] and not rough:
-        aside = "; that is a CPU's speed, and Kaggle's GPUs are far quicker" * (summary["devices"] == ["cpu"])
+
+    has_few_rows = summary["rows"] < _PUSH_ROWS
+    caveat = " (too high from so few rows; use --rows 200)" if has_few_rows else ""
+    print(f"projected to {names.HIDDEN_ROWS:,} rows on this machine: {60 * projected_hours:.1f} minutes{caveat}")
+    if projected_hours > made.manifest["hours"] and not has_few_rows:
+        aside = "; that is a CPU's speed, and Kaggle's GPUs are far quicker" if summary["devices"] == ["cpu"] else ""
         log.warning("at this speed the %g-hour budget would leave members out%s", made.manifest["hours"], aside)
 
 
@@ -163,7 +170,8 @@ def push(
         o.print_kaggle_commands(push_commands(settings, made, owner))
         return
     check_quota(settings)
-    _rehearse(settings, made, _PUSH_ROWS if len(made.manifest["members"]) <= _MANY_MEMBERS else None)
+    rows = _PUSH_ROWS if len(made.manifest["members"]) <= _MANY_MEMBERS else None
+    _rehearse(settings, made, rows)
     record = push(settings, made, owner, wait_minutes)
     print(f"{record['kernel']} version {record['version']} ran on Kaggle and wrote a valid submission.csv")
     o.next_step(f"{settings.command('kaggle submit')}, which spends a submission")
@@ -185,13 +193,15 @@ def submit(
     if message and message.startswith("-"):
         raise BihemiError("--message: the kaggle command would take a leading hyphen for an option; reword it")
     if dry_run:
-        record = pushed_kernel(settings, version) or {
-            "kernel": inference_kernel(settings),
-            "version": "VERSION",
-        }
+        record = pushed_kernel(settings, version)
+        if not record:
+            record = {"kernel": inference_kernel(settings), "version": "VERSION"}
         print(command_line(submit_command(record["kernel"], record["version"], message or "bihemi")))
         return
     scores, validation = submit(settings, version, message, again)
-    print("leaderboard: " + ", ".join(f"{board} {score}" for board, score in sorted(scores.items(), reverse=True)))
+    public_first = sorted(scores.items(), reverse=True)
+    print("leaderboard: " + ", ".join(f"{board} {score}" for board, score in public_first))
     local = f"{validation['kl']:.4f} ({validation['of']})" if validation else "none recorded"
-    print(f"local validation: {local}" + (", on simulated data" if is_simulated(settings.raw_data_dir) else ""))
+    if is_simulated(settings.raw_data_dir):
+        local += ", on simulated data"
+    print(f"local validation: {local}")

@@ -11,15 +11,15 @@ from typer import Option
 
 from bihemi.cli import options as o
 from bihemi.cli import summaries
+from bihemi.delivery.laptop.account import FEWEST_RUN_HOURS, Quota, gpu_quota
 from bihemi.delivery.laptop.metadata import owner_of
-from bihemi.delivery.laptop.quota import FEWEST_RUN_HOURS, Quota, gpu_quota
 from bihemi.delivery.names import TRAINING_LIMITS, TRIAL_LIMITS
 from bihemi.errors import BihemiError, listing
 from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
     from bihemi.delivery.laptop.training.bundle import Request
-    from bihemi.delivery.laptop.training.forecast import Forecast
+    from bihemi.delivery.laptop.training.records import Forecast, History
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,6 @@ def train(
     the same command takes that run up and starts no second one.
     """
     from bihemi.delivery.laptop.training.bundle import Request
-    from bihemi.delivery.laptop.training.runs import training_commands
     from bihemi.hms.learning.planning import plan_jobs
     from bihemi.hms.recipe import load_recipe
 
@@ -56,25 +55,41 @@ def train(
         raise BihemiError("--trial is one short run; leave out --runs")
     recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in _recipe_names(settings, recipe)]
     jobs = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
-    request = Request(settings, jobs, owner, min(hours, TRIAL_LIMITS.most) if trial else hours, trial)
+    limit = min(hours, TRIAL_LIMITS.most) if trial else hours
+    request = Request.of(settings, jobs, owner, limit, is_trial=trial)
     if dry_run:
-        commands = training_commands(request)
-        if not trial:  # as comments, so that the output stays a script
-            expected = _forecast(request)
-            for each in expected:
-                print(f"# {summaries.job_line(each.job, each.hours)}")
-            print(f"# {_rest(request, expected, hours)}")
-        o.print_kaggle_commands(commands)
+        _dry_run(request)
     elif trial:
         _try(request, hours)
-        given = {"recipe": recipe, "folds": [folds], "seeds": [seeds], "epochs": [epochs], "set": overrides}
-        words = [f"--{option}={value}" for option, values in given.items() for value in values or () if value]
-        o.next_step(settings.command(shlex.join(["kaggle", "train", *words])))
+        o.next_step(train_command(settings, recipe, overrides, folds=folds, seeds=seeds, epochs=epochs))
     else:
         _train(request, runs)
 
 
+def train_command(
+    settings: Settings,
+    recipes: list[str] | None,
+    overrides: list[str] | None,
+    *,
+    folds: str | None = None,
+    seeds: str | None = None,
+    epochs: int | None = None,
+    trial: bool = False,
+) -> str:
+    """Return the line of `bihemi kaggle train` with these options, to be named as the next step."""
+    words = ["kaggle", "train"]
+    words += [f"--recipe={name}" for name in recipes or () if name]
+    for option, value in {"--folds": folds, "--seeds": seeds, "--epochs": epochs}.items():
+        if value:
+            words.append(f"{option}={value}")
+    words += [f"--set={override}" for override in overrides or () if override]
+    if trial:
+        words.append("--trial")
+    return settings.command(shlex.join(words))
+
+
 def _recipe_names(settings: Settings, given: list[str] | None) -> list[str]:
+    """Return the recipes to train, with a warning if neither the options nor the settings name any."""
     from bihemi.hms.recipe import DEFAULT_ENSEMBLE, UNLISTED_ENSEMBLE, chosen_recipes
 
     if given or settings.recipes is not None:
@@ -83,121 +98,157 @@ def _recipe_names(settings: Settings, given: list[str] | None) -> list[str]:
     log.warning(
         "%s has no RECIPES, so your GPU hours go to %s, of which %s have no published score. "
         'For the models that have one, stop this command and add "RECIPES": %s',
-        *(settings.file, listing(UNLISTED_ENSEMBLE), listing(unscored), json.dumps(DEFAULT_ENSEMBLE)),
+        settings.file,
+        listing(UNLISTED_ENSEMBLE),
+        listing(unscored),
+        json.dumps(DEFAULT_ENSEMBLE),
     )
     return list(UNLISTED_ENSEMBLE)
 
 
-def _forecast(request: "Request") -> list["Forecast"]:
-    from bihemi.delivery.laptop.training.forecast import forecast
-    from bihemi.delivery.laptop.training.records import RunRecords
-    from bihemi.hms.data.folds import labels_with_folds
+def _dry_run(request: "Request") -> None:
+    """Print the `kaggle` commands. The jobs come before them as comments, so that the output stays a script."""
+    from bihemi.delivery.laptop.training.runs import training_commands
 
-    return forecast(request.jobs, labels_with_folds(request.settings), RunRecords(request.settings))
-
-
-def _rest(request: "Request", expected: Sequence["Forecast"], hours_a_run: float) -> str:
-    from bihemi.delivery.laptop.training.forecast import quota_hours
-    from bihemi.delivery.laptop.training.records import RunRecords
-
-    quota = quota_hours([each.hours for each in expected], RunRecords(request.settings))
-    n_runs = math.ceil(quota / hours_a_run)
-    line = f"the rest: about {quota:.2f} hours of quota, which counts both GPUs once (runs: {n_runs})"
-    if any(each.basis == "rough guess" for each in expected):
-        line += "; until `bihemi kaggle train --trial` has timed every recipe, that is a rough guess"
-    return line
+    commands = training_commands(request)
+    if not request.is_trial:
+        forecasts = request.forecast()
+        for each in forecasts:
+            print(f"# {summaries.job_line(each.job, each.hours)}")
+        print(f"# {_remaining_hours_line(request, forecasts, request.hours)}")
+    o.print_kaggle_commands(commands)
 
 
-def _history(request: "Request") -> dict[str, dict[str, Any]]:
-    from bihemi.delivery.laptop.training.records import RunRecords
-
-    return RunRecords(request.settings).history
-
-
-def _try(request: "Request", hours_a_run: float) -> None:
+def _try(request: "Request", hours_per_run: float) -> None:
+    """Run the trials on Kaggle, and print what they found even if some failed."""
     from bihemi.delivery.laptop.training.runs import try_on_kaggle
 
-    before = _history(request)
+    before = request.records.history
     try:
         try_on_kaggle(request)
     finally:
-        if new := [run for name, run in _history(request).items() if run.get("trials") and run != before.get(name)]:
-            _print_trials(request, new[-1]["trials"])
-            summaries.print_versions(new[-1].get("versions", {}))
-            _print_hours(request, before, hours_a_run)
+        changed = [run for run_id, run in request.records.history.items() if run != before.get(run_id)]
+        with_trials = [run for run in changed if run.get("trials")]
+        if with_trials:
+            _print_trials(request, with_trials[-1]["trials"])
+            summaries.print_versions(with_trials[-1].get("versions", {}))
+            _print_hours(request, before, request.forecast(), hours_per_run)
+
+
+def _train(request: "Request", runs: int) -> None:
+    """Train on Kaggle, and print the progress even if a run failed."""
+    from bihemi.delivery.laptop.training.runs import train_on_kaggle
+
+    before = request.records.history
+    try:
+        failed_trials = train_on_kaggle(request, runs)
+    except BihemiError:
+        _print_progress(request, before)
+        raise
+    quota = _print_progress(request, before)
+    o.next_step(_what_comes_next(request, failed_trials, quota))
 
 
 def _print_trials(request: "Request", reports: dict[str, Any]) -> None:
-    from bihemi.hms.data.folds import labels_with_folds
+    """Print the table of trials from a run's reports, which are keyed by group."""
     from bihemi.hms.learning.trial.results import Trial
     from bihemi.hms.learning.workload import workload
     from bihemi.training.config import restore
 
-    labels, tried = labels_with_folds(request.settings), []
-    for group, recipe in {job.member.group: job.member.recipe for job in request.jobs}.items():
-        if group in reports:
-            trial = reports[group]["trial"] and restore(Trial, reports[group]["trial"])
-            members = sum(job.member.group == group for job in request.jobs)
-            hours = members * trial.pace.hours(workload(recipe, labels)) if trial else None
-            tried.append(summaries.Tried(recipe.name, trial, members, hours))
+    recipes = {job.member.group: job.member.recipe for job in request.jobs}
+    tried = []
+    for group, recipe in recipes.items():
+        if group not in reports:
+            continue
+        n_members = sum(job.member.group == group for job in request.jobs)
+        if reports[group]["trial"]:
+            trial = restore(Trial, reports[group]["trial"])
+            hours = n_members * trial.pace.hours(workload(recipe, request.labels))
+            tried.append(summaries.Tried(recipe.name, trial, n_members, hours))
+        else:
+            tried.append(summaries.Tried(recipe.name, None, n_members, None))
     summaries.print_trials(tried)
 
 
-def _print_hours(request: "Request", before: dict[str, dict[str, Any]], hours_a_run: float) -> Quota | None:
-    """Returns the quota, if it matters to what comes next and Kaggle tells it."""
-    history = _history(request)
-    earlier, used = (sum(run.get("seconds", 0) for run in runs.values()) / 3600 for runs in (before, history))
-    untold = sum("seconds" not in run for run in history.values())
-    print(
-        f"GPU hours used: {used - earlier:.2f} by this call, {used:.2f} in all"
-        + f", not counting {untold} of {len(history)} runs that have reported no time" * bool(untold)
-    )
-    if expected := _forecast(request):
-        print(_rest(request, expected, hours_a_run))
-    can_be_submitted_early = expected and any(job.finished for job in request.jobs)
-    quota = gpu_quota(running=True) if history or can_be_submitted_early else None
+def _remaining_hours_line(request: "Request", forecasts: Sequence["Forecast"], hours_per_run: float) -> str:
+    """Return the line that says how many hours of quota and how many runs the unfinished jobs need."""
+    from bihemi.delivery.laptop.training.records import quota_hours
+
+    hours = quota_hours(forecasts, request.records)
+    n_runs = math.ceil(hours / hours_per_run)
+    line = f"the rest: about {hours:.2f} hours of quota, which counts both GPUs once (runs: {n_runs})"
+    if any(each.basis == "rough guess" for each in forecasts):
+        line += "; until `bihemi kaggle train --trial` has timed every recipe, that is a rough guess"
+    return line
+
+
+def _hours_used(history: "History") -> float:
+    return sum(run.get("seconds", 0) for run in history.values()) / 3600
+
+
+def _print_hours(
+    request: "Request", before: "History", forecasts: Sequence["Forecast"], hours_per_run: float
+) -> Quota | None:
+    """Print the GPU hours that are used, needed and left. `before` is the history at the start of this call.
+
+    Return the quota, if it matters to what comes next and Kaggle tells it.
+    """
+    history = request.records.history
+    in_all = _hours_used(history)
+    line = f"GPU hours used: {in_all - _hours_used(before):.2f} by this call, {in_all:.2f} in all"
+    n_untimed = sum("seconds" not in run for run in history.values())
+    if n_untimed:
+        line += f", not counting {n_untimed} of {len(history)} runs that have reported no time"
+    print(line)
+    if forecasts:
+        print(_remaining_hours_line(request, forecasts, hours_per_run))
+
+    can_be_submitted_early = bool(forecasts) and any(job.finished for job in request.jobs)
+    if not history and not can_be_submitted_early:
+        return None
+    quota = gpu_quota(running=True)
     if quota:
         print(f"quota: {quota}")
     return quota
 
 
-def _print_progress(request: "Request", before: dict[str, dict[str, Any]]) -> Quota | None:
-    expected, rows = _forecast(request), []
-    for group in dict.fromkeys(job.member.group for job in request.jobs):
-        finished = sum(job.member.group == group and job.finished for job in request.jobs)
-        left = [each for each in expected if each.job.member.group == group]
-        hours, basis = (math.fsum(each.hours for each in left), left[0].basis) if left else (None, None)
-        rows.append([group, finished, len(left), sum(each.epochs for each in left), hours, basis])
+def _progress_row(request: "Request", group: str, forecasts: Sequence["Forecast"]) -> list[object]:
+    n_finished = sum(job.member.group == group and job.finished for job in request.jobs)
+    to_do = [each for each in forecasts if each.job.member.group == group]
+    if not to_do:
+        return [group, n_finished, 0, 0, None, None]
+    epochs = sum(each.epochs for each in to_do)
+    hours = math.fsum(each.hours for each in to_do)
+    return [group, n_finished, len(to_do), epochs, hours, to_do[0].basis]
+
+
+def _print_progress(request: "Request", before: "History") -> Quota | None:
+    """Print how far each recipe is, and the hours. Return the quota, as `_print_hours` does."""
+    forecasts = request.forecast()
+    groups = dict.fromkeys(job.member.group for job in request.jobs)
+    rows = [_progress_row(request, group, forecasts) for group in groups]
     o.print_table(["recipe", "finished", "to do", "epochs to do", "hours on one GPU", "basis"], rows, digits=2)
-    print(f"finished: {len(request.jobs) - len(expected)} of {len(request.jobs)} members")
+    print(f"finished: {len(request.jobs) - len(forecasts)} of {len(request.jobs)} members")
     summaries.print_scores_beside_published(request.jobs)
-    quota = _print_hours(request, before, request.hours)
-    if expected:
-        summaries.print_what_can_be_submitted(
-            request.settings, request.jobs, has_quota=not quota or quota.allows_a_push
-        )
+    quota = _print_hours(request, before, forecasts, request.hours)
+    if forecasts:
+        has_quota = quota is None or quota.allows_a_push
+        summaries.print_what_can_be_submitted(request.settings, request.jobs, has_quota=has_quota)
     return quota
 
 
-def _what_comes_next(request: "Request", passed_over: set[str], quota: Quota | None) -> str:
-    settings, left = request.settings, {job.member.group for job in request.jobs if not job.finished}
-    renewed = " once the quota is renewed"
-    if left - passed_over:
-        is_short = quota is not None and quota.hours_for_a_run(request.limits) < FEWEST_RUN_HOURS
-        return f"the same command{renewed * is_short}, which starts another run; --runs N allows several"
-    push = settings.command("kaggle push") + renewed * (quota is not None and not quota.allows_a_push)
-    again = f"; the same command would try {listing(sorted(left))} again" * bool(left)
-    return f"{summaries.blend_command(settings, request.jobs)}, then {push}{again}"
-
-
-def _train(request: "Request", runs: int) -> None:
-    from bihemi.delivery.laptop.training.runs import train_on_kaggle
-
-    before = _history(request)
-    try:
-        passed_over = train_on_kaggle(request, runs)
-    except BihemiError:
-        _print_progress(request, before)
-        raise
-    quota = _print_progress(request, before)
-    o.next_step(_what_comes_next(request, passed_over, quota))
+def _what_comes_next(request: "Request", failed_trials: set[str], quota: Quota | None) -> str:
+    """Return the next step: another run while a group that passed its trial is unfinished, and else the blend."""
+    unfinished = {job.member.group for job in request.jobs if not job.finished}
+    if unfinished - failed_trials:
+        step = "the same command"
+        if quota and quota.hours_for_a_run(request.limits) < FEWEST_RUN_HOURS:
+            step += " once the quota is renewed"
+        return f"{step}, which starts another run; --runs N allows several"
+    blend = summaries.blend_command(request.settings, request.jobs)
+    step = f"{blend}, then {request.settings.command('kaggle push')}"
+    if quota and not quota.allows_a_push:
+        step += " once the quota is renewed"
+    if unfinished:
+        step += f"; the same command would try {listing(sorted(unfinished))} again"
+    return step

@@ -20,7 +20,7 @@ LAST_LOG_LINE = "the run has ended"
 
 @dataclass(frozen=True)
 class JobSpec:
-    """A job as the bundle's manifest lists it."""
+    """A job as the bundle's manifest lists it. The names of the fields are the manifest's keys."""
 
     name: str
     fields: dict[str, Any]  # of its Member, less the path
@@ -40,22 +40,25 @@ class JobSpec:
 
     @cached_property
     def member(self) -> Member:
+        """Return the member that the job trains. Its path is empty, since only the kernel knows where it belongs."""
         return restore(Member, self.fields | {"path": Path()})
 
     def seconds(self, trial: Trial) -> list[float]:
-        """Of each of its epochs, and last of its out-of-fold pass."""
+        """Return the seconds that each epoch takes at the trial's pace, and last those of the out-of-fold pass."""
         return trial.pace.seconds(restore(Workload, self.workload))
 
     @property
     def group(self) -> str:
+        """Return the name of the member's group, which all folds and seeds of its recipe share."""
         return self.member.group
 
     @property
     def stream(self) -> Preprocessing:
+        """Return the preprocessing of the EEG that the job reads from the cache."""
         return self.member.recipe.preprocessing
 
 
 def project_in(folder: Path) -> Settings:
-    """Settings with every path inside `folder`."""
+    """Return settings that have every path inside `folder`."""
     folders: dict[str, Any] = {key.lower(): folder / path for key, path in DEFAULT_FOLDERS.items()}
     return Settings(file=folder / "SETTINGS.json", kaggle_username=None, **folders)

@@ -20,42 +20,57 @@ _RESERVE_BYTES = 6e9  # for the output, checkpoints and a compiler's files
 
 
 def cache_folder(settings: Settings, stream: Stream) -> Path:
+    """Return the folder in which the cache holds this stream of the training set."""
     return stream_folder(settings.clean_data_dir / "train", stream)
 
 
 def _streams(jobs: Sequence[JobSpec]) -> list[Stream]:
-    """In the order in which these jobs need them."""
-    return list(dict.fromkeys(stream for job in jobs for stream in (job.stream, *[None] * job.uses_context)))
+    """Return the streams that these jobs read, each once, in the order in which they are first needed."""
+    streams: list[Stream] = []
+    for job in jobs:
+        streams.append(job.stream)
+        if job.uses_context:
+            streams.append(None)
+    return list(dict.fromkeys(streams))
 
 
 class Disk:
+    """The kernel's disk, with a count of the room that each stream of the cache takes."""
+
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self.cached: dict[Stream, int] = {}  # the bytes of each stream that has been begun, once it is whole
 
     def _size(self, stream: Stream) -> int:
-        return estimate_bytes(needs_of(self.settings, "train", read_train(self.settings.raw_data_dir), stream))
+        labels = read_train(self.settings.raw_data_dir)
+        return estimate_bytes(needs_of(self.settings, "train", labels, stream))
 
     def _room(self) -> float:
-        """For the whole cache. The file system may show more than the kernel is allowed to fill."""
+        """Return the bytes that the whole cache may take. The file system may show more than a kernel may fill."""
         written = sum(path.stat().st_size for path in self.settings.clean_data_dir.glob("train/*/*.npy"))
         return min(DISK_BYTES, written + free_bytes(self.settings.clean_data_dir)) - _RESERVE_BYTES
 
     def streams_for_one_pass(self, jobs: Sequence[JobSpec]) -> tuple[Preprocessing, ...]:
-        """The EEG streams of all these jobs if the disk holds their whole cache, and otherwise none."""
-        fits = sum(map(self._size, _streams(jobs))) <= self._room()
-        return tuple(stream for stream in _streams(jobs) if stream and fits)
+        """Return the EEG streams of all these jobs if the disk holds their whole cache, and otherwise none."""
+        streams = _streams(jobs)
+        if sum(self._size(stream) for stream in streams) > self._room():
+            return ()
+        return tuple(stream for stream in streams if stream is not None)
 
     def make_room(self, job: JobSpec, running: Sequence[JobSpec], waiting: Sequence[JobSpec]) -> None:
-        """Before `job` starts, delete as many streams as its own need the room of: first those needed last or never."""
-        if not (new := [stream for stream in _streams([job]) if stream not in self.cached]):
+        """Delete streams that are not in use until those of `job` fit. The first to go are needed last, or never."""
+        new = [stream for stream in _streams([job]) if stream not in self.cached]
+        if not new:
             return
         self.cached |= {stream: self._size(stream) for stream in new}
-        in_use, to_come, room = _streams([job, *running]), _streams(waiting), self._room()
-        spare = [each for each in self.cached if each not in in_use]
-        spare.sort(key=lambda each: to_come.index(each) if each in to_come else len(to_come))
-        while spare and sum(self.cached.values()) > room:
-            stream = spare.pop()
-            log.info("deleting %s from the cache, as the disk needs the room", cache_folder(self.settings, stream).name)
-            shutil.rmtree(cache_folder(self.settings, stream), ignore_errors=True)
+        room = self._room()
+        in_use = _streams([job, *running])
+        needed_later = _streams(waiting)
+        unused = [stream for stream in self.cached if stream not in in_use]
+        unused.sort(key=lambda stream: needed_later.index(stream) if stream in needed_later else len(needed_later))
+        while unused and sum(self.cached.values()) > room:
+            stream = unused.pop()
+            folder = cache_folder(self.settings, stream)
+            log.info("deleting %s from the cache, as the disk needs the room", folder.name)
+            shutil.rmtree(folder, ignore_errors=True)
             del self.cached[stream]

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bihemi.delivery.kernel.versions import installed_versions
 from bihemi.delivery.names import HIDDEN_ROWS, SUMMARY_FILE
+from bihemi.delivery.versions import installed_versions
 from bihemi.dsp.conditioning import SFREQ, Preprocessing, condition
 from bihemi.errors import BihemiError, one_line
 from bihemi.hms.members.changed_code import changed_groups
@@ -24,7 +24,10 @@ log = logging.getLogger(__name__)
 
 
 def _changes(ensemble: EnsembleSpec) -> list[str]:
-    """The laptop has checked every member with this code, so what is found here is the work of Kaggle's libraries."""
+    """Return a line for each group whose members compute differently here.
+
+    The laptop has checked every member with this code, so any difference comes from Kaggle's libraries.
+    """
     try:
         return [str(changed) for changed in changed_groups(ensemble.members)]
     except Exception as error:  # the submission is written, and must stand
@@ -34,10 +37,21 @@ def _changes(ensemble: EnsembleSpec) -> list[str]:
 def run(
     bundle: Path, manifest: dict[str, Any], competition: Path, scratch: Path, working: Path, started: float
 ) -> None:
+    """Predict the test set with the bundle's ensemble, and write submission.csv and the run's summary.
+
+    Args:
+        bundle: The folder in which Kaggle has mounted the dataset.
+        manifest: The content of the bundle's manifest.
+        competition: The folder of the competition's data.
+        scratch: A folder for the cache, which Kaggle does not keep.
+        working: The folder that becomes the kernel's output.
+        started: The value of `time.monotonic()` at the start of the script, from which the time budget counts.
+    """
     logging.basicConfig(stream=sys.stdout, format="%(levelname)s %(message)s")
     logging.getLogger("bihemi").setLevel(logging.INFO)
     try:
-        ensemble, devices = select_ensemble(bundle, check=False), usable_devices()
+        ensemble = select_ensemble(bundle, check=False)
+        devices = usable_devices()
         log.info("bundle %s on %s: %s", manifest["id"], ", ".join(map(str, devices)), ensemble.describe())
         # Compile now: a broken numba must fail here, and not pass for thousands of unreadable recordings.
         condition(np.zeros((19, SFREQ), np.float32), Preprocessing())
@@ -49,6 +63,7 @@ def run(
     except BihemiError as error:
         raise SystemExit(f"error: {error}") from None
     log.info("%d of %d rows predicted, %d unreadable", outcome.predicted, outcome.rows, outcome.unreadable)
+    is_visible_run = outcome.rows < HIDDEN_ROWS // 10  # nobody sees the summary of the hidden run
     summary = {
         "bundle": manifest["id"],
         "push": manifest["push"],
@@ -57,6 +72,6 @@ def run(
         "versions": installed_versions(),
         "seconds": time.monotonic() - started,
         "peak_bytes": peak_process_bytes(),
-        "changed": _changes(ensemble) if outcome.rows < HIDDEN_ROWS // 10 else [],  # nobody would see the hidden run's
+        "changed": _changes(ensemble) if is_visible_run else [],
     }
     write_json(working / SUMMARY_FILE, summary | asdict(outcome))

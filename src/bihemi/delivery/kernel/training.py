@@ -10,7 +10,7 @@ from bihemi.delivery.job_spec import LAST_LOG_LINE, TABLES_FILE, JobSpec, projec
 from bihemi.delivery.kernel.output import Output
 from bihemi.delivery.kernel.scheduler import Scheduler
 from bihemi.delivery.kernel.worker import Worker, log_to_stdout
-from bihemi.delivery.names import TRAINING_LIMITS, TRIAL_LIMITS
+from bihemi.delivery.names import time_limits
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.data.labels import read_train
 from bihemi.storage.atomic import write_text
@@ -23,13 +23,16 @@ log = logging.getLogger(__name__)
 
 
 def _lay_out(settings: Settings, bundle: Path, competition: Path) -> list[str]:
-    """Put the laptop's tables beside Kaggle's recordings. Returns warnings."""
+    """Put the laptop's tables beside Kaggle's recordings, and return a warning if the labels differ from Kaggle's."""
     for name, text in read_json(bundle / TABLES_FILE).items():
-        write_text((settings.clean_data_dir if name == "folds.csv" else settings.raw_data_dir) / name, text)
+        folder = settings.clean_data_dir if name == "folds.csv" else settings.raw_data_dir
+        write_text(folder / name, text)
     for name in ("train_eegs", "train_spectrograms"):
         link(competition / name, settings.raw_data_dir / name)
-    ours, theirs = read_train(settings.raw_data_dir), read_train(competition)
-    if unknown := sorted(set(ours["eeg_id"]) - set(theirs["eeg_id"])):
+    ours = read_train(settings.raw_data_dir)
+    theirs = read_train(competition)
+    unknown = sorted(set(ours["eeg_id"]) - set(theirs["eeg_id"]))
+    if unknown:
         raise BihemiError(
             f"your train.csv names EEGs that the competition lacks ({listing(unknown, 3)}); "
             "take those rows out, or train locally"
@@ -43,16 +46,22 @@ def _lay_out(settings: Settings, bundle: Path, competition: Path) -> list[str]:
 def run(
     bundle: Path, manifest: dict[str, Any], competition: Path, scratch: Path, working: Path, started: float
 ) -> None:
-    """Errors go into the summary, and the kernel still succeeds: Kaggle may keep nothing of one that fails."""
+    """Try the bundle's recipes and train its jobs, for as long as its hours allow.
+
+    The arguments are those of `inference.run`. An error goes into the summary and is not raised, since Kaggle may keep
+    nothing of a kernel that fails.
+    """
     os.environ["PYTHONWARNINGS"] = "ignore:resource_tracker"  # it reports each worker that is killed as a leak
     log_to_stdout()
-    output, settings, error = Output(working, manifest["id"], started), project_in(scratch), None
+    output = Output(working, manifest["id"], started)
+    settings = project_in(scratch)
     # On Kaggle, hours on a CPU would be paid for and wasted. A rehearsal sets this variable, and takes what there is.
-    device = "cuda" if "BIHEMI_KAGGLE_ROOT" not in os.environ else "auto"
+    device = "auto" if "BIHEMI_KAGGLE_ROOT" in os.environ else "cuda"
     deadline = started + 3600 * manifest["hours"]
-    cutoff = deadline + 3600 * (TRIAL_LIMITS if manifest["trial"] else TRAINING_LIMITS).grace
+    cutoff = deadline + 3600 * time_limits(manifest["trial"]).grace
     what = "recipes to try" if manifest["trial"] else "jobs"
     log.info("run %s: %d %s, %.3g hours at most", manifest["id"], len(manifest["jobs"]), what, manifest["hours"])
+    error = None
     try:
         output.update(warnings=_lay_out(settings, bundle, competition))
         worker = Worker(settings, unpacked(bundle), manifest["labels"], device)

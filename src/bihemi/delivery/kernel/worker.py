@@ -33,6 +33,8 @@ class _OutOfTime(BihemiError):
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a process reports when a trial or a training job has ended."""
+
     error: str | None = None
     seconds: float = 0.0  # of training and of predicting the held-out rows
     prepare_seconds: float = 0.0
@@ -47,6 +49,7 @@ class _Formatter(logging.Formatter):
 
 
 def log_to_stdout() -> None:
+    """Send this process's log to stdout, with the prefix by which the laptop finds its lines."""
     handler = logging.StreamHandler(sys.stdout)
     handler.setFormatter(_Formatter())
     logging.basicConfig(handlers=[handler])
@@ -54,19 +57,19 @@ def log_to_stdout() -> None:
 
 
 def _outcome_of(work: Callable[[JobSpec], Outcome], job: JobSpec) -> Outcome:
-    """With the warnings that were logged meanwhile, and with the error if it failed."""
+    """Do the work, and return its outcome with the warnings that it logged. An error becomes part of the outcome."""
     log_to_stdout()
     warnings = BufferingHandler(sys.maxsize)
     warnings.setLevel(logging.WARNING)
     logging.getLogger("bihemi").addHandler(warnings)
     ((_, result),) = run_jobs(work, [job], scheduler=SPAWN)
     logging.getLogger("bihemi").removeHandler(warnings)
-    outcome = Outcome(str(result)) if isinstance(result, BihemiError) else result
+    outcome = Outcome(error=str(result)) if isinstance(result, BihemiError) else result
     return replace(outcome, warnings=tuple(record.getMessage() for record in warnings.buffer))
 
 
-def _share_the_cores(device: str) -> None:
-    """Kaggle's four are shared with the other GPU's job, and with the loaders of both."""
+def _limit_threads(device: str) -> None:
+    """Limit torch to a quarter of the cores, which are shared with the other GPU's job and the loaders of both."""
     import torch
 
     if device != "cpu":
@@ -75,6 +78,8 @@ def _share_the_cores(device: str) -> None:
 
 @dataclass(frozen=True)
 class Worker:
+    """The work that the scheduler hands to its processes, with what all jobs of a run have in common."""
+
     settings: Settings
     bundle: Path
     labels_fingerprint: str
@@ -82,7 +87,7 @@ class Worker:
     streams: tuple[Preprocessing, ...] = ()  # that the first job caches beside its own, so that each EEG is read once
 
     def devices(self) -> dict[str, str]:
-        """Those that work, such as cuda:0, each with its description."""
+        """Return the description of each device that works, by its name, such as "cuda:0"."""
         from bihemi.training.devices import describe, usable_devices
 
         log_to_stdout()
@@ -97,9 +102,11 @@ class Worker:
         from bihemi.hms.data.folds import labels_with_folds
         from bihemi.hms.learning.trial.trying import try_recipe
 
-        _share_the_cores(device)
-        recipe, labels = with_choices(job.member.recipe, form), labels_with_folds(self.settings)
-        return Outcome(trial=try_recipe(self.settings, recipe, labels, self._file(job.weights), torch.device(device)))
+        _limit_threads(device)
+        recipe = with_choices(job.member.recipe, form)
+        labels = labels_with_folds(self.settings)
+        trial = try_recipe(self.settings, recipe, labels, self._file(job.weights), torch.device(device))
+        return Outcome(trial=trial)
 
     def try_recipe(self, job: JobSpec, device: str, form: Form) -> Outcome:
         """Run the trial of one form of the job's recipe."""
@@ -110,26 +117,38 @@ class Worker:
 
         def stop_in_time(history: list[dict[str, Any]]) -> None:
             if len(history) < job.epochs:
-                own = history[job.epochs_done :]  # the earlier ones ran on other machines
-                what, seconds, limit = "another epoch", max(epoch["seconds"] for epoch in own), deadline
-            else:  # this alone stands between the job and its member, so it may use the grace
-                what, seconds, limit = "its out-of-fold pass", job.seconds(trial)[-1], cutoff
+                next_piece = "another epoch"
+                epochs_here = history[job.epochs_done :]  # the earlier ones ran on other machines
+                seconds = max(epoch["seconds"] for epoch in epochs_here)
+                limit = deadline
+            else:
+                next_piece = "its out-of-fold pass"
+                seconds = job.seconds(trial)[-1]
+                limit = cutoff  # it finishes the member, so it may go on past the deadline
             if time.monotonic() + TIME_MARGIN * seconds > limit:
-                raise _OutOfTime(f"{job}: stopping here, as {what} would not fit in this run")
+                raise _OutOfTime(f"{job}: stopping here, as {next_piece} would not fit in this run")
 
-        _share_the_cores(device)
+        _limit_threads(device)
         began = time.monotonic()
         with locked(self.settings.clean_data_dir / "train"):
             others = [stream for stream in self.streams if not cache_folder(self.settings, stream).exists()]
             prepare(self.settings, [job.stream, *others], context=job.uses_context, with_test=False, scheduler=SPAWN)
         prepared = time.monotonic()
         member = replace(job.member, path=job_files(self.settings, job.name)["member"])
-        whole = Job(self.settings, member, self.labels_fingerprint, self._file(job.weights), device)
+        local_job = Job(
+            self.settings,
+            member,
+            self.labels_fingerprint,
+            self._file(job.weights),
+            device,
+            same_weights=self._file(job.same_weights),
+            trial=trial,
+        )
         try:
-            run_job(replace(whole, same_weights=self._file(job.same_weights), trial=trial), stop_in_time)
+            run_job(local_job, stop_in_time)
         except _OutOfTime as reason:
             log.info("%s", reason)
-        return Outcome(None, time.monotonic() - prepared, prepared - began)
+        return Outcome(seconds=time.monotonic() - prepared, prepare_seconds=prepared - began)
 
     def train(self, job: JobSpec, device: str, trial: Trial, deadline: float, cutoff: float) -> Outcome:
         """Cache the job's stream, and train until the job is finished or its next piece of work would end too late."""

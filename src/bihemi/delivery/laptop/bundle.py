@@ -7,7 +7,7 @@ import shutil
 import tempfile
 import uuid
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -34,6 +34,8 @@ _CODE_FILE = "code.json"  # not an archive: Kaggle unpacks those on some days an
 
 @dataclass(frozen=True)
 class Bundle:
+    """A dataset and the kernel that reads it, as two folders that are ready to upload."""
+
     dataset_dir: Path
     kernel_dir: Path
     manifest: dict[str, Any]
@@ -42,25 +44,33 @@ class Bundle:
 
 
 def package_code() -> dict[str, str]:
-    """Python files alone, so that nothing else that lies near them, such as a credential, is uploaded."""
+    """Return the text of each Python file of this package, by its path.
+
+    No other kind of file is taken, so that nothing else that lies near them, such as a credential, is uploaded.
+    """
     root = Path(__file__).parents[2]
     files = [path for path in sorted(root.rglob("*.py")) if "template" not in path.relative_to(root).parts]
     return {path.relative_to(root.parent).as_posix(): path.read_text("utf-8") for path in files}
 
 
 def _validation(ensemble: EnsembleSpec) -> dict[str, Any] | None:
+    """Return the ensemble's validation score and what it is a score of, or None if there is no fair one."""
     if ensemble.validation_kl is not None:
         return {"kl": ensemble.validation_kl, "of": "the blend, cross-validated"}
     if any(member.origin for member in ensemble.members):  # they have learnt from our validation patients
         return None
-    scores = [score for member in ensemble.members if (score := member.scores.get("high_vote_kl")) is not None]
-    return {"kl": float(np.mean(scores)), "of": "single members, mean high-vote KL"} if scores else None
+    scores = [member.scores.get("high_vote_kl") for member in ensemble.members]
+    known = [score for score in scores if score is not None]
+    if not known:
+        return None
+    return {"kl": float(np.mean(known)), "of": "single members, mean high-vote KL"}
 
 
 def packed_checksums(folder: Path) -> dict[str, str]:
     """Pack the weights if they are too many for a dataset, and return the checksum of each file that is then there."""
     n_json_files = len(list(folder.glob("*.json"))) + 2  # the manifest and Kaggle's metadata are yet to come
-    pack([path for path in sorted(folder.iterdir()) if path.suffix != ".json"], MOST_DATASET_FILES - n_json_files)
+    weights = [path for path in sorted(folder.iterdir()) if path.suffix != ".json"]
+    pack(weights, MOST_DATASET_FILES - n_json_files)
     return {path.name: checksum(path) for path in sorted(folder.iterdir())}
 
 
@@ -79,31 +89,27 @@ def new_dataset(folder: Path, code: dict[str, str]) -> Iterator[Path]:
 
 
 def _script(**constants: str) -> str:
-    """The kernel's script, with these constants filled in."""
+    """Return the kernel's script, with these constants filled in."""
     script = (metadata.template_folder() / "inference.py").read_text("utf-8")
     for name, value in constants.items():
         script = re.sub(rf'(?m)^{name} = ".*?"', f'{name} = "{value}"', script)
     return script
 
 
-def bundle_id_in(script: str) -> str | None:
-    found = re.search(r'(?m)^BUNDLE_ID = "([\w-]+)"', script)
-    return found[1] if found else None
-
-
 def with_kernel(dataset_dir: Path, kernel_dir: Path, owner: str, purpose: Purpose) -> Bundle:
     """Write the kernel for a dataset folder and the metadata of both, and check that they are fit to upload."""
-    manifest, push_id = read_json(dataset_dir / MANIFEST_FILE), uuid.uuid4().hex[:12]
+    manifest = read_json(dataset_dir / MANIFEST_FILE)
+    push_id = uuid.uuid4().hex[:12]
     script = _script(DATASET=purpose.dataset, BUNDLE_ID=manifest["id"], PUSH_ID=push_id)
     write_text(kernel_dir / f"{purpose.name}.py", script)
     write_json(kernel_dir / metadata.KERNEL_FILE, metadata.kernel_metadata(owner, purpose))
-    write_json(
-        dataset_dir / metadata.DATASET_FILE, metadata.dataset_metadata(owner, purpose, manifest.get("credits", ()))
-    )
+    credits = manifest.get("credits", ())
+    write_json(dataset_dir / metadata.DATASET_FILE, metadata.dataset_metadata(owner, purpose, credits))
     metadata.check_metadata(dataset_dir, kernel_dir)
     expected = {*manifest.get("files", ()), MANIFEST_FILE, metadata.DATASET_FILE}
-    for stray in (path for path in dataset_dir.iterdir() if path.name not in expected):
-        raise BihemiError(f"{stray}: not part of the bundle, yet it would be uploaded; move it away")
+    strays = [path for path in dataset_dir.iterdir() if path.name not in expected]
+    if strays:
+        raise BihemiError(f"{strays[0]}: not part of the bundle, yet it would be uploaded; move it away")
     return Bundle(dataset_dir, kernel_dir, manifest, purpose, push_id)
 
 
@@ -125,10 +131,26 @@ def _earlier_manifest(folder: Path) -> dict[str, Any]:
 
 
 def current_bundle_id(settings: Settings) -> str | None:
-    """Of the bundle that was built last, if there is one that can be read."""
-    with suppress(BihemiError):
+    """Return the id of the bundle that was built last, or None if there is none that can be read."""
+    try:
         return _earlier_manifest(settings.submission_dir / "bundle").get("id")
+    except BihemiError:
+        return None
+
+
+def _why_left_out(settings: Settings, recipes: Sequence[str]) -> str | None:
+    """Return the reason for which the bundle may lack a trained recipe, as the end of a warning."""
+    if recipes:
+        return "as it was not chosen with --recipe"
+    if (settings.model_dir / BLEND_FILE).exists():
+        return "as the saved blend does not use it"
     return None
+
+
+def _credits(ensemble: EnsembleSpec) -> list[str]:
+    """Return a line of credit for each team whose weights are in the ensemble."""
+    origins = [member.origin for member in ensemble.members if member.origin]
+    return sorted({f"{origin.credit} Licence: {origin.licence}." for origin in origins})
 
 
 def make_bundle(
@@ -141,39 +163,43 @@ def make_bundle(
 ) -> Bundle:
     """Bring the bundle up to date with the members, the blend and the code.
 
-    Options given `afresh` stand for later calls that give none; other options count once, so that a rehearsal's
-    short budget cannot reach the hidden run. Unless `afresh`, a bundle that is current is not touched.
+    With `afresh`, the bundle is written anew, and `recipes` and `hours` are saved for later calls that give none.
+    Without it they count for this call alone, so that a rehearsal's short budget cannot reach the hidden run, and a
+    dataset that is current is not touched.
     """
-    dataset_dir, kernel_dir = settings.submission_dir / "bundle", settings.submission_dir / "kernel"
+    dataset_dir = settings.submission_dir / "bundle"
     purpose = Purpose("inference", settings.kaggle_prefix)
     with locked(dataset_dir):
         earlier = {} if afresh else _earlier_manifest(dataset_dir)
-        standing: dict[str, Any] = {"recipes": list(recipes or []), "hours": hours}
-        standing = standing if afresh else earlier.get("standing", {})
-        recipes = list(recipes or standing.get("recipes", []))
-        hours = float(standing.get("hours") or DEFAULT_HOURS) if hours is None else hours
+        saved_options: dict[str, Any] = earlier.get("standing", {})
+        if afresh:
+            saved_options = {"recipes": list(recipes or []), "hours": hours}
+        if not recipes:
+            recipes = saved_options.get("recipes", [])
+        if hours is None:
+            hours = float(saved_options.get("hours") or DEFAULT_HOURS)
         if not 0 < hours < MOST_HOURS:
             raise BihemiError(
                 f"--hours {hours:g}: Kaggle stops a kernel after {MOST_HOURS:g} hours; give less, above 0"
             )
-        ensemble, code = select_ensemble(settings.model_dir, recipes), package_code()
-        reason = "as the saved blend does not use it" if (settings.model_dir / BLEND_FILE).exists() else None
-        if recipes:
-            reason = "as it was not chosen with --recipe"
-        warn_of_gaps(settings, "the bundle", ensemble.members, reason)
-        members = {member.name: checksum(member.path) for member in ensemble.members}
+
+        ensemble = select_ensemble(settings.model_dir, recipes)
+        code = package_code()
+        warn_of_gaps(settings, "the bundle", ensemble.members, _why_left_out(settings, recipes))
+        checksums = {member.name: checksum(member.path) for member in ensemble.members}
         manifest: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
-            "recipes": recipes,
+            "recipes": list(recipes),
             "hours": hours,
-            "members": list(members),
+            "members": list(checksums),
+            "validation": _validation(ensemble),
+            "standing": saved_options,
+            "entry": purpose.entry,
+            "credits": _credits(ensemble),
         }
-        manifest |= {"validation": _validation(ensemble), "standing": standing, "entry": purpose.entry}
-        adopted = [member.origin for member in ensemble.members if member.origin]
-        manifest["credits"] = sorted({f"{origin.credit} Licence: {origin.licence}." for origin in adopted})
-        blends = [(each.file, each.share, asdict(each.blend)) for each in ensemble.components]
-        manifest["id"] = fingerprint([manifest, members, blends, code], 12)
+        blends = [(component.file, component.share, asdict(component.blend)) for component in ensemble.components]
+        manifest["id"] = fingerprint([manifest, checksums, blends, code], 12)
         if earlier.get("id") != manifest["id"]:
             _write_dataset(dataset_dir, ensemble, code, manifest)
         log.info("bundle %s: %s; a time limit of %g hours", manifest["id"], ensemble.describe(), hours)
-        return with_kernel(dataset_dir, kernel_dir, owner, purpose)
+        return with_kernel(dataset_dir, settings.submission_dir / "kernel", owner, purpose)

@@ -1,6 +1,5 @@
-"""The `kaggle` executable. Importing its package would authenticate, so it is only ever run."""
+"""Run the `kaggle` executable and read its replies. Its package is never imported, since that would authenticate."""
 
-import logging
 import os
 import re
 import shlex
@@ -8,21 +7,19 @@ import shutil
 import subprocess
 import sys
 import threading
-import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from bihemi.delivery.names import COMPETITION
-from bihemi.errors import BihemiError, one_line
+from bihemi.errors import BihemiError
 
-log = logging.getLogger(__name__)
+Arguments = Sequence[str | Path]  # of a command, without the word "kaggle"
 
-_CREDENTIALS = "run `kaggle auth login`, or set KAGGLE_API_TOKEN"
-RULES = f"accept the rules at https://www.kaggle.com/competitions/{COMPETITION}/rules"
-Arguments = Sequence[str | Path]
-_REFUSED_MINUTES = 45  # the command renews a login only when it has been expired for 30
+# These two remedies end many messages.
+LOG_IN = "run `kaggle auth login`, or set KAGGLE_API_TOKEN"
+ACCEPT_RULES = f"accept the rules at https://www.kaggle.com/competitions/{COMPETITION}/rules"
+
 # When an error's body is flat JSON, the command prints no status code. It prints the body's message, and then a
 # paragraph of its own advice, which begins with one of these.
 _ADVICE = {
@@ -40,26 +37,38 @@ class LoginError(BihemiError):
 
 
 def find_executable() -> str | None:
-    """On PATH, or beside this Python when its environment is not activated."""
+    """Return the executable's path. It is on PATH, or beside this Python if its environment is not activated."""
     return shutil.which("kaggle") or shutil.which("kaggle", path=Path(sys.executable).parent)
 
 
 def command_line(arguments: Arguments) -> str:
+    """Return the command as a line that can be pasted into a shell."""
     return shlex.join(["kaggle", *map(str, arguments)])
 
 
+def _secrets_in(file: Path) -> list[str]:
+    """Return the keys and tokens in one of the files in which the command keeps a login."""
+    try:
+        text = file.read_text()
+    except (OSError, UnicodeError):
+        return []
+    if file.suffix == ".json":
+        return re.findall(r'"\w*(?:key|token)"\s*:\s*"([^"]+)"', text)
+    return [text.strip()]
+
+
 def _secrets() -> list[str]:
+    """Return the user's keys and tokens, so that they can be hidden in whatever the command prints."""
     secrets = [os.environ.get(name, "") for name in ("KAGGLE_KEY", "KAGGLE_API_TOKEN")]
-    folders = [os.environ.get("KAGGLE_CONFIG_DIR", ""), "~/.kaggle", "~/.config/kaggle"]
-    for folder in (Path(folder).expanduser() for folder in folders if folder):
-        for name in ("kaggle.json", "credentials.json", "access_token"):
-            with suppress(OSError, UnicodeError):
-                text = (folder / name).read_text()
-                secrets += re.findall(r'"\w*(?:key|token)"\s*:\s*"([^"]+)"', text) if "." in name else [text.strip()]
+    for folder in (os.environ.get("KAGGLE_CONFIG_DIR"), "~/.kaggle", "~/.config/kaggle"):
+        if folder:
+            for name in ("kaggle.json", "credentials.json", "access_token"):
+                secrets += _secrets_in(Path(folder).expanduser() / name)
     return [secret for secret in secrets if len(secret) > 3]
 
 
 def redact(text: str, secrets: Sequence[str]) -> str:
+    """Return the text with "[hidden]" in the place of these secrets and of any other credentials."""
     for secret in secrets:
         text = text.replace(secret, "[hidden]")
     # Signed download addresses and authorisation headers are credentials too.
@@ -68,40 +77,51 @@ def redact(text: str, secrets: Sequence[str]) -> str:
 
 @dataclass(frozen=True)
 class Reply:
+    """What one call of the command printed, and how it ended."""
+
     arguments: Arguments
-    code: int
+    code: int  # the exit code, which is negative if the command was killed, as at its timeout
     text: str  # stdout and stderr, without credentials
 
     def says(self, pattern: str) -> re.Match[str] | None:
+        """Return the first match of a regular expression in the text, whatever its case."""
         return re.search(pattern, self.text, re.IGNORECASE)
 
     def http(self, codes: str) -> bool:
-        """Whether it is an HTTP error whose status matches the pattern `codes`, such as "403|404"."""
+        """Return whether the reply is an HTTP error whose status matches the pattern `codes`, such as "403|404"."""
         found = re.findall(r"(?i)\b([45]\d\d)\b:? (?:- )?(?:client|server|forbidden|not found|unauthorized)", self.text)
         if self.code and not found:
             found = [code for code, advice in _ADVICE.items() if advice in self.text]
-            found = found or [code for code, message in _MESSAGES.items() if self.says(f"(?m){message}")]
+        if self.code and not found:
+            found = [code for code, message in _MESSAGES.items() if self.says(f"(?m){message}")]
         return any(re.fullmatch(codes, code) for code in found)
 
     @property
     def unauthorized(self) -> bool:
+        """Return whether the reply clearly says that the credentials are missing or invalid."""
         return bool(self.says("authentication required|could not find kaggle.json")) or self.http("401")
 
     @property
     def refused(self) -> bool:
-        """The `kernels` commands word a 401 as they do a kernel that does not exist."""
+        """Return whether the login may have been refused. The `kernels` commands word that like a missing kernel."""
         return self.unauthorized or bool(self.says("Cannot access kernel"))
 
     @property
     def reason(self) -> str:
-        """The lines that say what went wrong, without the command's general advice."""
-        text = re.split("|".join(_ADVICE.values()), self.text)[0].strip() or self.text
+        """Return the lines that say what went wrong, without progress bars and the command's general advice."""
+        before_advice = re.split("|".join(_ADVICE.values()), self.text)[0].strip()
+        text = before_advice or self.text
         lines = [line.strip() for line in text.splitlines() if line.strip() and "%|" not in line]
-        telling = [line for line in lines if re.search(r"(?i)error|fail|not valid|invalid|cancel", line)] or lines[-1:]
-        return " ".join(telling[:3])[:500] or f"exit code {self.code}"
+        if not lines:
+            return f"exit code {self.code}"
+        error_lines = [line for line in lines if re.search(r"(?i)error|fail|not valid|invalid|cancel", line)]
+        shown = error_lines[:3] if error_lines else lines[-1:]
+        return " ".join(shown)[:500]
 
     def error(self, remedy: str) -> BihemiError:
-        return BihemiError(f"`kaggle {' '.join(map(str, self.arguments[:2]))}` failed: {self.reason}; {remedy}")
+        """Return an error that names the command, Kaggle's reason and this remedy."""
+        name = " ".join(map(str, self.arguments[:2]))
+        return BihemiError(f"`kaggle {name}` failed: {self.reason}; {remedy}")
 
 
 def kaggle(
@@ -111,15 +131,22 @@ def kaggle(
     on_line: Callable[[str], None] | None = None,
     running: bool = False,
 ) -> Reply:
-    """Run the command. Many failures exit 0, so callers read the reply.
+    """Run the command and return its reply. Many failures exit with 0, so callers must read it.
 
-    Only missing credentials raise, and not even they while something is `running` on Kaggle: a login can expire.
+    Args:
+        arguments: The words after "kaggle".
+        timeout: The seconds after which the command is killed.
+        on_line: A function that is given each line as it is printed.
+        running: Whether something is running on Kaggle. Invalid credentials raise a LoginError only if nothing is,
+            since a login can expire during a wait.
     """
-    executable, secrets, lines = find_executable(), _secrets(), []
+    executable = find_executable()
     if executable is None:
         raise BihemiError("the kaggle command is not installed; run `pip install kaggle six`")
+    secrets = _secrets()
     # With VERBOSE set, the command prints its request headers.
     environment = {key: value for key, value in os.environ.items() if not key.startswith("VERBOSE")}
+    lines = []
     with subprocess.Popen(
         [executable, *map(str, arguments)],
         env=environment | {"PYTHONUNBUFFERED": "1", "PYTHONUTF8": "1"},
@@ -140,54 +167,5 @@ def kaggle(
             watchdog.cancel()
     reply = Reply(arguments, process.returncode, "".join(lines))
     if reply.unauthorized and not running:
-        raise LoginError(f"Kaggle has no valid credentials for you; {_CREDENTIALS}")
+        raise LoginError(f"Kaggle has no valid credentials for you; {LOG_IN}")
     return reply
-
-
-def stopwatch() -> Callable[[], float]:
-    """A function that gives the hours since this call."""
-    started = time.monotonic()
-    return lambda: (time.monotonic() - started) / 3600
-
-
-def pauses(minutes: float) -> Iterator[None]:
-    """Yield again and again, less and less often, until the caller stops or the time is up."""
-    deadline, pause = time.monotonic() + 60 * minutes, 1.0
-    while True:
-        yield
-        if time.monotonic() + pause > deadline:
-            return
-        time.sleep(pause)
-        pause = min(30, 1.5 * pause)
-
-
-def poll(arguments: Arguments, minutes: float, *, running: bool = False) -> Iterator[Reply]:
-    """Ask between `pauses`. While something is `running`, an expired login is a failed poll like any other."""
-    refused_since = None
-    for _ in pauses(minutes):
-        reply = kaggle(arguments, timeout=120, running=running)
-        if not (running and reply.refused):
-            refused_since = None
-        elif refused_since is None:
-            refused_since = time.monotonic()
-            log.warning(
-                "Kaggle refuses your login, which does not affect what is running there; still waiting, since an "
-                "expired login renews itself within 30 minutes, or at once with `kaggle auth login`"
-            )
-        elif time.monotonic() - refused_since > 60 * _REFUSED_MINUTES:
-            raise LoginError(f"Kaggle has refused your login for {_REFUSED_MINUTES} minutes; {_CREDENTIALS}")
-        yield reply
-
-
-@contextmanager
-def reassuring(note: str) -> Iterator[None]:
-    """Around a wait: whatever ends it early, say what is safe on Kaggle and how to get back to it."""
-    try:
-        yield
-    except KeyboardInterrupt:
-        log.info("%s", note)
-        raise
-    except BihemiError as error:
-        raise BihemiError(f"{error}. {note}") from error
-    except OSError as error:
-        raise BihemiError(f"{error.filename or 'kaggle'}: {one_line(error)}. {note}") from error

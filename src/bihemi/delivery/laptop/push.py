@@ -7,13 +7,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from bihemi.delivery.laptop.account import (
+    POLLS_BETWEEN_DOWNLOADS,
+    QUOTA_COMMAND,
+    gpu_quota,
+    reference_to,
+    status_command,
+    watch,
+)
 from bihemi.delivery.laptop.bundle import Bundle
-from bihemi.delivery.laptop.command import RULES, Arguments, Reply, kaggle, reassuring, stopwatch
-from bihemi.delivery.laptop.notices import Notices, time_in
-from bihemi.delivery.laptop.quota import QUOTA_COMMAND, gpu_quota
+from bihemi.delivery.laptop.command import ACCEPT_RULES, Arguments, Reply, kaggle
+from bihemi.delivery.laptop.polling import Notices, stopwatch, time_in, with_resume_hint
 from bihemi.delivery.laptop.rehearsal import refuse_changes_in
 from bihemi.delivery.laptop.transfer import (
-    RENAME,
+    RENAME_REMEDY,
     TRANSFER_SECONDS,
     Pushed,
     forget_upload,
@@ -21,7 +28,6 @@ from bihemi.delivery.laptop.transfer import (
     upload,
     upload_commands,
 )
-from bihemi.delivery.laptop.watching import POLLS_BETWEEN_LOOKS, reference_to, status_command, watch
 from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.prediction.submission import check_submission
@@ -33,7 +39,7 @@ log = logging.getLogger(__name__)
 
 
 def record_path(settings: Settings) -> Path:
-    """The last kernel version that ran and was checked, and its submission if there is one."""
+    """Return the file that records the last kernel version that ran and was checked, and any submission of it."""
     return settings.submission_dir / "pushed.json"
 
 
@@ -42,10 +48,14 @@ def _output_dir(settings: Settings) -> Path:
 
 
 def push_commands(settings: Settings, bundle: Bundle, owner: str) -> dict[str, Arguments]:
-    """The `kaggle` commands that `push` runs, for a dry run. VERSION stands for the number that the push is given."""
+    """Return the `kaggle` commands of a push, for a dry run. VERSION stands for the number that Kaggle gives it."""
     reference = reference_to(f"{owner}/{bundle.purpose.kernel}", "VERSION")
-    waiting = {"kernel status": status_command(reference), "output": output_command(reference, _output_dir(settings))}
-    return {"hours left": QUOTA_COMMAND} | upload_commands(bundle, owner) | waiting
+    return {
+        "hours left": QUOTA_COMMAND,
+        **upload_commands(bundle, owner),
+        "kernel status": status_command(reference),
+        "output": output_command(reference, _output_dir(settings)),
+    }
 
 
 @contextmanager
@@ -56,14 +66,16 @@ def _naming_the_last_push(settings: Settings) -> Iterator[None]:
     except BihemiError as error:
         if not record_path(settings).exists():
             raise
-        version, submit = read_json(record_path(settings))["version"], settings.command("kaggle submit")
+        version = read_json(record_path(settings))["version"]
+        submit = settings.command("kaggle submit")
         raise BihemiError(f"{error}. `{submit}` still sends version {version}, of the last good push") from error
 
 
 def check_quota(settings: Settings) -> None:
-    """Kaggle refuses any GPU kernel once the quota is used up, which is better known before the upload."""
+    """Raise if the GPU quota is used up. Kaggle would refuse the kernel, but only after the upload."""
     with _naming_the_last_push(settings):
-        if (quota := gpu_quota()) and not quota.allows_a_push:
+        quota = gpu_quota()
+        if quota and not quota.allows_a_push:
             raise BihemiError(
                 f"Kaggle's quota is used up, and a push needs some minutes of it: {quota}; "
                 "nothing was uploaded, so push again when it is renewed"
@@ -71,50 +83,59 @@ def check_quota(settings: Settings) -> None:
 
 
 def _start_kernel(settings: Settings, bundle: Bundle, command: Arguments) -> int:
+    """Push the kernel, and return the number of the version that is now running."""
     reply = kaggle(command)
     pushed = Pushed.of(reply)
     if pushed.started:  # should it fail, `submit` must not fall back on an older kernel
         record_path(settings).unlink(missing_ok=True)
         shutil.rmtree(_output_dir(settings), ignore_errors=True)
     if reply.says("not valid competition sources"):
-        raise reply.error(f"{RULES}, and push again")
-    if pushed.lacks_sources:
+        raise reply.error(f"{ACCEPT_RULES}, and push again")
+    if pushed.lacks_inputs:
         forget_upload(bundle)
-    if reply.code or pushed.lacks_sources or not pushed.version:
+    if reply.code or pushed.lacks_inputs or not pushed.version:
         remedy = "nothing was submitted, so fix that and push again"
-        raise reply.error(f"{remedy}; {RENAME}" if reply.http("500") or pushed.lacks_sources else remedy)
+        if reply.http("500") or pushed.lacks_inputs:
+            remedy += f"; {RENAME_REMEDY}"
+        raise reply.error(remedy)
     log.info("kernel version %s is running", pushed.version)
     return pushed.version
 
 
 def _fetch(reference: str, folder: Path) -> bool:
-    """Into an empty folder, since the command keeps a file that it has. False if that failed."""
-    shutil.rmtree(folder, ignore_errors=True)
-    return not kaggle(output_command(reference, folder), timeout=TRANSFER_SECONDS, running=True).code
+    """Download the kernel's output, and return whether that worked."""
+    shutil.rmtree(folder, ignore_errors=True)  # the command would keep a file that is there
+    reply = kaggle(output_command(reference, folder), timeout=TRANSFER_SECONDS, running=True)
+    return reply.code == 0
 
 
 def _names_push(file: Path, bundle: Bundle) -> bool:
+    """Return whether the file holds the id of this push, and so cannot be from an earlier one."""
     return file.exists() and bundle.push_id.encode() in file.read_bytes()
 
 
 def _await_kernel(kernel: str, version: int, bundle: Bundle, folder: Path, minutes: float) -> Reply | None:
-    """Wait until the output of this very push is in `folder`. Returns the last status if the kernel failed.
+    """Wait until the output of this very push is in `folder`. If the kernel failed, return its last status.
 
     The last push may have had the same bundle, so an answer without a version counts only if it names this push.
     """
-    summary, kept_log = folder / SUMMARY_FILE, folder / f"{bundle.purpose.kernel}.log"
-    notices, waited = Notices(minutes=5), stopwatch()
-    for count, status in enumerate(watch(kernel, version, minutes, notices), 1):
+    summary = folder / SUMMARY_FILE
+    kernel_log = folder / f"{bundle.purpose.kernel}.log"
+    notices = Notices(minutes=5)
+    hours_waited = stopwatch()
+    for n_polls, status in enumerate(watch(kernel, version, minutes, notices), start=1):
         if not status.ended:
-            end = time_in(max(0, minutes / 60 - waited()))
+            end = time_in(max(0, minutes / 60 - hours_waited()))
             notices.remind(f"still waiting for version {version}, which runs for some minutes; until {end} at most")
-        if not status.ended and count % POLLS_BETWEEN_LOOKS:
-            continue
+            if n_polls % POLLS_BETWEEN_DOWNLOADS != 0:
+                continue
         fetched = _fetch(status.reference, folder)
-        if status.ended and status.state != "COMPLETE":
-            if status.is_ours or _names_push(kept_log, bundle):
+        has_failed = status.ended and status.state != "COMPLETE"
+        has_surely_succeeded = status.state == "COMPLETE" and status.by_version
+        if has_failed:
+            if status.is_ours or _names_push(kernel_log, bundle):
                 return status.reply
-        elif fetched and (_names_push(summary, bundle) or (status.ended and status.by_version)):
+        elif fetched and (_names_push(summary, bundle) or has_surely_succeeded):
             return None
     if not status.ended and _fetch(status.reference, folder) and _names_push(summary, bundle):
         return None  # the kernel writes its summary last, so it has ended, whatever Kaggle says
@@ -125,7 +146,7 @@ def _await_kernel(kernel: str, version: int, bundle: Bundle, folder: Path, minut
 
 
 def _check_output(folder: Path, bundle: Bundle) -> dict[str, Any]:
-    """Returns the kernel's summary, which is empty if Kaggle did not hand it over."""
+    """Check what the kernel wrote, and return its summary, which is empty if Kaggle did not hand it over."""
     if not (folder / "submission.csv").exists():
         raise BihemiError(f"{folder}: the kernel wrote no submission.csv; read its log there")
     check_submission(folder / "submission.csv")
@@ -144,19 +165,25 @@ def _check_output(folder: Path, bundle: Bundle) -> dict[str, Any]:
 
 
 def push(settings: Settings, bundle: Bundle, owner: str, minutes: float) -> dict[str, Any]:
-    """Upload the bundle, run its kernel and check the output. Returns the record that `submit` needs."""
-    commands, kernel, folder = upload_commands(bundle, owner), f"{owner}/{bundle.purpose.kernel}", _output_dir(settings)
+    """Upload the bundle, run its kernel and check the output. Return the record that `submit` needs."""
+    kernel = f"{owner}/{bundle.purpose.kernel}"
+    folder = _output_dir(settings)
     with _naming_the_last_push(settings):
         upload(bundle, owner, minutes)
-        version = _start_kernel(settings, bundle, commands["push"])
+        version = _start_kernel(settings, bundle, upload_commands(bundle, owner)["push"])
     submit = settings.command(f"kaggle submit --version {version}")
-    with reassuring(f"The run is safe on Kaggle: if its page shows that it succeeded, `{submit}` submits it"):
+    with with_resume_hint(f"The run is safe on Kaggle: if its page shows that it succeeded, `{submit}` submits it"):
         failure = _await_kernel(kernel, version, bundle, folder, minutes)
     if failure:
         forget_upload(bundle)  # in case the kernel found another bundle in the dataset
         raise failure.error(f"its log, if Kaggle kept one, is in {folder}")
     summary = _check_output(folder, bundle)
-    record = {"kernel": kernel, "version": version, "bundle": bundle.manifest["id"]}
-    record |= {"validation": bundle.manifest["validation"], "versions": summary.get("versions", {})}
+    record = {
+        "kernel": kernel,
+        "version": version,
+        "bundle": bundle.manifest["id"],
+        "validation": bundle.manifest["validation"],
+        "versions": summary.get("versions", {}),
+    }
     write_json(record_path(settings), record)
     return record
