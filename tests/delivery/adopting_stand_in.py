@@ -16,15 +16,19 @@ from bihemi.delivery.names import COMPETITION
 from tests.delivery.loopback import serve
 
 plan = json.loads(Path(sys.argv[1]).read_text())
-root, competition, asked = Path(plan["root"]), Path(plan["competition"]), []
+root = Path(plan["root"])
+competition = Path(plan["competition"])
+asked = []
 published = {handle.lower(): Path(folder) for handle, folder in plan["published"].items()}
-dataset, working = root / "input/datasets/someone/bihemi-members", root / "working"
+dataset = root / "input/datasets/someone/bihemi-members"
+working = root / "working"
 dataset.mkdir(parents=True)
 (root / "input" / COMPETITION).symlink_to(competition)
-PAGE = 3
+PAGE = 3  # files in one answer
 
 
 def run_kernel(script):
+    """Run the pushed script in the sandbox, on what has been uploaded."""
     working.mkdir()
     (root / "script.py").write_text(script)
     (root / "sitecustomize.py").write_text(SANDBOX)
@@ -33,6 +37,7 @@ def run_kernel(script):
 
 
 def about_weights(method, body):
+    """Answer a request about a team's model or dataset."""
     name = f"{body['ownerSlug']}/{body.get('modelSlug') or body['datasetSlug']}"
     if method == "GetModel":
         slugs = [handle.split("/")[3] for handle in published if handle.startswith(f"{name}/")]
@@ -40,7 +45,8 @@ def about_weights(method, body):
         instances = [{"slug": slug, "downloadUrl": "https://localhost/x?key=1", **common} for slug in slugs]
         return (200, {"instances": instances}) if slugs else (404, {})
     handle = f"{name}/pytorch/{body['instanceSlug']}/{body['versionNumber']}" if "modelSlug" in body else name
-    if (folder := published.get(handle)) is None:
+    folder = published.get(handle)
+    if folder is None:
         return 403, {"code": 403, "message": "No."}
     if method == "GetDatasetMetadata":
         return 200, {"info": {"licenses": [{"name": "CC0-1.0"}]}}
@@ -49,13 +55,16 @@ def about_weights(method, body):
     sizes = {str(path.relative_to(folder)): path.stat().st_size for path in sorted(folder.rglob("*.*"))}
     first = int(body.get("pageToken") or 0)
     page = [{"name": name, "size": size, "totalBytes": size} for name, size in sizes.items()][first : first + PAGE]
-    return 200, {"files": page, "datasetFiles": page, "nextPageToken": str(first + PAGE) * (first + PAGE < len(sizes))}
+    token = str(first + PAGE) if first + PAGE < len(sizes) else ""
+    return 200, {"files": page, "datasetFiles": page, "nextPageToken": token}
 
 
 def answer(method, body):
+    """Record a request, and return its HTTP status and its answer."""
     asked.append([method, body])
     if method == "GetKernel":
-        if (inputs := plan["notebooks"].get(f"{body['userName']}/{body['kernelSlug']}")) is None:
+        inputs = plan["notebooks"].get(f"{body['userName']}/{body['kernelSlug']}")
+        if inputs is None:
             return 403, {}
         models = [each for each in inputs if each.count("/") == 4]
         metadata = {"modelDataSources": models, "datasetDataSources": [each for each in inputs if each not in models]}

@@ -1,15 +1,17 @@
+"""Put a fake `kaggle` executable in the place of the real one."""
+
 import os
 import sys
 from types import SimpleNamespace
 
-from bihemi.delivery.laptop import command
+from bihemi.delivery.laptop import command, polling
 
 
-def install(home, source, monkeypatch):
-    """Put `source` first on PATH as `kaggle`. Pauses between polls pass at once, and the longest count tenfold."""
+def install(home, script, monkeypatch):
+    """Put `script` first on PATH as `kaggle`. Pauses between polls pass at once, and the longest count tenfold."""
     clock = SimpleNamespace(now=0.0)
     home.mkdir()
-    (home / "kaggle").write_text(f"#!{sys.executable} -S\n{source}")
+    (home / "kaggle").write_text(f"#!{sys.executable} -S\n{script}")
     (home / "kaggle").chmod(0o755)
     (home / "calls").touch()
     monkeypatch.setenv("PATH", f"{home}{os.pathsep}{os.environ['PATH']}")
@@ -17,6 +19,6 @@ def install(home, source, monkeypatch):
     def sleep(seconds):
         clock.now += seconds * (10 if seconds == 30 else 1)
 
-    monkeypatch.setattr(command, "time", SimpleNamespace(monotonic=lambda: clock.now, sleep=sleep))
+    monkeypatch.setattr(polling, "time", SimpleNamespace(monotonic=lambda: clock.now, sleep=sleep))
     assert command.find_executable() == str(home / "kaggle")
     return home

@@ -18,7 +18,10 @@ ROOT = Path(__file__).parents[2]
 
 
 def serve(answer, store, fetch):
-    """`answer(method, body)` gives a code and JSON, or 302 and a path; `store` and `fetch` take uploads and GETs."""
+    """Start the server in a thread.
+
+    `answer(method, body)` gives a code and JSON, or 302 and a path. `store` takes uploads, and `fetch` answers GETs.
+    """
 
     class Handler(BaseHTTPRequestHandler):
         def reply(self, code, content, **headers):
@@ -36,7 +39,8 @@ def serve(answer, store, fetch):
         def do_POST(self):
             method, body = self.request_parts()
             code, content = answer(method, json.loads(body or "{}"))
-            self.reply(code, json.dumps(content).encode(), **({"Location": content} if code == 302 else {}))
+            headers = {"Location": content} if code == 302 else {}
+            self.reply(code, json.dumps(content).encode(), **headers)
 
         def do_PUT(self):
             store(*self.request_parts())
@@ -55,7 +59,7 @@ def serve(answer, store, fetch):
 
 
 def run_isolated(script, folder, *arguments):
-    """With no network but loopback, an empty home and dummy credentials. Returns what it printed."""
+    """Run a script with no network but loopback, an empty home and dummy credentials. Return what it printed."""
     if not shutil.which("unshare") or subprocess.run(["unshare", "-n", "true"], capture_output=True).returncode:
         pytest.skip("this user may not create a network namespace")
     (folder / "home").mkdir()

@@ -11,11 +11,13 @@ from pathlib import Path
 from tests.delivery.loopback import serve
 
 settings, record = map(Path, sys.argv[1:])
-requests, uploads = {}, {}
+requests = {}
+uploads = {}
 working = settings.parent / "outputs/submission/rehearsal/working"  # the rehearsal's output stands in for the kernel's
 
 
 def answer(method, body):
+    """Record a request, and return its HTTP status and its answer."""
     requests[method] = body
     if method in ("GetDatasetStatus", "GetDataset") and "CreateDataset" not in requests:
         return 403, {"code": 403, "message": "No."}  # for which the command prints no number

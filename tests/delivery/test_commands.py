@@ -31,25 +31,30 @@ print(text, file=sys.stderr if code else sys.stdout)
 sys.exit(code)
 """
 VALID = {"submission.csv": ",".join(COLUMNS) + "\n3911565283,1,0,0,0,0,0\n"}
-FORBIDDEN, BROKEN = ["403 Client Error: Forbidden for url: x", 1], ["500 Server Error: Internal Server Error", 1]
+FORBIDDEN = ["403 Client Error: Forbidden for url: x", 1]
+BROKEN = ["500 Server Error: Internal Server Error", 1]
 EXPIRED = ["Authentication required to call the Kaggle API.", 1]
 DENIED = ["Cannot access kernel 'x' (Permission 'kernels.get' was denied).", 1]  # a 401, as `kernels` words it
 PUSHED = "Kernel version 7 successfully pushed.  Please check progress at x"
 
 
 def dataset(status, version):
+    """Return the reply of `datasets status`, after a notice."""
     return ["Warning: an outdated version\n" + json.dumps({"status": status, "current_version_number": version}), 0]
 
 
 def kernel(status):
+    """Return the reply of `kernels status`."""
     return [f'someone/bihemi-inference has status "KernelWorkerStatus.{status}"', 0]
 
 
 def quota(hours):
+    """Return the reply of `quota`."""
     return [json.dumps([{"resource": "GPU", "remaining": f"{hours:.2f}h", "refreshAt": "2031-01-04"}]), 0]
 
 
 def limits(today, remaining):
+    """Return the reply of `competitions submission-limits`."""
     return [f"Submissions today: {today}\nLifetime submissions: 9\nRemaining today: {remaining}", 0]
 
 
@@ -69,6 +74,7 @@ GOOD = {
 
 @pytest.fixture
 def fake(tmp_path, monkeypatch):
+    """Install the fake command, and return functions that set its replies and list its calls."""
     home = install(tmp_path / "fake", FAKE, monkeypatch)
 
     def calls():
@@ -83,7 +89,7 @@ def fake(tmp_path, monkeypatch):
 
 @pytest.fixture
 def run(trained, cli, monkeypatch):
-    """`bihemi kaggle ...`, less the rehearsal, which the contract test runs."""
+    """Return a function that runs `bihemi kaggle ...` without the rehearsal, which has its own tests."""
     settings = trained()
     monkeypatch.setattr("bihemi.cli.kaggle._rehearse", lambda *arguments: None)
     return lambda *words, ok=True: cli("kaggle", *words, "--settings", settings.file, ok=ok)
@@ -223,7 +229,8 @@ def test_push_and_submit_say_once_what_they_cannot_get_and_when_they_should_end(
             "competitions submission": [*[BROKEN] * 16, *GOOD["competitions submission"]],
         }
     )
-    pushed, submitted = run("push").err, run("submit").err
+    pushed = run("push").err
+    submitted = run("submit").err
     assert pushed.count("status cannot be had") == submitted.count("status cannot be had") == 1
     assert re.search(r"still waiting for version 7.* until \w+ \d\d:\d\d", pushed)
     assert len(re.findall(r"should end by \w+ \d\d:\d\d", submitted)) == 2
@@ -258,7 +265,8 @@ def test_a_login_that_expires_during_a_wait_is_a_failed_poll(fake, run):
             "competitions submission": [EXPIRED, ["Status: COMPLETE\nPublic Score: 0.31", 0], EXPIRED],
         }
     )
-    pushed, submitted = run("push"), run("submit")
+    pushed = run("push")
+    submitted = run("submit")
     assert "version 7 ran" in pushed.out
     assert "public 0.31" in submitted.out
     assert "refuses your login" in pushed.err and "refuses your login" in submitted.err

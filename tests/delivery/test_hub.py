@@ -18,6 +18,7 @@ ONLINE = {key: value for key, value in os.environ.items() if key != "HF_HUB_OFFL
 
 @pytest.fixture(scope="module")
 def imagenet():
+    """Return the trunk's weights from the hub."""
     code = f"import huggingface_hub as hub; print(hub.hf_hub_download('timm/{TRUNK}', 'model.safetensors'))"
     try:
         done = subprocess.run([sys.executable, "-c", code], env=ONLINE, capture_output=True, text=True, timeout=300)
@@ -36,7 +37,8 @@ def test_training_and_the_training_bundle_start_from_the_hubs_weights(imagenet, 
     with start("train", *options, "--folds", 0, env=ONLINE) as process:
         assert "epoch 1/1" in process.stdout.read() and process.wait() == 0
     (member,) = find_members(settings.model_dir)
-    trained, name = read_tensors(member.path), "layer4.1.conv2.weight"
+    trained = read_tensors(member.path)
+    name = "layer4.1.conv2.weight"
     assert 0 < (trained[f"trunk.{name}"] - imagenet[name]).abs().max() < 1e-3
 
     cli("kaggle", "train", *options, "--folds", 1, "--dry-run")  # offline, from the copy that the hub's client keeps

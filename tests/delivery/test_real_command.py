@@ -36,7 +36,8 @@ def test_push_and_submit_through_the_real_command(trained, tmp_path):
 
 @pytest.mark.slow
 def test_training_through_the_real_command(project, simulated, tmp_path):
-    settings, script = project(tmp_path / "raw"), Path(__file__).with_name("training_stand_in.py")
+    settings = project(tmp_path / "raw")
+    script = Path(__file__).with_name("training_stand_in.py")
     printed = run_isolated(script, tmp_path, settings.file, simulated, tmp_path / "kaggle")
     assert (settings.raw_data_dir / "train.csv").read_bytes() == (simulated / "train.csv").read_bytes()
     assert len(list(settings.raw_data_dir.glob("test_*/*.parquet"))) == 2
@@ -47,7 +48,9 @@ def test_training_through_the_real_command(project, simulated, tmp_path):
         assert said in printed
 
     requests = json.loads((tmp_path / "kaggle/seen").read_text())
-    (dataset,), (kernel,), (output,) = (requests[n] for n in ("CreateDataset", "SaveKernel", "ListKernelSessionOutput"))
+    (dataset,) = requests["CreateDataset"]
+    (kernel,) = requests["SaveKernel"]
+    (output,) = requests["ListKernelSessionOutput"]
     assert (dataset["isPrivate"], kernel["isPrivate"], kernel["enableInternet"]) == (True, True, False)
     assert (kernel["slug"], kernel["machineShape"]) == ("someone/bihemi-training", "NvidiaTeslaT4")
     assert kernel["sessionTimeoutSeconds"] == 1.75 * 3600  # what the quota has left, less a push's minutes

@@ -1,3 +1,5 @@
+"""The bundle, and its kernel when that is run offline on this computer."""
+
 import ast
 import json
 import os
@@ -13,6 +15,7 @@ import bihemi
 from bihemi.delivery import names
 from bihemi.delivery.laptop import metadata, rehearsal
 from bihemi.delivery.laptop.bundle import make_bundle
+from bihemi.delivery.versions import IMAGE_VERSIONS
 from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction.submission import check_submission
 from tests.helpers import ROOT, errors, start, wait_for
@@ -21,6 +24,7 @@ FOR_VENDORS_FORMATS = ("mne", "antio", "pymatreader")  # a kernel reads only par
 
 
 def rehearsed(settings):
+    """Return the probabilities that the last rehearsal wrote."""
     return check_submission(settings.submission_dir / "rehearsal/working/submission.csv")
 
 
@@ -86,7 +90,10 @@ def test_a_damaged_bundle_fails_loudly(trained, cli, damage):
     settings = trained()
     folder = make_bundle(settings, "someone").dataset_dir
     victim = folder / "code.json" if damage == "code" else next(folder.glob("*.safetensors"))
-    victim.unlink() if damage == "missing" else victim.write_bytes(victim.read_bytes()[:-1] + b"~")
+    if damage == "missing":
+        victim.unlink()
+    else:
+        victim.write_bytes(victim.read_bytes()[:-1] + b"~")
     (line,) = errors(cli("kaggle", "rehearse", "--settings", settings.file, ok=False))
     assert "damaged or wrong bundle" in line
     assert victim.name in line
@@ -113,7 +120,7 @@ def test_the_rehearsal_catches_a_misbehaving_kernel(trained, change, message):
 
 @pytest.fixture(scope="module")
 def loaded():
-    """The files that the kernel or any model loads; and those with what the training kernel loads besides."""
+    """Return the files that the predicting kernel or any model loads, and then those with the training kernel's."""
     show = "print(json.dumps([m.__file__ for name, m in sys.modules.items() if name.startswith('bihemi')]))\n"
     code = (
         "import json, sys, bihemi.delivery.kernel.inference, bihemi.models.network as n\n"
@@ -127,7 +134,7 @@ def loaded():
 
 
 def imports_in(files):
-    """Every one, even inside a function."""
+    """Return the other packages that these files and the script import, even inside a function."""
     imported = set()
     for file in [*files, ROOT / "kernels/inference/inference.py"]:
         for node in ast.walk(ast.parse(open(file).read())):  # noqa: PTH123
@@ -138,13 +145,13 @@ def imports_in(files):
 
 def test_the_kernels_path_imports_only_what_the_image_has(loaded):
     never_reached = {*FOR_VENDORS_FORMATS, "filelock"}  # the last is for locks against rival runs
-    assert imports_in(loaded[0]) - never_reached == {"tqdm", *names.IMAGE_VERSIONS}  # timm requires tqdm
+    assert imports_in(loaded[0]) - never_reached == {"tqdm", *IMAGE_VERSIONS}  # timm requires tqdm
 
 
 def test_the_training_kernels_path_imports_only_what_the_image_has(loaded):
     never_reached = {*FOR_VENDORS_FORMATS, "joblib", "distributed"}  # the last two are the other schedulers
     imported = imports_in(loaded[1])
-    assert imported - never_reached == {"filelock", "tqdm", *names.IMAGE_VERSIONS}  # torch and timm require the two
+    assert imported - never_reached == {"filelock", "tqdm", *IMAGE_VERSIONS}  # torch and timm require the two
 
 
 def test_versions_are_those_on_the_path_and_torch_is_not_imported_for_them(tmp_path):
@@ -157,7 +164,7 @@ def test_versions_are_those_on_the_path_and_torch_is_not_imported_for_them(tmp_p
     )
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     versions = json.loads((tmp_path / names.SUMMARY_FILE).read_text())["versions"]
-    assert versions.keys() == {"python", "torch", *names.IMAGE_VERSIONS}
+    assert versions.keys() == {"python", "torch", *IMAGE_VERSIONS}
     assert (versions["timm"], versions["numpy"]) == ("0.1", np.__version__)
 
 

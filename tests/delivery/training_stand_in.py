@@ -10,26 +10,31 @@ from pathlib import Path
 
 from bihemi.cli import main
 from bihemi.delivery.laptop import rehearsal
-from bihemi.delivery.laptop.training.account import latest_run
+from bihemi.delivery.laptop.account import latest_run
 from bihemi.delivery.names import COMPETITION, Purpose
 from tests.delivery.loopback import serve
 
 TRAINING = Purpose("training", "bihemi")
 settings, competition, root = map(Path, sys.argv[1:])
-requests, statuses, lines = {}, [401, "RUNNING"], []
-dataset, working = root / "input/datasets/someone" / TRAINING.dataset, root / "working"
+requests = {}
+statuses = [401, "RUNNING"]  # and COMPLETE from then on
+lines = []  # of the kernel's log
+dataset = root / "input/datasets/someone" / TRAINING.dataset
+working = root / "working"
 (root / "input").mkdir(parents=True)
 (root / "input" / COMPETITION).symlink_to(competition)
 (root / "test.csv").write_text("\n".join((competition / "test.csv").read_text().splitlines()[:2]))  # as on Kaggle
 
 
 def run_kernel(script):
+    """Run the pushed script in the sandbox, on what has been uploaded."""
     working.mkdir()
     (root / "script.py").write_text(script)
     rehearsal._run_script(root / "script.py", root, str(root), None)
 
 
 def answer(method, body):
+    """Record a request, and return its HTTP status and its answer."""
     requests.setdefault(method, []).append(body)
     pushes = requests.get("SaveKernel", [])
     if method in ("GetDatasetStatus", "GetDataset") and "CreateDataset" not in requests:
@@ -60,11 +65,13 @@ def answer(method, body):
 
 
 def store(name, content):
+    """Keep an uploaded file where the kernel will find it."""
     dataset.mkdir(parents=True, exist_ok=True)
     (dataset / name).write_bytes(content)
 
 
 def fetch(path):
+    """Return the kernel's log or the file that this address names."""
     if "/logs/stream/" in path:
         return json.dumps([{"data": line} for line in lines]).encode()
     return Path(path.removeprefix("/get")).read_bytes()

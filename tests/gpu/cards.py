@@ -21,7 +21,7 @@ needs_fake_cards = pytest.mark.skipif(
 
 
 def card_variables():
-    """What gives a process, and all that it starts, the cards."""
+    """Return the variables that give the cards to a process and to all that it starts."""
     environment = os.environ | {"FAKE_GPU_PYTHON": sys.executable}
     names = ["LD_PRELOAD", "FAKE_GPU_FOLDER"]
     values = subprocess.run([RUN, "printenv", *names], env=environment, capture_output=True, text=True, check=True)
@@ -47,7 +47,7 @@ def on_cards(*arguments, ok=True, **variables):
 
 
 def cards_by_process(log):
-    """The cards on which each process had memory, from the file that FAKE_GPU_LOG named."""
+    """Return the cards on which each process had memory, from the file that FAKE_GPU_LOG named."""
     found = {}
     for line in log.read_text().splitlines():
         process, card = map(int, line.split())

@@ -22,25 +22,29 @@ BRIEFLY = ("--folds", 0, "--epochs", 3, "--set", "batch_size=4", *ONE_FORM)
 
 
 def trials(settings):
+    """Return the stored trial of each recipe, by its name."""
     records = [json.loads(path.read_text()) for path in settings.logs_dir.glob("trials/*")]
     return {record["recipe"]: record["trial"] for record in records}
 
 
 def submission(settings):
+    """Return the probabilities in the project's submission.csv."""
     return check_submission(settings.submission_dir / "submission.csv")
 
 
 @pytest.fixture(scope="module")
 def two_cards(tmp_path_factory, simulated):
-    """A 1D and a 2D model, trained side by side."""
+    """Return a project in which a 1D and a 2D model were trained side by side."""
     folder = tmp_path_factory.mktemp("cards")
-    settings, recipes = make_project(folder, simulated), ("--recipe", "eeg1d-small", "--recipe", "vipeegnet-small")
+    settings = make_project(folder, simulated)
+    recipes = ("--recipe", "eeg1d-small", "--recipe", "vipeegnet-small")
     on_cards("train.py", *recipes, *BRIEFLY, "--settings", settings.file, FAKE_GPU_LOG=folder / "log")
     return settings
 
 
 @pytest.fixture
 def on_the_cpu(two_cards, cli):
+    """Return what those members predict on the CPU."""
     cli("predict", "--settings", two_cards.file)
     return submission(two_cards)
 
@@ -89,7 +93,8 @@ def test_a_killed_job_resumes_to_the_same_weights(two_cards, project):
 
 
 def test_a_job_that_runs_out_of_memory_still_ends_in_a_member(project):
-    settings, recipe = project(), ("--recipe", "squeezeformer-small", "--set", "model.seconds=50")
+    settings = project()
+    recipe = ("--recipe", "squeezeformer-small", "--set", "model.seconds=50")
     options = (*recipe, "--folds", 0, "--epochs", 1, "--set", "batch_size=8", *ONE_FORM, "--settings", settings.file)
     printed = on_cards("train.py", *options, FAKE_GPUS=1, FAKE_GPU_GIB=0.17)
     assert printed.count("going on with more gradient checkpointing") >= 2  # in the trial, and in the job

@@ -15,6 +15,8 @@ TRIAL = Trial("T4", True, 32, "fp16", Pace(100, 100), 0, 1, 1, 9, 0, 0)
 
 @dataclass(frozen=True)
 class Pretender(Worker):
+    """A worker that writes the files of one epoch, with what it saw, and trains nothing."""
+
     def devices(self):
         return dict.fromkeys(self.wanted_device.split(), "T4")
 
@@ -29,11 +31,13 @@ class Pretender(Worker):
         return Outcome("unfit: out of memory") if what == "unfit" else Outcome(trial=replace(TRIAL, pace=pace))
 
     def train(self, job, device, trial, deadline, cutoff):
-        files, cache = job_files(self.settings, job.name), cache_folder(self.settings, job.stream)
+        files = job_files(self.settings, job.name)
+        cache = cache_folder(self.settings, job.stream)
         cache.mkdir(parents=True, exist_ok=True)
         epoch = {"seconds": 1e6 if "slow" in job.name else 0.01, "device": device, "pid": os.getpid()}
         epoch["streams"] = len(list(cache.parent.iterdir()))
-        epoch["form"], epoch["one_pass"] = trial.choices, len(self.streams)
+        epoch["form"] = trial.choices
+        epoch["one_pass"] = len(self.streams)
         epoch["tried"] = list(json.loads((self.bundle / "working/bihemi-run.json").read_text())["trials"])
         for role in ("checkpoint", "log"):
             files[role].parent.mkdir(parents=True, exist_ok=True)

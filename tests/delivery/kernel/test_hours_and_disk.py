@@ -18,7 +18,7 @@ from tests.delivery.kernel.pretend import TRIAL
 
 
 def spec(name, highpass=0.5, done=0):
-    """Three epochs, which its trial puts at 100 s each, and an out-of-fold pass of 50 s."""
+    """Return a job of three epochs, which its trial puts at 100 s each, and an out-of-fold pass of 50 s."""
     recipe = {"name": "r", "model": {"name": "m"}, "preprocessing": {"highpass_hz": highpass}}
     fields = {"recipe": recipe, "group": name.partition("/")[0], "fold": 0, "seed": 0}
     work = {"epochs": [10_000] * 3, "validation": 0, "out_of_fold": 5000}
@@ -27,6 +27,7 @@ def spec(name, highpass=0.5, done=0):
 
 @pytest.fixture
 def clock(monkeypatch):
+    """Give the scheduler and the worker a clock that moves only when a test sets `now`."""
     clock = SimpleNamespace(now=0.0)
     for module in (scheduler, worker):
         monkeypatch.setattr(module, "time", SimpleNamespace(monotonic=lambda: clock.now))
@@ -48,11 +49,14 @@ def clock(monkeypatch):
 )
 def test_a_job_is_begun_only_if_its_next_piece_of_work_fits(tmp_path, monkeypatch, clock, left, second, is_begun):
     """The first job caches its stream in 300 s, and leaves `left` seconds until the deadline."""
-    settings, begun, deadline = project_in(tmp_path), [], 5000
+    settings = project_in(tmp_path)
+    begun = []
+    deadline = 5000
 
     def train_at_once(self, work, function, trial, *limits):
         begun.append((work.job.name, *limits))
-        clock.now, future = deadline - left, Future()
+        clock.now = deadline - left
+        future = Future()
         write_json(job_files(settings, work.job.name)["log"], {"epochs": [{"seconds": each} for each in (90, 200, 90)]})
         future.set_result(worker.Outcome(prepare_seconds=300))
         self.running[future] = work
@@ -61,9 +65,11 @@ def test_a_job_is_begun_only_if_its_next_piece_of_work_fits(tmp_path, monkeypatc
     monkeypatch.setattr(disk, "free_bytes", lambda folder: 1e12)
     monkeypatch.setattr(scheduler.Scheduler, "_find_devices", lambda self: {"cuda:0": TRIAL.device})
     monkeypatch.setattr(scheduler.Scheduler, "_submit", train_at_once)
-    jobs, output = [spec("a/0"), second], Output(tmp_path / "working", "id", 0)
+    jobs = [spec("a/0"), second]
+    output = Output(tmp_path / "working", "id", 0)
     scheduler.Scheduler(worker.Worker(settings, tmp_path, "", "cuda"), jobs, output, deadline, 9000).run()
-    assert begun == [(job.name, deadline, 9000) for job in jobs[: 1 + is_begun]]
+    expected = jobs if is_begun else jobs[:1]
+    assert begun == [(job.name, deadline, 9000) for job in expected]
 
 
 @pytest.mark.parametrize(

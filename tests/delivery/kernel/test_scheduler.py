@@ -22,12 +22,13 @@ from tests.helpers import wait_for
 
 @pytest.fixture(autouse=True)
 def streams_of_20_gigabytes(monkeypatch):
-    """So the disk holds two."""
+    """Make each stream so large that the disk holds two."""
     monkeypatch.setattr(disk.Disk, "_size", lambda self, stream: 20e9)
     monkeypatch.setattr(disk, "free_bytes", lambda folder: 1e12)
 
 
 def spec(name, highpass=0.5, n_bytes=1, done=0, out_of_fold=1, trial=None):
+    """Return a job of two epochs, whose group is the part of its name before the slash."""
     recipe = {"name": "r", "model": {"name": "m"}, "preprocessing": {"highpass_hz": highpass}}
     fields = {"recipe": recipe, "group": name.partition("/")[0], "fold": 0, "seed": 0}
     work = {"epochs": [1, 1], "validation": 0, "out_of_fold": out_of_fold}
@@ -35,11 +36,14 @@ def spec(name, highpass=0.5, n_bytes=1, done=0, out_of_fold=1, trial=None):
 
 
 def prepared(folder, jobs, devices="cpu"):
-    output, now = Output(folder / "working", "id", time.monotonic()), time.monotonic()
+    """Return a scheduler of pretended jobs, with a deadline in 10 minutes and a cutoff in 15."""
+    now = time.monotonic()
+    output = Output(folder / "working", "id", now)
     return scheduler.Scheduler(Pretender(project_in(folder), folder, "", devices), jobs, output, now + 600, now + 900)
 
 
 def reports(folder):
+    """Check that the output holds only what the summary lists, and return each job's report and first epoch."""
     jobs = json.loads((folder / "working" / SUMMARY_FILE).read_text())["jobs"]
     listed = {file["name"] for job in jobs.values() for file in job["files"].values()}
     assert {path.name for path in (folder / "working").iterdir()} == {SUMMARY_FILE, *listed}
@@ -80,7 +84,8 @@ def test_jobs_keep_their_order_and_only_what_fits_is_begun(tmp_path):
 
 
 def test_when_the_disk_is_full_the_stream_that_is_needed_last_makes_room(tmp_path):
-    place, (a, b, c) = disk.Disk(project_in(tmp_path)), (spec("a/0", highpass) for highpass in (1.0, 2.0, 3.0))
+    place = disk.Disk(project_in(tmp_path))
+    a, b, c = (spec("a/0", highpass) for highpass in (1.0, 2.0, 3.0))
     for job, waiting, kept in ((a, [b], [a]), (b, [c], [a, b]), (c, [a, b], [a, c]), (b, [c], [b, c])):
         place.make_room(job, [], waiting)
         disk.cache_folder(place.settings, job.stream).mkdir(parents=True)
@@ -90,11 +95,13 @@ def test_when_the_disk_is_full_the_stream_that_is_needed_last_makes_room(tmp_pat
 
 
 def trials(folder):
+    """Return the summary's report on each group's trial."""
     return json.loads((folder / "working" / SUMMARY_FILE).read_text())["trials"]
 
 
 def test_untried_recipes_are_tried_first_and_one_that_cannot_run_is_passed_over(tmp_path):
-    known, elsewhere = asdict(TRIAL), asdict(replace(TRIAL, device="P100"))
+    known = asdict(TRIAL)
+    elsewhere = asdict(replace(TRIAL, device="P100"))
     jobs = [spec("known/0", trial=known), spec("unfit/0"), spec("unfit/1"), spec("moved/0", trial=elsewhere)]
     prepared(tmp_path, jobs).run()
     tried_before = {name: job["tried"] for name, job in reports(tmp_path).items()}
@@ -103,6 +110,7 @@ def test_untried_recipes_are_tried_first_and_one_that_cannot_run_is_passed_over(
 
 
 def with_forms(name, *forms):
+    """Return a job whose recipe has other forms, which do these things in their trials."""
     return replace(spec(name), other_forms=[{"does": form} for form in forms])
 
 
@@ -144,7 +152,8 @@ def test_a_trial_that_hangs_is_ended_and_a_trial_run_trains_nothing(tmp_path, mo
 @pytest.mark.parametrize(("table_windows", "finishes"), [(50_000, True), (120_000, False)])
 def test_the_out_of_fold_pass_is_begun_only_if_it_fits(tmp_path, monkeypatch, table_windows, finishes):
     """At 100 windows a second, with 15 minutes until the run is cut off."""
-    finished, job = [], spec("a/0", out_of_fold=table_windows)
+    finished = []
+    job = spec("a/0", out_of_fold=table_windows)
     monkeypatch.setattr(worker, "prepare", lambda *given, **options: None)
     monkeypatch.setattr(
         "bihemi.hms.learning.job.run_job", lambda job, after: finished.append(after([{"seconds": 1}] * 2))

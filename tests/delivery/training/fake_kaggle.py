@@ -13,16 +13,20 @@ import shutil
 import sys
 from pathlib import Path
 
-HOME, NAME, WORDS = Path(__file__).parent, " ".join(sys.argv[1:3]), sys.argv[1:]
+HOME = Path(__file__).parent
+WORDS = sys.argv[1:]
+NAME = " ".join(WORDS[:2])  # of the command
 state = json.loads((HOME / "state.json").read_text())
 folder = Path(WORDS[WORDS.index("-p") + 1]) if "-p" in WORDS else None
 
 
 def slug_in(file):
+    """Return the slug in a metadata file of the folder that -p names."""
     return json.loads((folder / file).read_text())["id"].partition("/")[2]
 
 
 def run_kernel(script, output):
+    """Run the script or replay an output, and return the run's last status."""
     if state["replays"]:
         shutil.copytree(state["replays"].pop(0), output)
         for summary in output.glob("bihemi-run.json"):
@@ -43,9 +47,11 @@ def run_kernel(script, output):
 
 
 def kernels():
+    """Act as `kaggle kernels`, and return its text and exit code."""
     if NAME == "kernels push":
         slug = slug_in("kernel-metadata.json")
-        versions, script = state["kernels"].setdefault(slug, []), next(folder.glob("*.py")).read_text()
+        versions = state["kernels"].setdefault(slug, [])
+        script = next(folder.glob("*.py")).read_text()
         end = run_kernel(script, HOME / f"{slug}-{len(versions) + 1}")
         versions.append({"script": script, "statuses": ["RUNNING", end]})
         state["unknown_for"] = state["late"]
@@ -59,7 +65,8 @@ def kernels():
         if version:
             return "404 Client Error: Not Found", 1
         number -= 1
-    kernel, output = state["kernels"][slug][number - 1], HOME / f"{slug}-{number}"
+    kernel = state["kernels"][slug][number - 1]
+    output = HOME / f"{slug}-{number}"
     if NAME == "kernels status":
         status = kernel["statuses"].pop(0) if kernel["statuses"][1:] else kernel["statuses"][0]
         return f'{WORDS[2]} has status "KernelWorkerStatus.{status}"', 0
@@ -76,6 +83,7 @@ def kernels():
 
 
 def datasets():
+    """Act as `kaggle datasets`, and return its text and exit code."""
     if NAME == "datasets status":
         version = state["datasets"].get(WORDS[2].partition("/")[2])
         ready = json.dumps({"status": "ready", "current_version_number": version})
@@ -92,6 +100,7 @@ def datasets():
 
 
 def competitions():
+    """Act as `kaggle competitions`, and return its text and exit code."""
     if NAME != "competitions download":
         return "Submission ref: 55\nSubmission scored. Public score: 0.31", 0
     source = HOME / "input/competitions" / WORDS[2] / WORDS[WORDS.index("-f") + 1]
@@ -103,15 +112,17 @@ def competitions():
 
 
 def quota():
-    return json.dumps(
-        [{"resource": "GPU", "remaining": f"{state['hours']:.2f}h", "refreshAt": "2031-01-04"}], indent=2
-    ), 0
+    """Act as `kaggle quota`, and return its text and exit code."""
+    row = {"resource": "GPU", "remaining": f"{state['hours']:.2f}h", "refreshAt": "2031-01-04"}
+    return json.dumps([row], indent=2), 0
 
 
 with (HOME / "calls").open("a") as calls:
     print(json.dumps(WORDS), file=calls)
 fault = state["faults"][NAME].pop(0) if state["faults"].get(NAME) else None
-reply = globals()[WORDS[0]]() if not fault or fault[2:] else None
+COMMANDS = {"kernels": kernels, "datasets": datasets, "competitions": competitions, "quota": quota}
+acts = not fault or "acted" in fault
+reply = COMMANDS[WORDS[0]]() if acts else None
 (HOME / "state.json").write_text(json.dumps(state))
 text, code, *_ = fault or reply
 if text == "KILL":  # the command that called, which the test started for this

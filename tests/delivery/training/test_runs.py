@@ -19,7 +19,7 @@ import pytest
 import timm
 import torch
 
-from bihemi.delivery.laptop import command, rehearsal
+from bihemi.delivery.laptop import command, polling, rehearsal
 from bihemi.delivery.laptop.training import records, results
 from bihemi.delivery.names import COMPETITION, SUMMARY_FILE
 from bihemi.hms.learning.job import epochs_in
@@ -37,17 +37,20 @@ RECIPES = {
 FAKE = Path(__file__).with_name("fake_kaggle.py").read_text()
 COMPILED = compile(FAKE, "fake_kaggle.py", "exec")
 INSTANT = ["--hours", 1e-6]  # so a run trains the one epoch that it always does
-BROKEN, EXPIRED = ["500 Server Error: Internal Server Error", 1], ["Authentication required to call the API.", 1]
+BROKEN = ["500 Server Error: Internal Server Error", 1]
+EXPIRED = ["Authentication required to call the API.", 1]
 NO_OUTPUT = [BROKEN] * 9  # one look when the log ends, and eight tries when the status does
 DENIED = ["Cannot access kernel 'x' (Permission 'kernels.get' was denied).", 1]
 
 
 def status(word, message=""):
-    return [f'x has status "KernelWorkerStatus.{word}"' + f'\nFailure message: "{message}"' * bool(message), 0]
+    """Return the reply of `kernels status`."""
+    failure = f'\nFailure message: "{message}"' if message else ""
+    return [f'x has status "KernelWorkerStatus.{word}"{failure}', 0]
 
 
 def without_a_process(arguments, **options):
-    """In the place of Popen: the faults take a thousand calls, and starting Python for each would take a minute."""
+    """Stand in for Popen. The faults take a thousand calls, and starting Python for each would take a minute."""
     printed = io.StringIO()
     with pytest.MonkeyPatch.context() as patch, contextlib.redirect_stdout(printed), pytest.raises(SystemExit) as stop:
         patch.setattr(sys, "argv", arguments)
@@ -65,7 +68,8 @@ class World:
     """A laptop, and an account whose competition is the simulated one."""
 
     def __init__(self, folder, simulated, cli, monkeypatch):
-        self.folder, self.cli = folder, cli
+        self.folder = folder
+        self.cli = cli
         self.home = install(folder / "fake", FAKE, monkeypatch)
         (self.home / "state.json").write_text("{}")
         self.set(kernels={}, datasets={}, faults={}, replays=[], hours=30, late=0, deleted=[])
@@ -89,38 +93,49 @@ class World:
         monkeypatch.setattr(timm, "create_model", hub)
 
     def set(self, **values):
+        """Change the state of the fake account."""
         (self.home / "state.json").write_text(json.dumps(self.state | values))
 
     @property
     def state(self):
+        """Return the state of the fake account."""
         return json.loads((self.home / "state.json").read_text())
 
     @property
     def calls(self):
+        """Return the arguments of every call of the fake command."""
         return [json.loads(line) for line in (self.home / "calls").read_text().splitlines()]
 
     @property
     def n_runs(self):
+        """Return how often the training kernel was pushed."""
         return len(self.state["kernels"].get("bihemi-training", []))
 
     @property
     def members(self):
+        """Return the recipe's name of each finished member."""
         found = find_members(self.settings.model_dir)
         return sorted(member.recipe.name for member in found if member.oof_path.exists())
 
     def grid(self, recipes=RECIPES):
-        return [*(word for name in recipes for word in ("--recipe", self.folder / f"{name}.toml")), "--folds", "1"]
+        """Return the options that train one fold of these recipes."""
+        words = []
+        for name in recipes:
+            words += ["--recipe", self.folder / f"{name}.toml"]
+        return [*words, "--folds", "1"]
 
     def run(self, *words, ok=True):
+        """Run a command with the laptop's settings."""
         return self.cli(*words, "--settings", self.settings.file, ok=ok)
 
     def train(self, *words, recipes=RECIPES, ok=True):
+        """Run `bihemi kaggle train` on one fold of these recipes."""
         return self.run("kaggle", "train", *self.grid(recipes), *words, ok=ok)
 
 
 @pytest.fixture(scope="module")
 def real(tmp_path_factory, simulated, cli):
-    """After a trial, which is output 0, and three runs: a checkpoint of `line`, its member, and that of `image`."""
+    """Return a world after a trial (output 0) and three runs: a checkpoint of `line`, its member, and `image`'s."""
     with pytest.MonkeyPatch.context() as monkeypatch:
         world = World(tmp_path_factory.mktemp("real"), simulated, cli, monkeypatch)
         world.run("kaggle", "download", "--small")
@@ -139,12 +154,14 @@ def real(tmp_path_factory, simulated, cli):
 
 @pytest.fixture
 def make_world(real, simulated, cli, monkeypatch, tmp_path):
+    """Return a function that makes a world whose kernel replays outputs of the real runs."""
     numbers = itertools.count()
     patch_inside(monkeypatch, command, "subprocess", Popen=without_a_process)
 
     def make(*outputs, **state):
         """Each output is made of the jobs of those real runs whose numbers it lists."""
-        (folder := tmp_path / str(next(numbers))).mkdir()
+        folder = tmp_path / str(next(numbers))
+        folder.mkdir()
         world = World(folder, simulated, cli, monkeypatch)
         shutil.copytree(real.settings.raw_data_dir, world.settings.raw_data_dir)
         world.outputs = [folder / f"output{index}" for index in range(len(outputs))]
@@ -162,6 +179,7 @@ def make_world(real, simulated, cli, monkeypatch, tmp_path):
 
 
 def edit_summary(output, **values):
+    """Set these keys in an output's summary, and return it."""
     summary = json.loads((output / SUMMARY_FILE).read_text()) | values
     (output / SUMMARY_FILE).write_text(json.dumps(summary))
     return summary
@@ -228,7 +246,8 @@ def test_without_quota_it_says_that_submitting_must_wait(make_world):
     world.set(hours=0)
     out = world.train(ok=False).out
     assert "You can submit once Kaggle's quota is renewed" in out and "submit now" not in out
-    assert "kaggle push --settings" in (hint := world.train(recipes=["image"]).err) and "once the quota is" in hint
+    hint = world.train(recipes=["image"]).err
+    assert "kaggle push --settings" in hint and "once the quota is" in hint
 
 
 def test_every_run_records_its_versions(real):
@@ -246,13 +265,15 @@ def test_a_run_of_an_earlier_release_is_fetched(make_world):
         (world.home / "bihemi-training-1" / SUMMARY_FILE, lambda stored: stored.pop("versions")),
         (world.records / "open-run.json", lambda stored: stored["run"].pop("work_hours")),
     ):
-        drop(stored := json.loads(file.read_text()))
+        stored = json.loads(file.read_text())
+        drop(stored)
         file.write_text(json.dumps(stored))
     world.train()
     assert (world.n_runs, world.members) == (1, ["image", "line"])
 
 
 def fail_the_trial_of_line(world, real):
+    """Make the first output report that the recipe `line` failed its trial."""
     (group,) = (path.name for path in real.settings.model_dir.glob("line-*"))
     edit_summary(world.outputs[0], trials={group: {"key": "x", "trial": None, "error": "line: out of memory"}})
 
@@ -351,14 +372,14 @@ def test_it_ends_with_the_hours_used_and_the_hours_to_come(make_world):
 
 
 class Killed(BaseException):
-    pass
+    """It stands for a kill, so no handler of errors catches it."""
 
 
 def test_a_kill_at_any_step_loses_nothing_and_starts_no_second_run(make_world, real, monkeypatch):
     """Just after each call to Kaggle, each write of a record, and each file that lands."""
     countdown = [0]
 
-    def deadly(function):
+    def killing_after(function):
         def step(*arguments, **options):
             result = function(*arguments, **options)
             countdown[0] -= 1
@@ -368,11 +389,12 @@ def test_a_kill_at_any_step_loses_nothing_and_starts_no_second_run(make_world, r
 
         return step
 
-    patch_inside(monkeypatch, command, "subprocess", Popen=deadly(without_a_process))
-    patch_inside(monkeypatch, results, "shutil", copyfile=deadly(shutil.copyfile))
-    monkeypatch.setattr(records, "write_json", deadly(records.write_json))
+    patch_inside(monkeypatch, command, "subprocess", Popen=killing_after(without_a_process))
+    patch_inside(monkeypatch, results, "shutil", copyfile=killing_after(shutil.copyfile))
+    monkeypatch.setattr(records, "write_json", killing_after(records.write_json))
     for step in itertools.count(1):
-        world, countdown[0] = make_world([2]), step
+        world = make_world([2])
+        countdown[0] = step
         try:
             world.train(recipes=["line"])
             break
@@ -399,7 +421,8 @@ def test_a_real_kill_between_the_push_and_its_record(make_world):
 
 @pytest.mark.parametrize("arrived", [True, False])
 def test_a_push_that_gets_no_answer_is_looked_up(make_world, arrived):
-    world = make_world([2, 3], faults={"kernels push": [BROKEN + ["acted"] * arrived]})
+    fault = [*BROKEN, "acted"] if arrived else BROKEN
+    world = make_world([2, 3], faults={"kernels push": [fault]})
     if not arrived:
         assert "no run was started" in errors(world.train(ok=False))[0]
     world.train()
@@ -415,7 +438,8 @@ def test_an_interrupted_call_keeps_to_its_allowance(make_world):
 
 @pytest.mark.parametrize("ended", [False, True])
 def test_a_run_whose_record_is_lost_is_taken_up(make_world, ended):
-    world = make_world([1], faults={"kernels status": [None, None] + [None] * ended + [DENIED] * 99})
+    n_answered = 3 if ended else 2
+    world = make_world([1], faults={"kernels status": [None] * n_answered + [DENIED] * 99})
     world.set(faults=world.state["faults"] | {"kernels output": [BROKEN]})
     world.train(ok=False)
     shutil.rmtree(world.records)
@@ -437,7 +461,10 @@ def test_a_series_that_is_stopped_between_runs_keeps_to_its_allowance(make_world
 def test_a_run_without_a_record_lands_whole_though_the_status_fails(make_world, lost):
     world = make_world([2, 3], faults={"kernels status": [None, None] + [DENIED] * 99})
     assert str(world.records / "open-run.json") in errors(world.train(ok=False))[0]
-    (world.records / lost).unlink() if lost else shutil.rmtree(world.records)
+    if lost:
+        (world.records / lost).unlink()
+    else:
+        shutil.rmtree(world.records)
     world.set(faults={"kernels status": [BROKEN] * 2, "kernels pull": [BROKEN]})
     assert "no run was started" in errors(world.train(recipes=["line"], ok=False))[0]
     world.train(recipes=["line"])
@@ -452,9 +479,20 @@ def test_a_jobs_name_cannot_lead_out_of_the_folders(make_world):
     assert not list(world.folder.rglob("line-1a"))
 
 
+def test_the_history_is_read_anew_once_the_lock_is_held(project):
+    settings = project()
+    ours = records.RunRecords(settings)
+    before = ours.history
+    other = records.RunRecords(settings)
+    with other.locked():
+        other.open(records.OpenRun("a-1", "someone/kernel", allowed=1, number=1, pushed_at=0, started=True))
+    with ours.locked():
+        assert (before, list(ours.history)) == ({}, ["a-1"])
+
+
 def test_a_second_command_is_refused_while_one_is_at_work(make_world):
     world = make_world()
-    with records.RunRecords(world.settings).held():
+    with records.RunRecords(world.settings).locked():
         assert "another `bihemi kaggle train`" in errors(world.train(ok=False))[0]
     assert not world.calls
 
@@ -505,11 +543,12 @@ def test_a_kernel_error_gets_its_reason_and_what_was_kept_lands(make_world, kept
     if kept:
         edit_summary(world.outputs[0], ended=False)
     (world.outputs[0] / "bihemi-training.log").write_text(json.dumps([{"data": "MemoryError: no more\n"}]))
-    lines = errors(result := world.train("--runs", 3, ok=False))
+    result = world.train("--runs", 3, ok=False)
+    lines = errors(result)
     assert ("not counting 1 of 1 runs" in result.out) == (not kept)
     assert "allocate more memory; MemoryError: no more" in lines[0]
     assert str(next(world.settings.logs_dir.glob("kaggle/*.log"))) in lines[1]
-    assert (world.n_runs, world.members) == (1, ["line"] * len(kept))
+    assert (world.n_runs, world.members) == (1, ["line"] if kept else [])
     world.set(faults={})
     world.train()
     assert (world.n_runs, world.members) == (2, ["image", "line"])
@@ -542,11 +581,12 @@ def test_a_truncated_output_is_fetched_again(make_world, victim):
             for path in files:
                 archive.write(path, path.name)
                 path.unlink()
-    whole = (file := next(output.glob(victim))).read_bytes()
+    file = next(output.glob(victim))
+    whole = file.read_bytes()
     file.write_bytes(whole[:-30])
     (line,) = errors(world.train(ok=False))
     assert "damaged" in line and file.name in line and "run is safe" in line
-    assert world.members == ["image"] * ("line" in victim)
+    assert world.members == (["image"] if "line" in victim else [])
     file.write_bytes(whole)
     world.train()
     assert (world.n_runs, world.members) == (1, ["image", "line"])
@@ -587,7 +627,7 @@ def test_a_kernel_that_is_shown_as_running_for_ever_is_over_past_its_limit(make_
     world = make_world(kept, [2, 3], faults={"kernels status": [None, None] + [status("RUNNING")] * 999})
     result = world.train("--hours", 0.5, ok=bool(kept))
     assert ("fetched its checkpoint" if kept else "past its limit") in result.err
-    assert command.time.monotonic() < 2.5 * 3600
+    assert polling.time.monotonic() < 2.5 * 3600
     world.train("--hours", 0.5)  # though the last one is still shown as running
     assert (world.n_runs, world.members) == (2, ["image", "line"])
 
@@ -604,14 +644,14 @@ def test_a_deleted_datasets_name_is_replaced_by_a_setting(make_world):
 
 @pytest.mark.slow
 def test_a_training_bundle_of_any_size_is_uploaded_and_run(make_world, real):
-    world, seeds = make_world(), range(52)
+    world = make_world()
+    seeds = range(52)
     options = ("--seeds", ",".join(map(str, seeds)))
     world.train(*options, "--dry-run", recipes=["line"])
     jobs = json.loads((world.records / "bundle/manifest.json").read_text())["jobs"]
     for job in jobs:
-        (target := world.settings.checkpoint_dir / f"{job['name']}.checkpoint").parent.mkdir(
-            parents=True, exist_ok=True
-        )
+        target = world.settings.checkpoint_dir / f"{job['name']}.checkpoint"
+        target.parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(next(real.home.glob("bihemi-training-1/*.checkpoint")), target)
     assert "resuming after epoch 1" in world.train(*options, *INSTANT, recipes=["line"]).err
     assert len(list(world.home.glob("input/datasets/*/*/*"))) == 50
@@ -633,7 +673,8 @@ def test_the_kernel_trains_on_the_laptops_labels_and_mends_a_lost_table(make_wor
     world = make_world()
     table = world.settings.raw_data_dir / "train.csv"
     table.write_text("\n".join(table.read_text().splitlines()[:-3]))
-    (eegs := world.settings.raw_data_dir / "train_eegs").symlink_to(simulated / "train_eegs")
+    eegs = world.settings.raw_data_dir / "train_eegs"
+    eegs.symlink_to(simulated / "train_eegs")
     world.run("train", *world.grid(["line"]))
     eegs.unlink()
     (member,) = find_members(world.settings.model_dir)
@@ -664,7 +705,7 @@ def test_on_kaggle_the_kernel_refuses_to_train_without_a_gpu(make_world):
 
 @pytest.fixture
 def pushing(make_world, real, monkeypatch):
-    """A world with members, whose first push has succeeded. The rehearsal has its own tests."""
+    """Return a world with members, whose first push has succeeded. The rehearsal has its own tests."""
     monkeypatch.setattr("bihemi.cli.kaggle._rehearse", lambda *arguments: None)
     world = make_world([], [])
     shutil.copytree(real.settings.model_dir, world.settings.model_dir)
@@ -700,7 +741,8 @@ def test_push_uploads_only_what_kaggle_does_not_hold(pushing, change):
     if change == "failed run":  # as when the dataset was made anew, and came to the same version number
         pushing.set(faults={"kernels status": [status("ERROR")]})
         pushing.run("kaggle", "push", ok=False)
-    assert "ran on Kaggle" in pushing.run("kaggle", "push", *["--hours", 8] * (change == "bundle")).out
+    options = ["--hours", 8] if change == "bundle" else []
+    assert "ran on Kaggle" in pushing.run("kaggle", "push", *options).out
     assert sum(call[1] in ("create", "version") for call in pushing.calls) == (2 if change else 1)
 
 
@@ -713,7 +755,8 @@ def test_a_bundle_of_many_members_is_uploaded_and_opens_whole(pushing):
     pushing.run("kaggle", "push")
     uploaded = pushing.home / "input/datasets/someone/bihemi-members"
     assert len(list(uploaded.iterdir())) == 50
-    packed, loose = select_ensemble(uploaded), select_ensemble(pushing.settings.model_dir)
+    packed = select_ensemble(uploaded)
+    loose = select_ensemble(pushing.settings.model_dir)
     assert [each.path.read_bytes() for each in packed.members] == [each.path.read_bytes() for each in loose.members]
     assert len(packed.members) == 51
 

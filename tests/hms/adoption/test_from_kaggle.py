@@ -19,12 +19,14 @@ from tests.hms.adoption.team import RIGHT, SECOND
 @pytest.mark.slow
 @needs_fake_cards
 def test_adopt_push_and_submit_through_the_real_command_with_the_kernel_on_fake_cards(team, project, tmp_path):
-    model, dataset = "team/weights/PyTorch/a/1", "team/weights-2024"
+    model = "team/weights/PyTorch/a/1"
+    dataset = "team/weights-2024"
     for name in "ab":
         shutil.copytree(team.download / name, tmp_path / name / name)
     raw = shutil.copytree(team.raw, tmp_path / "competition")
     (raw / "test.csv").write_text("\n".join((raw / "test.csv").read_text().splitlines()[:2]))  # as on Kaggle
-    settings, source = project(tmp_path / "raw"), str(team.source(tmp_path))
+    settings = project(tmp_path / "raw")
+    source = str(team.source(tmp_path))
     commands = [["kaggle", "download", "--small"], ["adopt", source, "vipeegnet", "--dry-run"]]
     commands += [["adopt", source, "--from", "team/weights", "--members=1", "--no-check"], ["adopt", source]]
     plan = {
@@ -57,8 +59,9 @@ def test_adopt_push_and_submit_through_the_real_command_with_the_kernel_on_fake_
 
 @pytest.fixture
 def adopt_with(team, project, cli, tmp_path, monkeypatch):
-    """Adopts the dataset team/weights. `download` acts as the command, given the folder and the archive."""
-    settings, archive = project(team.raw), Path(shutil.make_archive(tmp_path / "weights", "zip", team.download))
+    """Return a function that adopts team/weights. Its `download(folder, archive)` acts as the command."""
+    settings = project(team.raw)
+    archive = Path(shutil.make_archive(tmp_path / "weights", "zip", team.download))
     names = [str(path.relative_to(team.download)) for path in team.download.rglob("*.pth")]
 
     files = json.dumps([{"name": name, "size": 9} for name in names])
