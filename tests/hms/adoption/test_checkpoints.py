@@ -6,8 +6,8 @@ import pytest
 import torch
 
 from bihemi.errors import BihemiError
-from bihemi.hms.adoption.checkpoints import network_from_checkpoint
-from bihemi.hms.members.network import MisfitError, build_network
+from bihemi.hms.adoption.checkpoints import MisfitError, network_from_checkpoint
+from bihemi.hms.members.network import build_network
 from bihemi.hms.recipe import load_recipe
 from bihemi.models.mel import mel_filters
 

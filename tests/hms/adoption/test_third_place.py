@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from bihemi.errors import BihemiError
-from bihemi.hms.adoption.checkpoints import network_from_checkpoint
+from bihemi.hms.adoption.checkpoints import MisfitError, network_from_checkpoint
 from bihemi.hms.data.cache import read_eeg
 from bihemi.hms.inputs import cut_windows, encode
 from bihemi.hms.inputs.clips import Clip
-from bihemi.hms.members.network import MisfitError, build_network, load_starting_weights, view_of
+from bihemi.hms.members.network import build_network, load_starting_weights, view_of
 from bihemi.hms.recipe import Expectations, load_recipe
 from bihemi.models.network import TYPICAL_MILLIVOLTS
 from tests.hms.adoption import standin_weights

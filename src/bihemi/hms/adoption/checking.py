@@ -60,10 +60,15 @@ class Check(NamedTuple):
 
 
 class Checker:
-    """Reads the competition's files in `raw_dir`. `fetch(name, folder)` gets one that is not there into `spare_dir`."""
+    """Scores members on the competition's files in `raw_dir`.
+
+    A file that is not there is downloaded into `spare_dir` when it is first needed, by `fetch(name, folder)`.
+    """
 
     def __init__(self, raw_dir: Path, spare_dir: Path, fetch: Callable[[str, Path], None]) -> None:
-        self.raw_dir, self.spare_dir, self.fetch = raw_dir, spare_dir, fetch
+        self.raw_dir = raw_dir
+        self.spare_dir = spare_dir
+        self.fetch = fetch
 
     def _file(self, name: str) -> Path:
         if (self.raw_dir / name).exists():
@@ -78,11 +83,14 @@ class Checker:
 
     @cached_property
     def labels(self) -> pl.DataFrame:
-        return read_train(self.raw_dir if has_table(self.raw_dir, "train") else self._file("train.csv").parent)
+        """All rows of train.csv."""
+        if has_table(self.raw_dir, "train"):
+            return read_train(self.raw_dir)
+        return read_train(self._file("train.csv").parent)
 
     @cached_property
     def rows(self) -> pl.DataFrame:
-        """High-vote rows of as many patients and EEGs as there are. Their EEGs are fetched, unless others are here."""
+        """The rows to score: high-vote ones, of as many EEGs and patients as possible. Their EEGs are fetched now."""
         here = [path.stem for path in self.raw_dir.glob("train_eegs/*.parquet")]
         marked = self.labels.with_columns(
             absent=~pl.col("eeg_id").cast(pl.String).is_in(here),
@@ -91,9 +99,11 @@ class Checker:
         high = marked.filter(is_high_vote(marked))
         if not len(high):
             raise BihemiError(f"{self.raw_dir}: train.csv has no high-vote row to check on; give --no-check")
-        shuffled = high[np.random.default_rng(0).permutation(len(high))].sort("absent", "long", maintain_order=True)
-        turns = [pl.int_range(pl.len()).over(key) for key in ("eeg_id", "patient_id")]
-        rows = shuffled.sort(turns[0], "absent", turns[1], maintain_order=True).head(N_ROWS)
+        shuffled = high[np.random.default_rng(0).permutation(len(high))]
+        cheapest_first = shuffled.sort("absent", "long", maintain_order=True)
+        rank_in_eeg = pl.int_range(pl.len()).over("eeg_id")
+        rank_in_patient = pl.int_range(pl.len()).over("patient_id")
+        rows = cheapest_first.sort(rank_in_eeg, "absent", rank_in_patient, maintain_order=True).head(N_ROWS)
         eegs = rows["eeg_id"].unique(maintain_order=True)
         for eeg in with_progress(eegs, "get the check's EEGs", len(eegs), at_once=False):
             self._file(f"train_eegs/{eeg}.parquet")

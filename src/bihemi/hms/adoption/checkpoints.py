@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from bihemi.errors import BihemiError, listing, one_line, require
 from bihemi.hms.data.labels import class_prior, has_table, read_train
 from bihemi.hms.members.member import Member, member_name, member_path
-from bihemi.hms.members.network import MisfitError, build_network, check_state_dict
+from bihemi.hms.members.network import build_network, check_state_dict, shapes_of
 from bihemi.hms.recipe import Recipe, group_name
 from bihemi.models.hemispheric import vipeegnet
 from bihemi.models.mel import MelDecibels
@@ -24,12 +24,93 @@ from bihemi.storage.settings import Settings
 from bihemi.storage.tensors import read_tensors
 from bihemi.storage.text import first_bytes
 
-_WINDOW, _FILTER_BANK = ".spectrogram.window", ".mel_scale.fb"
+# torchaudio leaves its windows and filter banks in a checkpoint, under names that end like this.
+_WINDOW = ".spectrogram.window"
+_FILTER_BANK = ".mel_scale.fb"
 _TOLERANCE = 0.01  # both peak at 1; this allows for a checkpoint in bfloat16
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# For each of Keras's classes: our names for its tensors, in its order, and the transposition from its axes to ours.
+_KERAS_LAYERS: dict[str, dict[str, tuple[int, ...]]] = {
+    "conv2d": {"weight": (3, 2, 0, 1), "bias": (0,)},
+    "depthwise_conv2d": {"weight": (2, 3, 0, 1), "bias": (0,)},
+    "batch_normalization": dict.fromkeys(("weight", "bias", "running_mean", "running_var"), (0,)),
+}
 
 
-def is_spectrogram_constant(name: str) -> bool:
-    return name.endswith((_WINDOW, _FILTER_BANK))
+class MisfitError(BihemiError):
+    """A whole file holds another network than the recipe's. The remedy depends on the command, which adds it."""
+
+
+def _renamed(tensors: dict[str, Tensor], renames: tuple[tuple[str, str], ...]) -> dict[str, Tensor]:
+    """Apply each (pattern, replacement) to the names. A tensor whose name becomes empty is dropped."""
+    renamed = {}
+    for name, tensor in tensors.items():
+        name = re.sub(r"^(module\.|_orig_mod\.)+", "", name)  # which DataParallel and torch.compile add
+        for pattern, replacement in renames:
+            name = re.sub(pattern, replacement, name)
+        if name:
+            renamed[name] = tensor
+    return renamed
+
+
+def _tensors_for(network: WindowNetwork, file: Path) -> dict[str, Tensor]:
+    """Return the file's tensors under the network's names. It raises ValueError unless they are that network's."""
+    if first_bytes(file, len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
+        return read_keras_weights(file, network)
+    tensors = read_tensors(file)
+    own = network.state_dict()
+    if tensors.keys() != own.keys():
+        tensors = _renamed(tensors, network.renames)
+    constants = {name: tensors.pop(name) for name in list(tensors) if name.endswith((_WINDOW, _FILTER_BANK))}
+    # A file may lack batch norm's counters, which prediction never reads.
+    needed = {name: tensor for name, tensor in own.items() if name in tensors or "num_batches" not in name}
+    check_state_dict(shapes_of(tensors), shapes_of(needed))
+    differences = spectrogram_differences(constants, network)
+    require(not differences, ", and ".join(differences))
+    return tensors
+
+
+def network_from_checkpoint(file: Path, recipe: Recipe) -> WindowNetwork:
+    """Return the recipe's network with the weights of a PyTorch, safetensors or Keras file, in evaluation mode.
+
+    A file that does not fit the recipe raises MisfitError, and an unreadable or damaged one another BihemiError.
+    """
+    network = build_network(recipe)
+    try:
+        tensors = _tensors_for(network, file)
+    except ValueError as error:
+        raise MisfitError(f"{file}: for recipe {recipe.name} {error}") from None
+    faults = {
+        "non-finite values": [name for name, tensor in tensors.items() if not tensor.isfinite().all()],
+        "negative variances": [name for name in tensors if name.endswith("running_var") and (tensors[name] < 0).any()],
+    }
+    for fault, names in faults.items():
+        if names:
+            raise BihemiError(f"{file}: it has {fault} in {listing(names, 2)}; copy it again, or take another")
+    network.load_state_dict(network.state_dict() | tensors)
+    return network.eval()
+
+
+def import_weights(settings: Settings, file: Path, recipe: Recipe, fold: int, seed: int) -> Member:
+    """Store one checkpoint among the user's own members, under this fold and seed. Other weights are never replaced."""
+    try:
+        network = network_from_checkpoint(file, recipe)
+    except MisfitError as error:
+        raise BihemiError(f"{error}; name with --recipe the model that this is a checkpoint of") from None
+    prior = None
+    if has_table(settings.raw_data_dir, "train"):
+        prior = tuple(class_prior(read_train(settings.raw_data_dir)).tolist())
+    group = group_name(recipe, "imported")
+    path = member_path(settings.model_dir, member_name(group, fold, seed))
+    member = Member(path, recipe, group, fold, seed, prior=prior)
+    with locked(member.path):
+        if not member.path.exists():
+            member.save(network)
+            return member
+        weights = network.state_dict()
+        if not all(torch.equal(stored, weights[name]) for name, stored in read_tensors(member.path).items()):
+            raise BihemiError(f"{member.path}: other weights are already there; use another --seed, or delete it")
+    return member
 
 
 def _agree(stored: Tensor, own: np.ndarray) -> bool:
@@ -53,7 +134,8 @@ def _differences(window: Tensor | None, bank: Tensor | None, own: MelDecibels) -
 def spectrogram_differences(constants: dict[str, Tensor], network: WindowNetwork) -> list[str]:
     """Say how a checkpoint's spectrograms differ from the network's. Without any constants there is nothing to say.
 
-    `constants` are named after the network's layers, as in `zoom.spectrogram.window`.
+    No trained tensor's shape depends on the windows and filter banks, so they are the only sign that a checkpoint
+    learnt from other images. `constants` are named after the network's layers, as in `zoom.spectrogram.window`.
     """
     if not constants:
         return []
@@ -68,27 +150,18 @@ def spectrogram_differences(constants: dict[str, Tensor], network: WindowNetwork
     return found
 
 
-_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-# For each of Keras's classes: our names for its tensors, in its order, and the transposition from its axes to ours.
-_LAYERS: dict[str, dict[str, tuple[int, ...]]] = {
-    "conv2d": {"weight": (3, 2, 0, 1), "bias": (0,)},
-    "depthwise_conv2d": {"weight": (2, 3, 0, 1), "bias": (0,)},
-    "batch_normalization": dict.fromkeys(("weight", "bias", "running_mean", "running_var"), (0,)),
-}
-
-
-def is_hdf5(path: Path) -> bool:
-    return first_bytes(path, len(_SIGNATURE)) == _SIGNATURE
-
-
 def _keras_class(layer: nn.Module) -> str | None:
     if isinstance(layer, nn.Conv2d):
         return "conv2d" if layer.groups == 1 else "depthwise_conv2d"
     return "batch_normalization" if isinstance(layer, nn.BatchNorm2d) else None
 
 
-def _layout(network: vipeegnet.Network) -> dict[str, tuple[str, tuple[int, ...]]]:
-    """For each dataset that the file must have: our tensor's name, and the transposition that gives it."""
+def _keras_layout(network: vipeegnet.Network) -> dict[str, tuple[str, tuple[int, ...]]]:
+    """Return, for each dataset that the file must have, our tensor's name and the transposition that gives it.
+
+    Keras 3 names each layer after its class, numbers the layers of a class in the order in which they run, and stores a
+    layer's tensors as `vars/0`, `vars/1` and so on.
+    """
     layout: dict[str, tuple[str, tuple[int, ...]]] = {
         "layers/time_distributed/layer/vars/0": ("filters", (2, 1, 0)),
         "layers/dense/vars/0": ("head.weight", (1, 0)),
@@ -96,10 +169,11 @@ def _layout(network: vipeegnet.Network) -> dict[str, tuple[str, tuple[int, ...]]
     }
     seen: Counter[str] = Counter()
     for name, layer in network.trunk.named_modules(prefix="trunk"):
-        if kind := _keras_class(layer):
+        kind = _keras_class(layer)
+        if kind:
             theirs = f"{kind}_{seen[kind]}" if seen[kind] else kind
             seen[kind] += 1
-            for number, (part, axes) in enumerate(_LAYERS[kind].items()):
+            for number, (part, axes) in enumerate(_KERAS_LAYERS[kind].items()):
                 if getattr(layer, part) is not None:
                     layout[f"layers/functional/layers/{theirs}/vars/{number}"] = f"{name}.{part}", axes
     return layout
@@ -116,7 +190,7 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def _weight_datasets(file: Any, path: Path) -> dict[str, Any]:
-    """The datasets of the model and its layers, still unread. HDF5 can point into other files, which is refused."""
+    """Return the datasets of the model's layers, still unread. HDF5 can point into other files, which is refused."""
     import h5py
 
     links: dict[str, Any] = {}
@@ -143,15 +217,17 @@ def _values(name: str, dataset: Any) -> np.ndarray:
 
 
 def read_keras_weights(path: Path, network: WindowNetwork) -> dict[str, Tensor]:
-    """The file's weights, under the network's names and in its shapes.
+    """Read a `.weights.h5` file of VIPEEGNet's authors without Keras, under the network's names and in its shapes.
 
-    It raises ValueError if the file is not of that network, and BihemiError if it cannot be read.
+    The optimiser's state is never read. It raises ValueError if the file is not of that network, and BihemiError
+    if it cannot be read.
     """
     import h5py
 
     if not isinstance(network, vipeegnet.Network):
         raise ValueError("it is of the wrong kind: only vipeegnet is read from Keras's HDF5 files")
-    layout, own = _layout(network), network.state_dict()
+    layout = _keras_layout(network)
+    own = network.state_dict()
     unknown = own.keys() - {ours for ours, _ in layout.values()}
     require(all("num_batches" in name for name in unknown), f"it cannot be matched with trunk {network.trunk_name}")
     wanted = {name: tuple(own[ours].shape[i] for i in np.argsort(axes)) for name, (ours, axes) in layout.items()}
@@ -169,70 +245,3 @@ def read_keras_weights(path: Path, network: WindowNetwork) -> dict[str, Tensor]:
                 ours: torch.from_numpy(_values(name, datasets[name])).permute(axes)
                 for name, (ours, axes) in layout.items()
             }
-
-
-def _renamed(tensors: dict[str, Tensor], renames: tuple[tuple[str, str], ...]) -> dict[str, Tensor]:
-    def ours(name: str) -> str:
-        for pattern, replacement in ((r"^(module\.|_orig_mod\.)+", ""), *renames):
-            name = re.sub(pattern, replacement, name)
-        return name
-
-    return {new: tensor for name, tensor in tensors.items() if (new := ours(name))}
-
-
-def _tensors_for(network: WindowNetwork, file: Path) -> dict[str, Tensor]:
-    """The file's tensors under the network's names. Raises ValueError unless they are that network's."""
-    if is_hdf5(file):
-        return read_keras_weights(file, network)
-    tensors = read_tensors(file)
-    tensors = tensors if tensors.keys() == network.state_dict().keys() else _renamed(tensors, network.renames)
-    constants = {name: tensors.pop(name) for name in list(tensors) if is_spectrogram_constant(name)}
-    own = {
-        name: tensor for name, tensor in network.state_dict().items() if name in tensors or "num_batches" not in name
-    }
-    check_state_dict(
-        {name: each.shape for name, each in tensors.items()}, {name: each.shape for name, each in own.items()}
-    )
-    differences = spectrogram_differences(constants, network)
-    require(not differences, ", and ".join(differences))
-    return tensors
-
-
-def network_from_checkpoint(file: Path, recipe: Recipe) -> WindowNetwork:
-    """The recipe's network with the weights of a PyTorch, safetensors or Keras file, on the CPU and in evaluation mode.
-
-    A file that does not fit the recipe raises MisfitError, and an unreadable or damaged one another BihemiError.
-    """
-    network = build_network(recipe)
-    try:
-        tensors = _tensors_for(network, file)
-    except ValueError as error:
-        raise MisfitError(f"{file}: for recipe {recipe.name} {error}") from None
-    faults = {
-        "non-finite values": [name for name, tensor in tensors.items() if not tensor.isfinite().all()],
-        "negative variances": [name for name in tensors if name.endswith("running_var") and (tensors[name] < 0).any()],
-    }
-    for fault, names in faults.items():
-        if names:
-            raise BihemiError(f"{file}: it has {fault} in {listing(names, 2)}; copy it again, or take another")
-    network.load_state_dict(network.state_dict() | tensors)
-    return network.eval()
-
-
-def import_weights(settings: Settings, file: Path, recipe: Recipe, fold: int, seed: int) -> Member:
-    try:
-        network = network_from_checkpoint(file, recipe)
-    except MisfitError as error:
-        raise BihemiError(f"{error}; name with --recipe the model that this is a checkpoint of") from None
-    prior = None
-    if has_table(settings.raw_data_dir, "train"):
-        prior = tuple(class_prior(read_train(settings.raw_data_dir)).tolist())
-    group = group_name(recipe, "imported")
-    path = member_path(settings.model_dir, member_name(group, fold, seed))
-    member = Member(path, recipe, group, fold, seed, prior=prior)
-    with locked(member.path):
-        if not member.path.exists():
-            member.save(network)
-        elif not all(torch.equal(old, network.state_dict()[name]) for name, old in read_tensors(member.path).items()):
-            raise BihemiError(f"{member.path}: other weights are already there; use another --seed, or delete it")
-    return member

@@ -64,20 +64,22 @@ def _find_file(name: str, model_dir: Path) -> Path:
     return Path(remembered)
 
 
+def _with_recipe_found(configuration: Configuration, source_file: Path) -> Configuration:
+    """A recipe that is not built in is named by its path from the source's file."""
+    try:
+        recipe = find_recipe(configuration.recipe, RECIPES, source_file.parent)
+    except BihemiError as error:
+        raise BihemiError(f"{source_file}: recipe {error}") from None
+    return configuration if recipe.parent == RECIPES else replace(configuration, recipe=str(recipe))
+
+
 def load_source(name: str, model_dir: Path) -> Source:
     """Read a source, which is given by its file's path, or by its name if it is built in or adopted in `model_dir`."""
     path = _find_file(name, model_dir)
     file = None if path.parent == BUILTIN else str(path.absolute())
     source = validate(Source, {"name": path.stem} | read_toml(path) | {"file": file}, str(path))
-
-    def with_recipe_found(configuration: Configuration) -> Configuration:
-        try:
-            recipe = find_recipe(configuration.recipe, RECIPES, path.parent)
-        except BihemiError as error:
-            raise BihemiError(f"{path}: recipe {error}") from None
-        return configuration if recipe.parent == RECIPES else replace(configuration, recipe=str(recipe))
-
-    return replace(source, configurations={key: with_recipe_found(each) for key, each in source.configurations.items()})
+    configurations = {key: _with_recipe_found(each, path) for key, each in source.configurations.items()}
+    return replace(source, configurations=configurations)
 
 
 def other_ways(source: Source) -> str:

@@ -22,7 +22,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-
 # Other instruction sets and numbers of threads usually move a result by far less than these.
 _LOGIT_TOLERANCE = 2e-3  # of a logit, or of the largest one if that is above 1
 _INPUT_TOLERANCE = 5e-3  # of the norm of an input
@@ -137,9 +136,11 @@ def without_changed(members: Sequence[Member]) -> list[Member]:
 
 
 def change_since(member: Member, recipe: Recipe, weights: "dict[str, Tensor] | None" = None) -> str | None:
-    """Why the member's weights are not what `recipe` learns with today's code. None if nothing shows that."""
-    if member.probe and (keys := changed_defaults(recipe, member.recipe)):
-        return f"{listing(keys)} has another default"
+    """Say why the member's weights are not what `recipe` learns with today's code. Returns None if nothing shows it."""
+    if member.probe:
+        keys = changed_defaults(recipe, member.recipe)
+        if keys:
+            return f"{listing(keys)} has another default"
     return code_change(member, weights)
 
 

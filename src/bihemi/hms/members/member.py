@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-
 FORMAT_VERSION = 1
 ENCODER_FOLDER = "encoders"
 # The key under which each field of an Origin is stored.
@@ -63,6 +62,8 @@ class Origin:
 
 @dataclass(frozen=True)
 class Member:
+    """One trained network: a recipe, trained without one fold and with one seed. `load` reads its weights."""
+
     path: Path
     recipe: Recipe
     group: str  # shared by the folds and seeds of one recipe, trained on the same data
@@ -80,14 +81,16 @@ class Member:
 
     @property
     def name(self) -> str:
+        """The name that blends and messages use for it, such as `eeg1d-3fa2c1/fold0-seed0`."""
         return member_name(self.group, self.fold, self.seed)
 
     @property
     def oof_path(self) -> Path:
+        """The path of its out-of-fold table."""
         return oof_path(self.path)
 
     def header(self, weights: "dict[str, Tensor]") -> dict[str, Any]:
-        """What is stored beside these weights of it."""
+        """Return what is stored beside these weights: the member's fields, and what they make of the probes."""
         from bihemi.hms.members.network import run_probes
         from bihemi.training.devices import is_out_of_memory
 
@@ -126,11 +129,12 @@ class Member:
             shutil.copyfile(self.path, path)
 
     def save(self, network: "WindowNetwork") -> None:
+        """Store the network's weights as this member."""
         weights = network.state_dict()
         write_tensors(self.path, weights, "member", FORMAT_VERSION, self.header(weights))
 
     def load(self) -> "WindowNetwork":
-        """The network, on the CPU and in evaluation mode."""
+        """Return the member's network, on the CPU and in evaluation mode."""
         from bihemi.hms.members.network import network_with
         from bihemi.training.devices import is_out_of_memory
 
@@ -146,6 +150,7 @@ class Member:
 
 
 def member_name(group: str, fold: int, seed: int) -> str:
+    """Return the name of a group's member, which is also its path within MODEL_DIR."""
     return f"{group}/fold{fold}-seed{seed}"
 
 
@@ -155,15 +160,17 @@ def recipe_of(group: str) -> str:
 
 
 def member_path(model_dir: Path, name: str) -> Path:
+    """Return the path of the file of the member with this name."""
     return model_dir / f"{name}.safetensors"
 
 
 def oof_path(member_file: Path) -> Path:
-    """Where a member's out-of-fold table lies."""
+    """Return the path of the out-of-fold table that belongs to a member's file."""
     return member_file.with_suffix(".oof.parquet")
 
 
 def read_member(path: Path) -> Member:
+    """Read a member's header, without its weights and without importing torch."""
     header = read_header(path, "member", FORMAT_VERSION)
     try:
         return Member.from_header(path, header)
@@ -172,13 +179,15 @@ def read_member(path: Path) -> Member:
 
 
 def find_members(model_dir: Path) -> list[Member]:
-    """The members in a folder and in its direct subfolders."""
+    """Return the members in a folder and in its direct subfolders."""
     members: dict[str, Member] = {}
     for path in sorted([*model_dir.glob("*.safetensors"), *model_dir.glob("*/*.safetensors")]):
-        if path.parent != model_dir / ENCODER_FOLDER and not path.name.startswith("."):
-            member = read_member(path)
-            if members.setdefault(member.name, member) is not member:
-                raise BihemiError(f"{path}: it is {member.name}, and so is {members[member.name].path}; remove one")
+        if path.parent == model_dir / ENCODER_FOLDER or path.name.startswith("."):
+            continue
+        member = read_member(path)
+        if member.name in members:
+            raise BihemiError(f"{path}: it is {member.name}, and so is {members[member.name].path}; remove one")
+        members[member.name] = member
     return list(members.values())
 
 
@@ -191,7 +200,10 @@ def group_members(members: Sequence[Member]) -> dict[str, list[Member]]:
 
 
 def job_files(settings: Settings, name: str) -> dict[str, Path]:
-    """The files of the member of this name, by role. A job that finishes writes the last two and deletes the first."""
+    """Return the paths of the files that the training of the member with this name keeps, by their roles.
+
+    A job that finishes writes the member and its out-of-fold table, and deletes the checkpoint.
+    """
     member = member_path(settings.model_dir, name)
     return {
         "checkpoint": settings.checkpoint_dir / f"{name}.checkpoint",

@@ -18,24 +18,26 @@ from bihemi.models.network import ChannelNetwork, WindowNetwork, network_module
 from bihemi.models.trunk import TrunkNetwork
 from bihemi.storage.fingerprint import checksum
 from bihemi.storage.tensors import is_safetensors, read_header, read_tensors
+from bihemi.training.allocator import keep_freed_memory
 from bihemi.training.devices import CPU, autocast, default_torch_state, is_out_of_memory
 
+ENCODER_VERSION = 1
 Shapes = Mapping[str, tuple[int, ...]]
-
-
-class MisfitError(BihemiError):
-    """A whole file holds another network than the recipe's. The remedy depends on the command, which adds it."""
 
 
 def check_state_dict(found: Shapes, wanted: Shapes) -> None:
     """Raise ValueError unless a file has the wanted tensors in their shapes, and no others."""
-    misfits = {
-        "lacks": [name for name in wanted if name not in found],
-        "has extra tensors, which would go unused:": [name for name in found if name not in wanted],
-        "has other shapes for": [name for name in wanted if name in found and found[name] != wanted[name]],
-    }
-    for cause, names in misfits.items():
-        require(not names, f"it {cause} {listing(names, 2)}")
+    lacking = [name for name in wanted if name not in found]
+    require(not lacking, f"it lacks {listing(lacking, 2)}")
+    extra = [name for name in found if name not in wanted]
+    require(not extra, f"it has extra tensors, which would go unused: {listing(extra, 2)}")
+    misshapen = [name for name in wanted if found[name] != wanted[name]]
+    require(not misshapen, f"it has other shapes for {listing(misshapen, 2)}")
+
+
+def shapes_of(tensors: Mapping[str, Tensor]) -> Shapes:
+    """Return the shape of each tensor, by its name."""
+    return {name: tensor.shape for name, tensor in tensors.items()}
 
 
 def build_network(recipe: Recipe) -> WindowNetwork:
@@ -61,8 +63,7 @@ def network_with(recipe: Recipe, weights: dict[str, Tensor]) -> WindowNetwork:
         if is_out_of_memory(error):
             raise
         raise ValueError(f"its network cannot be built ({one_line(error)})") from error
-    wanted = {name: tensor.shape for name, tensor in network.state_dict().items()}
-    check_state_dict({name: tensor.shape for name, tensor in weights.items()}, wanted)
+    check_state_dict(shapes_of(weights), shapes_of(network.state_dict()))
     network.load_state_dict(weights)
     return network.eval()
 
@@ -77,6 +78,7 @@ class ProbeOutputs(NamedTuple):
 @default_torch_state()
 def run_probes(recipe: Recipe, weights: dict[str, Tensor], precision: str = "fp32") -> ProbeOutputs:
     """Take the probes through the recipe's preprocessing, and the first through its network, on the CPU."""
+    keep_freed_memory()
     network = network_with(recipe, weights)
     view = view_of(network, recipe)
     with torch.no_grad(), autocast(CPU, precision), np.errstate(all="ignore"):
@@ -85,15 +87,14 @@ def run_probes(recipe: Recipe, weights: dict[str, Tensor], precision: str = "fp3
     return ProbeOutputs(tuple(logits.flatten().tolist()), [probe.summary(tensor.numpy()) for tensor in inputs])
 
 
-ENCODER_VERSION = 1
-
-
 def encoder_path(model_dir: Path, recipe: Recipe, fold: int | None) -> Path:
-    """Where `bihemi pretrain` puts the encoder that left out `fold`."""
-    return model_dir / ENCODER_FOLDER / f"{recipe.name}{'' if fold is None else f'-without-fold{fold}'}.safetensors"
+    """Return where `bihemi pretrain` puts the encoder that left out `fold`, or the one that left out none."""
+    name = recipe.name if fold is None else f"{recipe.name}-without-fold{fold}"
+    return model_dir / ENCODER_FOLDER / f"{name}.safetensors"
 
 
 def weights_file(recipe: Recipe, model_dir: Path, fold: int) -> Path | None:
+    """Return the file that this fold's network starts from, or None for random weights and for those of timm's hub."""
     if recipe.weights in ("hub", "random"):
         return None
     if recipe.weights != "pretrained":
@@ -111,19 +112,26 @@ def weights_file(recipe: Recipe, model_dir: Path, fold: int) -> Path | None:
 
 
 def weights_identity(recipe: Recipe, file: Path | None) -> str:
-    """The same for the same weights under any path, and for the per-fold encoders of one pretraining."""
+    """Return what stands for the starting weights in a group's fingerprint.
+
+    It is the same for the same weights under any path, and for the per-fold encoders of one pretraining.
+    """
     if file is None:
         return recipe.weights
-    return read_header(file, "encoder", ENCODER_VERSION)["origin"] if recipe.weights == "pretrained" else checksum(file)
+    if recipe.weights == "pretrained":
+        return read_header(file, "encoder", ENCODER_VERSION)["origin"]
+    return checksum(file)
 
 
 def patients_seen(network: WindowNetwork, file: Path | None) -> set[int]:
+    """Return the patients that the encoder in `file` was pretrained on. Other starting weights have seen none."""
     if file is None or not isinstance(network, ChannelNetwork):
         return set()
     return set(read_header(file, "encoder", ENCODER_VERSION)["patients"])
 
 
 def hub_weights(recipe: Recipe) -> dict[str, Tensor]:
+    """Download the ImageNet weights of the recipe's trunk, unless timm has cached them."""
     trunk = str(recipe.model.get("trunk") or build_network(recipe).trunk_name)
     try:
         return timm.create_model(trunk, pretrained=True).state_dict()
@@ -135,6 +143,7 @@ def hub_weights(recipe: Recipe) -> dict[str, Tensor]:
 
 
 def load_starting_weights(network: WindowNetwork, recipe: Recipe, file: Path | None) -> None:
+    """Give the network's trunk or encoder the weights that the recipe asks for. `file` is its `weights_file`."""
     if recipe.weights == "random":
         return
     try:

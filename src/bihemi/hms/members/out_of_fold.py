@@ -25,6 +25,8 @@ FORMAT_VERSION = 1
 
 @dataclass(frozen=True)
 class OofTable:
+    """One file's predictions for rows that its model has not learnt from, and what is known of that model."""
+
     path: Path
     rows: pl.DataFrame
     group: str  # a foreign table is a group of its own, named after its file
@@ -35,14 +37,21 @@ class OofTable:
 
 
 def write_oof(member: Member, rows: pl.DataFrame, probabilities: np.ndarray) -> None:
+    """Store the member's probabilities, (n_rows, 6), for these label rows of its fold."""
     table = with_votes(rows.select(ROW_KEYS), probabilities)
-    about = {"format_version": FORMAT_VERSION, "group": member.group, "member": member.name, "fold": member.fold}
-    about |= {"folds": member.folds_fingerprint, "average": member.recipe.average}
+    about = {
+        "format_version": FORMAT_VERSION,
+        "group": member.group,
+        "member": member.name,
+        "fold": member.fold,
+        "folds": member.folds_fingerprint,
+        "average": member.recipe.average,
+    }
     write_parquet(member.oof_path, table, {"bihemi": json.dumps(about)})
 
 
 def keys_of(rows: pl.DataFrame) -> list[str]:
-    """A table with one row for each EEG has no `eeg_sub_id`."""
+    """Return the id columns that these rows have. A table with one row for each EEG has no `eeg_sub_id`."""
     return [key for key in ROW_KEYS if key in rows.columns]
 
 
@@ -56,8 +65,10 @@ def _rows(table: Table, columns: Sequence[str]) -> pl.DataFrame:
     table.refuse(np.abs(values.sum(axis=1) - 1) > SUM_TOLERANCE, "the six values do not sum to 1; give probabilities")
     rows = with_votes(_keys(table), shares(values))
     if not table.has("eeg_sub_id"):
-        repeats = rows.select(pl.col("eeg_id").is_first_distinct().not_() & pl.struct(pl.all()).is_first_distinct())
-        table.refuse(repeats.to_series().to_numpy(), "its eeg_id repeats; add eeg_sub_id, or give one row for each EEG")
+        has_known_id = pl.col("eeg_id").is_first_distinct().not_()
+        is_new_row = pl.struct(pl.all()).is_first_distinct()
+        conflicts = rows.select(has_known_id & is_new_row).to_series().to_numpy()
+        table.refuse(conflicts, "its eeg_id repeats; add eeg_sub_id, or give one row for each EEG")
     return table.without_duplicates(rows, keys_of(rows))
 
 
@@ -71,19 +82,27 @@ def _validated(table: Table, rows: np.ndarray) -> Table:
     return table.only(rows)
 
 
+def _prediction_columns(table: Table, labels: pl.DataFrame | None) -> list[str]:
+    """Return the six columns that hold predictions. Any that equal the `labels` hold the true votes instead."""
+    keys = _keys(table).with_row_index("row")
+    if labels is None:
+        labelled = with_votes(keys.clear(), np.zeros((0, len(CLASSES))))
+    else:
+        labelled = keys.join(labels, on=keys_of(keys))
+    return find_predictions(table.path, table.names, table.numbers, labelled["row"].to_numpy(), shares(votes(labelled)))
+
+
 def _read_foreign(table: Table, labels: pl.DataFrame | None) -> OofTable:
     """Rows that were never validated are left out: those in no fold, and those whose predictions are all empty or 0."""
-    if (folds := fold_column(table)) is not None:
+    folds = fold_column(table)
+    if folds is not None:
         table = _validated(table, folds.is_not_null().to_numpy())
-    keys = _keys(table).with_row_index("row")
-    labelled = with_votes(keys.clear(), np.zeros((0, 6))) if labels is None else keys.join(labels, on=keys_of(keys))
-    columns = find_predictions(
-        table.path, table.names, table.numbers, labelled["row"].to_numpy(), shares(votes(labelled))
-    )
+    columns = _prediction_columns(table, labels)
     log.info("%s: its predictions are read from %s", table.path, listing(columns))
-    table = _validated(table, np.abs(np.nan_to_num([table.numbers(name) for name in columns])).sum(axis=0) > 0)
-    by_eeg = None if (folds := fold_column(table)) is None else _keys(table).select("eeg_id", fold=folds)
-    return OofTable(table.path, _rows(table, columns), str(table.path), folds=by_eeg)
+    predictions = np.nan_to_num([table.numbers(name) for name in columns])
+    table = _validated(table, np.abs(predictions).sum(axis=0) > 0)
+    folds_by_eeg = None if folds is None else _keys(table).select("eeg_id", fold=fold_column(table))
+    return OofTable(table.path, _rows(table, columns), str(table.path), folds=folds_by_eeg)
 
 
 def _is_column(name: str) -> bool:
@@ -91,8 +110,9 @@ def _is_column(name: str) -> bool:
 
 
 def read_oof(path: Path, labels: pl.DataFrame | None = None) -> OofTable:
-    """A member's table, or anyone's. The `labels` tell true votes in a foreign table from its predictions."""
-    table, about = read_table(path, ["eeg_id"], is_column=_is_column), None
+    """Read a member's table, or anyone's. The `labels` tell true votes in a foreign table from its predictions."""
+    table = read_table(path, ["eeg_id"], is_column=_is_column)
+    about = None
     if is_parquet(path):
         with parquet_errors(path), path.open("rb") as file:
             about = json.loads(pl.read_parquet_metadata(file).get("bihemi", "null"))
@@ -104,28 +124,41 @@ def read_oof(path: Path, labels: pl.DataFrame | None = None) -> OofTable:
     return OofTable(path, rows, about["group"], about["member"], about["folds"], folds, about.get("average", "logits"))
 
 
+def _different_folds(first: OofTable, second: OofTable) -> BihemiError:
+    return BihemiError(
+        f"{first.path} and {second.path} were trained on different folds; "
+        "train both with the same folds.csv, or leave one out"
+    )
+
+
+def _splits(tables: Sequence[OofTable]) -> list[tuple[OofTable, pl.DataFrame]]:
+    """Return each split of the EEGs, as (eeg_id, fold), with a table that has it. All our members share one split."""
+    firsts: dict[str | None, OofTable] = {}
+    parts: dict[str | None, list[pl.DataFrame]] = {}
+    for table in tables:
+        if table.folds is not None:
+            owner = None if table.member else table.group
+            firsts.setdefault(owner, table)
+            parts.setdefault(owner, []).append(table.folds)
+    return [(table, pl.concat(parts[owner]).unique()) for owner, table in firsts.items()]
+
+
 def check_same_folds(tables: Sequence[OofTable]) -> None:
-    """A row that one model held out and another trained on would let the blend's score flatter it."""
+    """Raise unless the tables split the EEGs alike, as far as they say.
 
-    def refuse(first: OofTable, second: OofTable) -> BihemiError:
-        return BihemiError(
-            f"{first.path} and {second.path} were trained on different folds; "
-            "train both with the same folds.csv, or leave one out"
-        )
-
+    A row that one model held out and another trained on would let the blend's score flatter it.
+    """
     marked = [table for table in tables if table.folds_fingerprint]
     for table in marked:
         if table.folds_fingerprint != marked[0].folds_fingerprint:
-            raise refuse(marked[0], table)
-    # Foreign tables may number their folds in another way; what counts is that they split the EEGs alike.
-    splits: dict[str | None, tuple[OofTable, list[pl.DataFrame]]] = {}
-    for table in tables:
-        if table.folds is not None:
-            splits.setdefault(None if table.member else table.group, (table, []))[1].append(table.folds)
-    frames = [(table, pl.concat(parts).unique()) for table, parts in splits.values()]
-    for table, frame in frames[1:]:
-        pairs = frames[0][1].join(frame, on="eeg_id").select("fold", "fold_right").unique()
+            raise _different_folds(marked[0], table)
+    splits = _splits(tables)
+    for table, split in splits[1:]:
+        first_table, first_split = splits[0]
+        # Foreign tables may number their folds in another way, so each fold must only have one counterpart.
+        pairs = first_split.join(split, on="eeg_id").select("fold", "fold_right").unique()
         if pairs["fold"].is_duplicated().any() or pairs["fold_right"].is_duplicated().any():
-            raise refuse(frames[0][0], table)
-    if len(tables) > 1 and (unknown := sum(table.folds is None for table in tables)):
-        log.info("%d tables have no fold column, so it cannot be checked that their folds agree", unknown)
+            raise _different_folds(first_table, table)
+    n_unknown = sum(table.folds is None for table in tables)
+    if len(tables) > 1 and n_unknown:
+        log.info("%d tables have no fold column, so it cannot be checked that their folds agree", n_unknown)

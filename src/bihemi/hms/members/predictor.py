@@ -26,47 +26,54 @@ from bihemi.training.devices import autocast, available_memory_bytes, default_to
 
 log = logging.getLogger(__name__)
 
-_MOST_BYTES = 8e9  # the hidden test set takes 1.7 GB for each band-pass
-_SHARE_OF_MEMORY = 1 / 3
-
-
-class SharedCuts:
-    """Made for the recipes of the members that will predict, one for each member. Without any, it keeps nothing."""
-
-    def __init__(self, recipes: Sequence[Recipe] = ()) -> None:
-        self._readers = Counter((recipe.preprocessing, recipe.bandpass) for recipe in recipes)
-        self.clear()
-
-    def clear(self) -> None:
-        self._room = min(_MOST_BYTES, _SHARE_OF_MEMORY * available_memory_bytes()) if self._readers else 0
-        # A clip may hold an array, so it is known by its id. It is kept too, so that no other clip gets that id.
-        self._kept: dict[tuple[View, int, int], tuple[Clip, list[torch.Tensor]]] = {}
-
-    def cut(self, clips: Sequence[Clip], view: View, shift: Variation) -> Any:
-        """As `cut_windows`, with the same test-time shift for every clip. Threads may call it for different clips."""
-        keys = [(view, shift.shift_frames, id(clip)) for clip in clips]
-        if all(key in self._kept for key in keys):
-            rows = [self._kept[key][1] for key in keys]
-            return kind_of(view.preprocessing.stream).windows(*map(torch.stack, zip(*rows, strict=True)))
-        windows = cut_windows(clips, view, [shift] * len(clips))
-        n_bytes = sum(tensor.nbytes for tensor in windows)
-        if self._readers[view.preprocessing, view.bandpass] > 1 and n_bytes <= self._room:
-            self._room -= n_bytes
-            for row, (key, clip) in enumerate(zip(keys, clips, strict=True)):
-                self._kept[key] = clip, [tensor[row].clone() for tensor in windows]  # a network may change its input
-        return windows
-
-
 OnProgress = Callable[[int, int], object]  # given the windows that all members together have done, and have to do
 
 GPU_BATCH = 32
 _CPU_CACHE_VALUES = 2_000_000  # a batch whose activations outgrow the processor's cache runs several times slower
 _GPU_VALUES = 250_000_000
+_MOST_SHARED_BYTES = 8e9  # the hidden test set takes 1.7 GB for each band-pass
+_SHARE_OF_MEMORY = 1 / 3
+
+
+class SharedCuts:
+    """Cuts and filters each window once for all the members that read it alike, as far as memory allows.
+
+    It is given the recipe of each member that will predict. Without any, it keeps nothing.
+    """
+
+    def __init__(self, recipes: Sequence[Recipe] = ()) -> None:
+        self._n_readers = Counter((recipe.preprocessing, recipe.bandpass) for recipe in recipes)
+        self.clear()
+
+    def clear(self) -> None:
+        """Forget the windows that are kept, to make room for others."""
+        self._free_bytes = 0.0
+        if self._n_readers:
+            self._free_bytes = min(_MOST_SHARED_BYTES, _SHARE_OF_MEMORY * available_memory_bytes())
+        # A clip may hold an array, so it is known by its id. It is kept too, so that no other clip gets that id.
+        self._kept: dict[tuple[View, int, int], tuple[Clip, list[torch.Tensor]]] = {}
+
+    def cut(self, clips: Sequence[Clip], view: View, shift: Variation) -> Any:
+        """Return the batch of `cut_windows`, with one shift for all clips. Threads may call it for different clips."""
+        keys = [(view, shift.shift_frames, id(clip)) for clip in clips]
+        if all(key in self._kept for key in keys):
+            rows = [self._kept[key][1] for key in keys]
+            tensors = [torch.stack(parts) for parts in zip(*rows, strict=True)]
+            return kind_of(view.preprocessing.stream).windows(*tensors)
+        windows = cut_windows(clips, view, [shift] * len(clips))
+        n_bytes = sum(tensor.nbytes for tensor in windows)
+        is_read_again = self._n_readers[view.preprocessing, view.bandpass] > 1
+        if is_read_again and n_bytes <= self._free_bytes:
+            self._free_bytes -= n_bytes
+            for row, (key, clip) in enumerate(zip(keys, clips, strict=True)):
+                self._kept[key] = clip, [tensor[row].clone() for tensor in windows]  # a network may change its input
+        return windows
 
 
 def counting(on_progress: OnProgress | None, total: int) -> Callable[[int], None]:
-    """What to tell, from any thread, of each further number of windows."""
-    lock, done = threading.Lock(), 0
+    """Return a function that any thread can give each further number of windows, and that reports their sum."""
+    lock = threading.Lock()
+    done = 0
 
     def advance(n_windows: int) -> None:
         nonlocal done
@@ -78,8 +85,16 @@ def counting(on_progress: OnProgress | None, total: int) -> Callable[[int], None
     return advance
 
 
+def _batch_size(network: WindowNetwork, device: torch.device) -> int:
+    most_values = _CPU_CACHE_VALUES if device.type == "cpu" else _GPU_VALUES
+    return min(GPU_BATCH, max(1, most_values // network.largest_activation))
+
+
 class Predictor:
-    """Logits, averaged over the heads and the recipe's test-time shifts. The network given is left as it is."""
+    """Gives a network's logits for windows, averaged over its heads and the recipe's test-time shifts.
+
+    Each device has a slot, with its own copy of the network and its own batch size. The network given is left as it is.
+    """
 
     @default_torch_state()
     def __init__(
@@ -87,23 +102,26 @@ class Predictor:
     ) -> None:
         keep_freed_memory()
         self.cuts = cuts or SharedCuts()
-        self.name, self.view, self.devices = recipe.name, view_of(network, recipe), devices
+        self.name = recipe.name
+        self.view = view_of(network, recipe)
+        self.devices = devices
         self.precision = "fp32" if "fp32" in (recipe.precision, recipe.test_precision) else "auto"
         variation = kind_of(recipe.preprocessing.stream).variation
         self.shifts = [variation(shift_frames=round(seconds * FRAME_RATE)) for seconds in recipe.test_shifts_seconds]
         self.networks = [copy.deepcopy(network).eval() for _ in devices]
         for replica in self.networks:
             replica.fold_batch_norm()
-        room = (_CPU_CACHE_VALUES if device.type == "cpu" else _GPU_VALUES for device in devices)
-        self.batch_sizes = [min(GPU_BATCH, max(1, values // network.largest_activation)) for values in room]
+        self.batch_sizes = [_batch_size(network, device) for device in devices]
 
     def _forward(self, slot: int, clips: Sequence[Clip], precision: str) -> np.ndarray:
         device = self.devices[slot]
         with torch.no_grad(), autocast(device, precision):
             batches = (self.cuts.cut(clips, self.view, shift).to(device) for shift in self.shifts)
-            return torch.stack([self.networks[slot](batch) for batch in batches]).mean((0, 2)).cpu().numpy()
+            logits = torch.stack([self.networks[slot](batch) for batch in batches])  # (shifts, clips, heads, 6)
+            return logits.mean((0, 2)).cpu().numpy()
 
     def _batch(self, slot: int, clips: Sequence[Clip]) -> np.ndarray:
+        """Predict these clips. What overflows is repeated in float32, and what does not fit in smaller batches."""
         size = self.batch_sizes[slot]
         if len(clips) > size:
             return np.concatenate([self._batch(slot, clips[i : i + size]) for i in range(0, len(clips), size)])
@@ -129,15 +147,20 @@ class Predictor:
     def __call__(
         self, clips: Sequence[Clip], deadline: float = math.inf, on_rows: Callable[[int], object] | None = None
     ) -> np.ndarray:
-        """(n_clips, 6). No batch is started that would end after `deadline` (time.monotonic); its rows stay NaN."""
+        """Return the logits, (n_clips, 6), and tell `on_rows` the size of each batch that is done.
+
+        No batch is started that would end after `deadline`, a value of `time.monotonic`. Its rows stay NaN.
+        """
         logits = np.full((len(clips), len(CLASSES)), np.nan)
-        lock, taken = threading.Lock(), 0
+        lock = threading.Lock()
+        taken = 0
 
         def work(slot: int) -> None:
             nonlocal taken
             self.networks[slot].to(self.devices[slot])
             batch_seconds = 0.0
-            while (started := time.monotonic()) + batch_seconds < deadline:
+            while time.monotonic() + batch_seconds < deadline:
+                started = time.monotonic()
                 with lock:
                     rows = slice(taken, taken + self.batch_sizes[slot])
                     taken = rows.stop
