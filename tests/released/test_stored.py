@@ -95,9 +95,9 @@ def test_tables_open_with_every_row_and_members_with_their_recipes(settings, rel
 
 
 @pytest.mark.parametrize("release", [THIRD, FOURTH])
-def test_the_trials_open_with_all_that_they_found(settings, stored, monkeypatch):
+def test_the_trials_open_with_all_that_they_found(settings, stored, monkeypatch, release):
     writable_copy(stored / "trials", settings.logs_dir / "trials")
-    recipes = {member.recipe.name: member.recipe for member in find_members(settings.model_dir) if not member.origin}
+    recipes = {name: load_recipe(name) for name in RECIPES[release]}
     for record in (json.loads(path.read_text()) for path in stored.glob("trials/*")):
         monkeypatch.setattr(trying, "describe", lambda device, name=record["trial"]["device"]: name)
         trial = trying.remembered(settings, recipes[record["recipe"]], None)
