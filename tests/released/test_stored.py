@@ -14,6 +14,7 @@ from bihemi.delivery.laptop import rehearsal
 from bihemi.delivery.laptop.bundle import Bundle
 from bihemi.delivery.names import Purpose
 from bihemi.hms.learning.trial import trying
+from bihemi.hms.learning.trial.results import with_choices
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.network import build_network, load_starting_weights, weights_file
 from bihemi.hms.members.out_of_fold import read_oof
@@ -95,12 +96,13 @@ def test_tables_open_with_every_row_and_members_with_their_recipes(settings, rel
 
 
 @pytest.mark.parametrize("release", [THIRD, FOURTH])
-def test_the_trials_open_with_all_that_they_found(settings, stored, monkeypatch, release):
+def test_the_trials_open_with_all_that_they_found(settings, stored, monkeypatch):
     writable_copy(stored / "trials", settings.logs_dir / "trials")
-    recipes = {name: load_recipe(name) for name in RECIPES[release]}
+    recipes = {member.recipe.name: member.recipe for member in find_members(settings.model_dir) if not member.origin}
     for record in (json.loads(path.read_text()) for path in stored.glob("trials/*")):
         monkeypatch.setattr(trying, "describe", lambda device, name=record["trial"]["device"]: name)
-        trial = trying.remembered(settings, recipes[record["recipe"]], None)
+        as_tried = with_choices(recipes[record["recipe"]], dict.fromkeys(record["trial"]["choices"], "auto"))
+        trial = trying.remembered(settings, as_tried, None)
         assert json.loads(json.dumps(asdict(trial))) == record["trial"]
 
 
