@@ -1,3 +1,5 @@
+"""The blend, the report and ablations work as commands, on trained members and on real tables."""
+
 import base64
 import csv
 import json
@@ -26,12 +28,10 @@ def test_real_tables_blend_to_the_baseline_from_parquet_or_csv(reference, projec
     assert blend["cv_kl"] <= 0.2127  # the plain mean, with each EEG counting once
     assert blend["eegs"] > 5900  # one of the tables shares only 1,344 exact rows with the others
     assert min(blend["source_kl"]) == pytest.approx(0.2307, abs=5e-4)
-    read_parquet(tables[0]).reverse().write_csv(
-        tmp_path / "mate.csv", separator=";", decimal_comma=True, include_bom=True
-    )
-    assert json.loads(cli("blend", tmp_path / "mate.csv", *tables[1:], *options).out)["cv_kl"] == pytest.approx(
-        blend["cv_kl"]
-    )
+    as_csv = tmp_path / "mate.csv"
+    read_parquet(tables[0]).reverse().write_csv(as_csv, separator=";", decimal_comma=True, include_bom=True)
+    from_csv = json.loads(cli("blend", as_csv, *tables[1:], *options).out)
+    assert from_csv["cv_kl"] == pytest.approx(blend["cv_kl"])
 
 
 def test_predict_uses_the_saved_blend(trained, cli):
@@ -84,14 +84,13 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(trained, cli):
     images = re.findall(r'src="([^"]*)"', page)
     assert len(images) == 8
     assert all(base64.b64decode(image.removeprefix("data:image/png;base64,"))[1:4] == b"PNG" for image in images)
-    assert all(
-        words in page
-        for words in ("simulated data", "Fold 1", "GRDA", "few votes", "class prior", blend["sources"][0]["name"])
-    )
+    for words in ("simulated data", "Fold 1", "GRDA", "few votes", "class prior", blend["sources"][0]["name"]):
+        assert words in page
 
 
 def test_intervals_resample_patients_and_not_rows():
-    losses, patients = np.random.default_rng(0).normal(size=100).repeat(25), np.arange(100).repeat(25)
+    losses = np.random.default_rng(0).normal(size=100).repeat(25)
+    patients = np.arange(100).repeat(25)
     interval = bootstrap(losses, np.ones(2500), patients)
     assert interval.high - interval.low == pytest.approx(2 * 1.96 * losses.std() / 10, rel=0.1)
 
@@ -99,27 +98,26 @@ def test_intervals_resample_patients_and_not_rows():
 def test_an_ablation_tabulates_resumes_and_stays_out_of_the_ensemble(project, cli):
     settings = project()
     grid = ["ablate", "--vary", "model.kernels=[3,3],[5]", "--recipe", "eeg1d-small", "--folds", "0,1", "--epochs", 1]
-    first, second = (cli(*grid, "--settings", settings.file) for _ in range(2))
+    first = cli(*grid, "--settings", settings.file)
+    second = cli(*grid, "--settings", settings.file)
     assert first.out == second.out
     assert "simulated data" in first.out
     assert second.err.count("already trained") == 4
     assert not find_members(settings.model_dir)
     rows = list(csv.DictReader(next(settings.logs_dir.rglob("*.csv")).read_text().splitlines()))
-    scores = [
-        m.scores["high_vote_kl"]
-        for m in find_members(settings.model_dir / "ablations")
-        if m.recipe.model["kernels"] == [5]
-    ]
-    assert [float(rows[1][key]) for key in ("mean", "spread")] == pytest.approx(
-        [np.mean(scores), np.std(scores, ddof=1)]
-    )
-    assert sorted(float(row["from_best"]) for row in rows) == pytest.approx(
-        [0, abs(float(rows[0]["mean"]) - np.mean(scores))]
-    )
+    members = find_members(settings.model_dir / "ablations")
+    scores = [member.scores["high_vote_kl"] for member in members if member.recipe.model["kernels"] == [5]]
+    assert float(rows[1]["mean"]) == pytest.approx(np.mean(scores))
+    assert float(rows[1]["spread"]) == pytest.approx(np.std(scores, ddof=1))
+    difference = abs(float(rows[0]["mean"]) - np.mean(scores))
+    assert sorted(float(row["from_best"]) for row in rows) == pytest.approx([0, difference])
 
 
 def test_the_published_grid_has_twelve_distinct_cells_with_their_figures():
     grid = load_grid("published")
-    cells = {f"{a}, {b}": (*x, *y) for a, x in grid.axes["layout"].items() for b, y in grid.axes["head"].items()}
+    cells = {}
+    for layout, layout_changes in grid.axes["layout"].items():
+        for head, head_changes in grid.axes["head"].items():
+            cells[f"{layout}, {head}"] = layout_changes + head_changes
     assert cells.keys() == grid.published.keys()
     assert len({group_name(load_recipe(grid.recipe, (*grid.set, *changes))) for changes in cells.values()}) == 12

@@ -7,8 +7,8 @@ import polars as pl
 import pytest
 from scipy.special import softmax
 
-from bihemi.hms.analysis.alignment import for_each_row
 from bihemi.hms.analysis.blend import fit_blend
+from bihemi.hms.analysis.oof_groups import for_each_row
 from bihemi.hms.analysis.report.page import out_of_fold
 from bihemi.hms.analysis.report.scores import score_tables
 from bihemi.hms.data.labels import ROW_KEYS, read_train, shares, votes, with_votes
@@ -21,8 +21,9 @@ EEGS = 200
 
 
 def made_up(seed=0, first_eeg=0, total=15):
-    """Labels with a row for each EEG and patient, and the logits from which their votes were drawn."""
-    rng, ids = np.random.default_rng(seed), first_eeg + np.arange(EEGS)
+    """Return labels with a row for each EEG and patient, and the logits from which their votes were drawn."""
+    rng = np.random.default_rng(seed)
+    ids = first_eeg + np.arange(EEGS)
     logits = rng.normal(0, 1.5, (EEGS, 6))
     keys = pl.DataFrame({"eeg_id": ids, "eeg_sub_id": np.zeros(EEGS, int), "patient_id": ids})
     return with_votes(keys, rng.multinomial(total, softmax(logits, axis=1)).astype(float)), logits
@@ -52,12 +53,15 @@ def test_an_eeg_with_many_rows_counts_once(blend_of):
     models = [noisy(logits + np.eye(6)[0], noise, seed) for seed, noise in enumerate((0.3, 0.8))]
     rows = np.r_[np.arange(EEGS), np.arange(10).repeat(100)]
     repeated = labels[rows].with_columns(eeg_sub_id=pl.int_range(pl.len()))
-    once, often = blend_of(labels, *models), blend_of(repeated, *(each[rows] for each in models))
-    assert once["method"] == "bias" and fitted(often) == pytest.approx(fitted(once), abs=1e-6)
+    once = blend_of(labels, *models)
+    often = blend_of(repeated, *(each[rows] for each in models))
+    assert once["method"] == "bias"
+    assert fitted(often) == pytest.approx(fitted(once), abs=1e-6)
 
 
 def test_rows_with_few_votes_change_nothing(blend_of):
-    (labels, logits), (few, others) = made_up(), made_up(1, EEGS, total=7)
+    (labels, logits) = made_up()
+    (few, others) = made_up(1, EEGS, total=7)
     models = [noisy(logits, 0.2, 0), noisy(logits, 2, 1)]
     reversed_merits = [np.r_[models[0], noisy(others, 2, 2)], np.r_[models[1], noisy(others, 0.2, 3)]]
     assert fitted(blend_of(pl.concat([labels, few]), *reversed_merits)) == fitted(blend_of(labels, *models))
@@ -66,9 +70,11 @@ def test_rows_with_few_votes_change_nothing(blend_of):
 @pytest.mark.parametrize(("noise", "share_of_the_mean_weight"), [(0.3, 0.2), (9, 0)])
 def test_a_model_with_one_fold_leaves_the_others_their_rows(blend_of, noise, share_of_the_mean_weight):
     labels, logits = made_up()
-    models, one_fold = [noisy(logits, 0.3, 0), noisy(logits, 0.9, 1)], noisy(logits, noise, 2)
+    models = [noisy(logits, 0.3, 0), noisy(logits, 0.9, 1)]
+    one_fold = noisy(logits, noise, 2)
     one_fold[EEGS // 5 :] = np.nan
-    without, blend = blend_of(labels, *models), blend_of(labels, one_fold, *models)
+    without = blend_of(labels, *models)
+    blend = blend_of(labels, one_fold, *models)
     assert (blend["eegs"], blend["cv_kl"], blend["bias"]) == (EEGS, without["cv_kl"], without["bias"])
     first, *others = blend["weights"]
     assert shares(np.array(others)) == pytest.approx(shares(np.array(without["weights"])))
@@ -78,7 +84,8 @@ def test_a_model_with_one_fold_leaves_the_others_their_rows(blend_of, noise, sha
 
 def test_models_that_share_no_fold_get_equal_weights(blend_of):
     labels, logits = made_up()
-    first, second = noisy(logits, 0.3, 0), noisy(logits, 0.3, 1)
+    first = noisy(logits, 0.3, 0)
+    second = noisy(logits, 0.3, 1)
     first[100:] = second[:100] = np.nan
     assert shares(np.array(blend_of(labels, first, second)["weights"])) == pytest.approx([0.5, 0.5])
 
@@ -87,11 +94,15 @@ def test_real_tables_with_every_row_blend_no_worse_than_their_plain_mean(referen
     labels = read_train(reference / "hms_labels")
     models = [for_each_row(labels, read_oof(path).rows) for path in sorted(reference.glob("hms_oof/*.parquet"))[:4]]
     known = ~np.isnan(np.sum(models, axis=(0, 2)))
-    labels, models = labels.filter(known), np.array(models)[:, known]
+    labels = labels.filter(known)
+    models = np.array(models)[:, known]
     blend = blend_of(labels, *models)
     plain = validation_scores(labels, softmax(np.log(models).mean(axis=0), axis=1))["high_vote_kl"]
-    assert blend["rows"] > 39_000 and blend["eegs"] < 6_000 and votes(labels).sum(axis=1).min() > 8
-    assert blend["candidates"][0]["cv_kl"] == pytest.approx(plain) and blend["cv_kl"] <= plain + 1e-9
+    assert blend["rows"] > 39_000
+    assert blend["eegs"] < 6_000
+    assert votes(labels).sum(axis=1).min() > 8
+    assert blend["candidates"][0]["cv_kl"] == pytest.approx(plain)
+    assert blend["cv_kl"] <= plain + 1e-9
 
 
 def test_train_blend_and_report_give_a_model_the_same_score(trained, cli, monkeypatch):
@@ -102,7 +113,7 @@ def test_train_blend_and_report_give_a_model_the_same_score(trained, cli, monkey
     trained_scores = {member.group: member.scores["high_vote_kl"] for member in find_members(settings.model_dir)}
     blend = json.loads(cli("blend", "--json", "--settings", settings.file).out)
     assert blend["source_kl"] == pytest.approx([trained_scores[each["name"]] for each in blend["sources"]])
-    reported = out_of_fold(settings)[0]
+    reported = out_of_fold(settings).models
     for group, score in trained_scores.items():
         assert score_tables(*reported[group])["Overall"]["High-vote KL"].value == pytest.approx(score)
 
@@ -114,4 +125,4 @@ def test_a_blend_that_counted_rows_opens_with_one_warning(trained, cli):
     del blend["eegs"]
     (settings.model_dir / "blend.json").write_text(json.dumps(blend))
     assert cli("predict", "--settings", settings.file).err.count("run `bihemi blend` again") == 1
-    assert read_blend(settings.model_dir / "blend.json")[0].weights == tuple(blend["weights"])
+    assert read_blend(settings.model_dir / "blend.json").blend.weights == tuple(blend["weights"])

@@ -10,20 +10,24 @@ from bihemi import BihemiError, score
 from bihemi.hms.data.labels import CLASSES, VOTE_COLUMNS
 from tests.helpers import errors
 
-VOTES, KEYS, N = list(VOTE_COLUMNS), ["eeg_id", "eeg_sub_id"], 60
+VOTES = list(VOTE_COLUMNS)
+KEYS = ["eeg_id", "eeg_sub_id"]
+N = 60
 rng = np.random.default_rng(0)
 TRUTH = rng.dirichlet([0.5] * 6, N)
 FIRST = pd.DataFrame({"eeg_id": 3_000_000_000 + 7 * np.arange(N), "eeg_sub_id": 0, "patient_id": np.arange(N) // 2})
 FIRST[VOTES] = rng.multinomial(14, TRUTH)
 LABELS = pd.concat([FIRST, FIRST[:20].assign(eeg_sub_id=1)], ignore_index=True)
-SHARES, FOLDS = FIRST[VOTES] / 14, FIRST["patient_id"] % 5
+SHARES = FIRST[VOTES] / 14
+FOLDS = FIRST["patient_id"] % 5
 
 
 def model(noise):
     return FIRST[KEYS].join(pd.DataFrame((1 - noise) * TRUTH + noise * rng.dirichlet([1] * 6, N), columns=VOTES))
 
 
-MATE, MINE = model(0.2), model(0.4).assign(fold=FOLDS)
+MATE = model(0.2)
+MINE = model(0.4).assign(fold=FOLDS)
 
 
 def named(pattern, values=MATE):
@@ -38,9 +42,9 @@ def blend(project, cli, tmp_path):
             path.parent.mkdir(exist_ok=True)
             table.to_csv(path, index=False)
         result = cli("blend", *paths[:-1], "--labels", paths[-1], "--json", "--settings", project().file, ok=ok)
-        found = json.loads(result.out) if ok else {}
-        result.figures = ok and pytest.approx([found["rows"], found["cv_kl"], *found["source_kl"]])
-        result.numbers = ok and [found["rows"], found["cv_kl"], *found["source_kl"]]
+        if ok:
+            found = json.loads(result.out)
+            result.numbers = [found["rows"], found["cv_kl"], *found["source_kl"]]
         return result
 
     return run
@@ -59,7 +63,8 @@ BESIDE_THE_TRUTH = {
 @pytest.mark.parametrize(("table", "first_column"), BESIDE_THE_TRUTH.values(), ids=BESIDE_THE_TRUTH)
 def test_predictions_are_found_beside_the_true_votes(blend, table, first_column):
     result = blend(table)
-    assert result.numbers == blend(MATE).figures and f"read from {first_column}, " in result.err
+    assert result.numbers == pytest.approx(blend(MATE).numbers)
+    assert f"read from {first_column}, " in result.err
     assert score(FIRST, table) == pytest.approx(score(FIRST, MATE))
 
 
@@ -70,37 +75,41 @@ def test_two_sets_of_predictions_or_the_labels_themselves_are_refused(blend, cap
         score(FIRST, both)
     for truth in (FIRST, FIRST[KEYS].join(SHARES.round(3)), FIRST[["eeg_id"]].join(named("pred_{}", SHARES))):
         assert "the true votes" in errors(blend(truth, ok=False))[0]
-    assert score(FIRST, FIRST[KEYS].join(SHARES)) == pytest.approx(0) and "equals the solution" in caplog.text
+    assert score(FIRST, FIRST[KEYS].join(SHARES)) == pytest.approx(0)
+    assert "equals the solution" in caplog.text
 
 
 def test_one_row_for_each_eeg(blend):
-    assert blend(MATE.drop(columns="eeg_sub_id")).numbers == blend(MATE).figures
+    assert blend(MATE.drop(columns="eeg_sub_id")).numbers == pytest.approx(blend(MATE).numbers)
     assert "line 62: its eeg_id repeats" in errors(blend(pd.concat([MATE, MINE])[["eeg_id", *VOTES]], ok=False))[0]
 
 
 @pytest.mark.parametrize("name", ["run_f{}.csv", "fold{}/oof.csv", "b0_f{0}_cv0.2{0}.csv"])
 def test_a_models_files_for_each_fold_are_one_model(blend, name):
     files = [MATE[fold == FOLDS] for fold in range(5)]
-    assert blend(*files, names=[name.format(fold) for fold in range(5)]).numbers == blend(MATE).figures
+    assert blend(*files, names=[name.format(fold) for fold in range(5)]).numbers == pytest.approx(blend(MATE).numbers)
 
 
 def test_two_models_with_files_for_each_fold_stay_two(blend):
     files = [table[fold == FOLDS] for table in (MATE, MINE) for fold in range(5)]
     result = blend(*files, names=[f"m{number}_f{fold}.csv" for number in (1, 2) for fold in range(5)])
-    assert result.numbers == blend(MATE, MINE, names=["m1.csv", "m2.csv"]).figures and "m2_f*.csv" in result.out
+    assert result.numbers == pytest.approx(blend(MATE, MINE, names=["m1.csv", "m2.csv"]).numbers)
+    assert "m2_f*.csv" in result.out
 
 
 @pytest.mark.parametrize(
     ("fold", "value"), [(-1, None), ("(1)", None), (-1, np.nan), (np.nan, 0), (None, 0), (None, np.nan)]
 )
 def test_rows_that_were_never_validated_are_left_out(blend, fold, value):
-    table, unused = MATE.copy(), np.arange(N) % 6 == 0
+    table = MATE.copy()
+    unused = np.arange(N) % 6 == 0
     if fold is not None:
         table["fold"] = FOLDS.astype(object).mask(unused, fold)
     if value is not None:
         table.loc[unused, VOTES] = value
     result = blend(table)
-    assert result.numbers == blend(MATE[~unused]).figures and "10 rows were never validated" in result.err
+    assert result.numbers == pytest.approx(blend(MATE[~unused]).numbers)
+    assert "10 rows were never validated" in result.err
 
 
 def test_folds_that_split_a_patient_get_a_warning(blend):
@@ -115,7 +124,8 @@ def test_folds_that_split_a_patient_get_a_warning(blend):
 def test_labels_as_shares_get_their_counts_back(blend, total, scale, decimals):
     as_shares = LABELS.assign(**(scale * LABELS[VOTES] / 14).round(decimals))
     result = blend(MATE, labels=as_shares.assign(**{total: 14}))
-    assert result.numbers == blend(MATE).figures and "warning" not in result.err
+    assert result.numbers == pytest.approx(blend(MATE).numbers)
+    assert "warning" not in result.err
     assert "counts are lost" in blend(MATE, labels=as_shares).err
 
 
@@ -128,7 +138,8 @@ def test_totals_that_the_competition_never_has_get_a_warning(blend):
 
 
 def test_score_matches_rows_by_the_keys_that_are_there(caplog):
-    expected, shuffled = score(FIRST, MATE), MATE.sample(frac=1, random_state=0)
+    expected = score(FIRST, MATE)
+    shuffled = MATE.sample(frac=1, random_state=0)
     for solution in (
         FIRST,
         FIRST.set_index("eeg_id"),
@@ -139,8 +150,10 @@ def test_score_matches_rows_by_the_keys_that_are_there(caplog):
             assert score(solution, submission) == pytest.approx(expected)
     one_eeg = {"eeg_id": 5, "eeg_sub_id": np.arange(N)}
     assert score(FIRST.assign(**one_eeg), MATE.assign(**one_eeg)[::-1]) == pytest.approx(expected)
-    assert score(FIRST[VOTES], MATE[VOTES]) == pytest.approx(expected) and "by position" not in caplog.text
-    assert score(FIRST, MATE[VOTES]) == pytest.approx(expected) and "by position" in caplog.text
+    assert score(FIRST[VOTES], MATE[VOTES]) == pytest.approx(expected)
+    assert "by position" not in caplog.text
+    assert score(FIRST, MATE[VOTES]) == pytest.approx(expected)
+    assert "by position" in caplog.text
 
 
 def test_score_refuses_rows_that_it_cannot_match():

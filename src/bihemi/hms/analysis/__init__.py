@@ -1,1 +1,1 @@
-"""Deciding what to submit: the blend, the report and ablations."""
+"""The blend, the report and ablations, which help to decide what to submit."""

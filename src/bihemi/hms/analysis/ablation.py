@@ -1,4 +1,4 @@
-"""Train every combination of some switches, and tabulate the scores."""
+"""Train every combination of some switches, and tabulate the scores. Each combination is a cell of the grid."""
 
 import itertools
 import re
@@ -10,6 +10,7 @@ import numpy as np
 
 from bihemi.errors import BihemiError, require
 from bihemi.hms.learning.planning import plan_jobs, train
+from bihemi.hms.members.member import Member
 from bihemi.hms.recipe import BUILTIN, load_recipe
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.atomic import write_text
@@ -21,41 +22,47 @@ from bihemi.training.recipes import find_recipe, validate
 
 GRIDS = Path(__file__).parent / "grids"
 FOLDER = "ablations"  # one level below the members that predict.py finds
-_MEASURES = {
+_METRIC_NAMES = {
     "authors_kl": "KL, validated as its authors did,",
     "high_vote_kl": "High-vote KL",
     "vote_weighted_kl": "Vote-weighted KL",
 }
 
+_Cell = tuple[str, ...]  # the label of the option that it takes on each axis
+
 
 @dataclass(frozen=True)
 class Grid:
+    """The variants of a recipe that an ablation trains: every choice of one option from each axis."""
+
     name: str
     recipe: str = "canvas2d"
     axes: dict[str, dict[str, tuple[str, ...]]] = field(default_factory=dict)  # axis, label, its `key=value` changes
-    set: tuple[str, ...] = ()
+    set: tuple[str, ...] = ()  # the `key=value` changes that every cell gets
     folds: tuple[int, ...] | None = None
     seeds: tuple[int, ...] | None = None
-    published: dict[str, float] = field(default_factory=dict)  # by a cell's labels, joined with ", "
+    published: dict[str, float] = field(default_factory=dict)  # scores, by a cell's labels, joined with ", "
 
     def __post_init__(self) -> None:
         require(self.axes and all(self.axes.values()), "axes must hold at least one axis, each with its options")
         require(re.fullmatch(r"[^/\\]+", self.name), "name cannot name a file")
-        require(
-            self.folds != () and self.seeds != () and min(self.seeds or [0]) >= 0,
-            "folds and seeds must list numbers from 0",
-        )
+        has_empty_list = self.folds == () or self.seeds == ()
+        has_negative_seed = any(seed < 0 for seed in self.seeds or ())
+        require(not has_empty_list and not has_negative_seed, "folds and seeds must list numbers from 0")
 
 
 def load_grid(name: str) -> Grid:
+    """Read a built-in grid by its name, or a TOML file by its path. Its recipe may be a file beside it."""
     path = find_recipe(name, GRIDS)
     grid = validate(Grid, {"name": path.stem} | read_toml(path), str(path))
-    recipe = find_recipe(grid.recipe, BUILTIN, path.parent)
-    return grid if recipe.parent == BUILTIN else replace(grid, recipe=str(recipe))
+    recipe_file = find_recipe(grid.recipe, BUILTIN, path.parent)
+    if recipe_file.parent == BUILTIN:
+        return grid
+    return replace(grid, recipe=str(recipe_file))
 
 
 def grid_of_switches(switches: Sequence[str]) -> Grid:
-    """From `key=first,second` options. Commas inside brackets belong to a list value."""
+    """Return a grid with an axis for each `key=first,second`. Commas inside brackets belong to a list value."""
     axes: dict[str, dict[str, tuple[str, ...]]] = {}
     for switch in switches:
         key, _, values = switch.partition("=")
@@ -63,46 +70,97 @@ def grid_of_switches(switches: Sequence[str]) -> Grid:
         if len(options) < 2:
             raise BihemiError(f"--vary {switch}: expected a key and its values, such as model.cqm=planes,none")
         axes[key] = {value: (f"{key}={value}",) for value in options}
-    return Grid(re.sub(r"[^\w.-]", "_", "-".join(axes)), axes=axes)
+    name = re.sub(r"[^\w.-]", "_", "-".join(axes))
+    return Grid(name, axes=axes)
 
 
-def _markdown(header: list[str], rows: list[list[object]]) -> str:
-    def cell(value: object) -> str:
-        if isinstance(value, float):
-            return f"{value:.3f}"
-        return "" if value is None else re.sub(r"([\\`*<>|\[\]&])", r"\\\1", " ".join(str(value).split()))
+def _changes_by_cell(grid: Grid) -> dict[_Cell, list[str]]:
+    """Return the `key=value` changes that make each cell's recipe."""
+    changes_by_cell = {}
+    for cell in itertools.product(*grid.axes.values()):
+        changes = list(grid.set)
+        for options, label in zip(grid.axes.values(), cell, strict=True):
+            changes += options[label]
+        changes_by_cell[cell] = changes
+    return changes_by_cell
 
-    lines = [[cell(value) for value in row] for row in [list[object](header), *rows]]
-    return "".join(f"| {' | '.join(line)} |\n" for line in [lines[0], ["---"] * len(header), *lines[1:]])
+
+def _choose_metric(grid: Grid, members: list[Member]) -> str:
+    """Return the first metric that every member has. A fold without high-vote rows has only the last one."""
+    metrics = list(_METRIC_NAMES)
+    if not grid.published:
+        metrics.remove("authors_kl")  # it is only for setting beside the authors' figures
+    return next(metric for metric in metrics if all(member.scores.get(metric) is not None for member in members))
+
+
+def _tabulate(grid: Grid, scores_by_cell: dict[_Cell, np.ndarray]) -> tuple[list[str], list[list[object]]]:
+    """Return a header, and a row for each cell that sums up the scores of its folds and seeds."""
+    header = [*grid.axes, "runs", "mean", "spread", "from best"]
+    if grid.published:
+        header.append("published")
+    best = min(scores.mean() for scores in scores_by_cell.values())
+    rows = []
+    for cell, scores in scores_by_cell.items():
+        spread = scores.std(ddof=1) if len(scores) > 1 else None
+        row: list[object] = [*cell, len(scores), scores.mean(), spread, scores.mean() - best]
+        if grid.published:
+            row.append(grid.published.get(", ".join(cell)))
+        rows.append(row)
+    return header, rows
+
+
+def _markdown_value(value: object) -> str:
+    """Return a value as text on one line, with Markdown's special characters escaped."""
+    if value is None:
+        return ""
+    if isinstance(value, float):
+        return f"{value:.3f}"
+    text = " ".join(str(value).split())
+    return re.sub(r"([\\`*<>|\[\]&])", r"\\\1", text)
+
+
+def _markdown_table(header: list[str], rows: list[list[object]]) -> str:
+    lines = [[_markdown_value(name) for name in header], ["---"] * len(header)]
+    for row in rows:
+        lines.append([_markdown_value(value) for value in row])
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+
+
+def _caption(settings: Settings, grid: Grid, recipe_name: str, metric: str) -> str:
+    data = "simulated data" if is_simulated(settings.raw_data_dir) else "your data"
+    caption = f"{_METRIC_NAMES[metric]} of {recipe_name} on {data}: mean and standard deviation over folds and seeds."
+    if grid.published:
+        caption += " The published figures are their authors', on the competition's data."
+    return caption
 
 
 def ablate(
     settings: Settings, grid: Grid, *, device: str, workers: int | None, scheduler: str | None
 ) -> tuple[str, Path]:
-    """Returns the Markdown table and its file; the CSV lies beside it. Finished cells are not trained again."""
-    cells = {}
-    for choice in itertools.product(*(axis.items() for axis in grid.axes.values())):
-        recipe = load_recipe(grid.recipe, [*grid.set, *(change for _, changes in choice for change in changes)])
-        cells[tuple(label for label, _ in choice)] = plan_jobs(settings, [recipe], grid.folds, grid.seeds, FOLDER)
-    jobs = list({job.member.name: job for cell in cells.values() for job in cell}.values())
-    done = results_or_raise(train(settings, jobs, device=device, workers=workers, scheduler=scheduler))
-    # The authors' measure is for setting beside their figures. Without high-vote rows in a fold, only the last exists.
-    keys = [key for key in _MEASURES if grid.published or key != "authors_kl"]
-    key = next(key for key in keys if all(member.scores.get(key) is not None for _, member in done))
-    score = {member.name: member.scores[key] for _, member in done}
-    scores = {labels: np.array([score[job.member.name] for job in cell]) for labels, cell in cells.items()}
-    best = min(values.mean() for values in scores.values())
+    """Train the grid's cells, and return the Markdown table of their scores and the file that it was written to.
 
-    header = [*grid.axes, "runs", "mean", "spread", "from best", *(["published"] if grid.published else [])]
-    rows: list[list[object]] = [
-        [*labels, len(values), values.mean(), values.std(ddof=1) if len(values) > 1 else None, values.mean() - best]
-        + ([grid.published.get(", ".join(labels))] if grid.published else [])
-        for labels, values in scores.items()
-    ]
-    data = "simulated data" if is_simulated(settings.raw_data_dir) else "your data"
-    caption = f"{_MEASURES[key]} of {recipe.name} on {data}: mean and standard deviation over folds and seeds."
-    caption += " The published figures are their authors', on the competition's data." if grid.published else ""
-    text, path = f"{caption}\n\n{_markdown(header, rows)}", settings.logs_dir / FOLDER / f"{grid.name}-{recipe.name}.md"
+    The same table lies beside that file as CSV. Finished members are not trained again.
+    """
+    jobs_by_cell = {}
+    jobs_by_member = {}  # two cells may come to the same recipe, which is then trained once
+    for cell, changes in _changes_by_cell(grid).items():
+        recipe = load_recipe(grid.recipe, changes)
+        jobs_by_cell[cell] = plan_jobs(settings, [recipe], grid.folds, grid.seeds, FOLDER)
+        for job in jobs_by_cell[cell]:
+            jobs_by_member[job.member.name] = job
+    outcomes = train(settings, list(jobs_by_member.values()), device=device, workers=workers, scheduler=scheduler)
+    members = [member for _, member in results_or_raise(outcomes)]
+
+    metric = _choose_metric(grid, members)
+    score_by_member = {member.name: member.scores[metric] for member in members}
+    scores_by_cell = {}
+    for cell, jobs in jobs_by_cell.items():
+        scores_by_cell[cell] = np.array([score_by_member[job.member.name] for job in jobs])
+    header, rows = _tabulate(grid, scores_by_cell)
+
+    text = f"{_caption(settings, grid, recipe.name, metric)}\n\n{_markdown_table(header, rows)}"
+    path = settings.logs_dir / FOLDER / f"{grid.name}-{recipe.name}.md"
     write_text(path, text)
-    write_text(path.with_suffix(".csv"), csv_text([name.replace(" ", "_") for name in header], rows))
+    csv_header = [name.replace(" ", "_") for name in header]
+    write_text(path.with_suffix(".csv"), csv_text(csv_header, rows))
     return text, path

@@ -1,1 +1,1 @@
-"""One self-contained HTML page about the trained members."""
+"""The report is one self-contained HTML page about the trained members."""

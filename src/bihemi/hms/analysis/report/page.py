@@ -2,8 +2,9 @@
 
 import base64
 import logging
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
@@ -13,19 +14,18 @@ from matplotlib.figure import Figure
 from bihemi.dsp.conditioning import FRAME_RATE, Preprocessing
 from bihemi.ensemble.blend import Blend, kl_divergence
 from bihemi.errors import BihemiError
-from bihemi.hms.analysis.alignment import complete_models, for_each_row, is_predicted, pool
 from bihemi.hms.analysis.blend import own_tables
-from bihemi.hms.analysis.oof_groups import read_groups
+from bihemi.hms.analysis.oof_groups import complete_groups, for_each_row, is_predicted, pool, read_groups
 from bihemi.hms.analysis.report import figures
-from bihemi.hms.analysis.report.scores import score_tables
+from bihemi.hms.analysis.report.scores import Interval, score_tables
 from bihemi.hms.data.cache import condition_file
 from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, class_prior, is_high_vote, shares, votes
 from bihemi.hms.data.metrics import by_eeg
 from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
 from bihemi.hms.learning.job import log_path
-from bihemi.hms.members.ensemble import BLEND_FILE, read_blend
-from bihemi.hms.members.member import find_members
+from bihemi.hms.members.ensemble import BLEND_FILE, StoredBlend, read_blend
+from bihemi.hms.members.member import Member, find_members
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.atomic import write_text
 from bihemi.storage.images import png
@@ -36,68 +36,145 @@ log = logging.getLogger(__name__)
 
 WORST_WINDOWS = 6
 
+_Table = dict[str, dict[str, Interval | None]]  # the scores by model, and then by column
 
-def _embed(figure: Figure) -> str:
+
+class Predictions(NamedTuple):
+    """The label rows that a model has predicted out of fold, and its probabilities for them, (rows, 6)."""
+
+    rows: pl.DataFrame
+    probabilities: np.ndarray
+
+
+class OutOfFold(NamedTuple):
+    """The predictions that the report scores, and the blend behind the ensemble's."""
+
+    models: dict[str, Predictions]  # those of each group, and then "ensemble" and "class prior"
+    blend_details: dict[str, Any] | None  # the saved blend's JSON, or None if the groups were weighted equally
+
+
+def _saved_blend(model_dir: Path, groups: Collection[str]) -> StoredBlend | None:
+    """Return the saved blend, or None if there is none or it needs other groups than these."""
+    path = model_dir / BLEND_FILE
+    if not path.exists():
+        return None
+    saved = read_blend(path)
+    if any(name not in groups for name in saved.groups):
+        log.warning("%s blends tables that are not in %s; showing equal weights", path, model_dir)
+        return None
+    return saved
+
+
+def _prior_predictions(labels: pl.DataFrame, rows: pl.DataFrame) -> Predictions:
+    """Predict each of `rows` by the class prior of the other folds."""
+    priors = {fold: class_prior(labels.filter(pl.col("fold") != fold)) for fold in set(rows["fold"])}
+    return Predictions(rows, np.array([priors[fold] for fold in rows["fold"]]))
+
+
+def out_of_fold(settings: Settings) -> OutOfFold:
+    """Gather the out-of-fold predictions of each group, of the ensemble and of the class prior."""
+    labels = labels_with_folds(settings)
+    groups = read_groups(own_tables(settings.model_dir), labels)
+    by_group = {name: for_each_row(labels, pool(tables)) for name, tables in groups.items()}
+    models = {}
+    for name, group_probabilities in by_group.items():
+        predicted = is_predicted(group_probabilities)
+        models[name] = Predictions(labels.filter(predicted), group_probabilities[predicted])
+
+    saved = _saved_blend(settings.model_dir, groups)
+    if saved:
+        blend = saved.blend
+        blended_groups = list(saved.groups)
+    else:
+        blend = Blend.plain(len(groups), len(CLASSES))
+        blended_groups = list(groups)
+    probabilities = np.stack([by_group[name] for name in blended_groups])  # (groups, rows, 6)
+    has_weight = np.array(blend.weights) > 0
+    complete, shared_rows = complete_groups(labels, is_predicted(probabilities) & has_weight[:, None])
+    rows = labels.filter(shared_rows)
+    if rows.is_empty():
+        raise BihemiError(f"{settings.model_dir}: no member has predicted a row of train.csv; train them again")
+    models["ensemble"] = Predictions(rows, blend(np.nan_to_num(probabilities[:, shared_rows]), complete))
+    models["class prior"] = _prior_predictions(labels, rows)
+    return OutOfFold(models, saved.details if saved else None)
+
+
+def _data_url(figure: Figure) -> str:
     return "data:image/png;base64," + base64.b64encode(png(figure)).decode()
 
 
-def out_of_fold(settings: Settings) -> tuple[dict[str, tuple[pl.DataFrame, np.ndarray]], dict[str, Any] | None]:
-    """Label rows and probabilities of each recipe, the ensemble and the class prior; and the blend, if used."""
-    labels = labels_with_folds(settings)
-    groups = read_groups(own_tables(settings.model_dir), labels)
-    pooled = {name: for_each_row(labels, pool(tables)) for name, tables in groups.items()}
-    models = {name: (labels.filter(is_predicted(each)), each[is_predicted(each)]) for name, each in pooled.items()}
-    blend, names, stored = Blend.plain(len(pooled), len(CLASSES)), list(pooled), None
-    if (path := settings.model_dir / BLEND_FILE).exists():
-        saved, sources, details = read_blend(path)
-        if sources.keys() <= pooled.keys():
-            blend, names, stored = saved, list(sources), details
-        else:
-            log.warning("%s blends tables that are not in %s; showing equal weights", path, settings.model_dir)
-    probabilities = np.stack([pooled[name] for name in names])
-    complete, shared = complete_models(labels, is_predicted(probabilities) & (np.array(blend.weights) > 0)[:, None])
-    if not len(rows := labels.filter(shared)):
-        raise BihemiError(f"{settings.model_dir}: no member has predicted a row of train.csv; train them again")
-    priors = {fold: class_prior(labels.filter(pl.col("fold") != fold)) for fold in set(rows["fold"])}
-    models["ensemble"] = rows, blend(np.nan_to_num(probabilities[:, shared]), complete)
-    models["class prior"] = rows, np.array([priors[fold] for fold in rows["fold"]])
-    return models, stored
+def _window_image(settings: Settings, row: dict[str, Any], counts: np.ndarray, probabilities: np.ndarray) -> str | None:
+    """Return the picture of a label row's window as a data URL, or None if its EEG is not on this machine."""
+    raw_file = settings.raw_data_dir / "train_eegs" / f"{row['eeg_id']}.parquet"
+    if not raw_file.exists():  # as when the members were trained on Kaggle
+        return None
+    packed = condition_file(raw_file, Preprocessing("wide"))
+    clip = Clip(packed, round(row[EEG_OFFSET] * FRAME_RATE))
+    start_seconds = row[EEG_OFFSET] + LABELLED_SPAN[0] / FRAME_RATE
+    return _data_url(figures.window(clip, start_seconds, counts, probabilities))
 
 
-def _worst(settings: Settings, rows: pl.DataFrame, probabilities: np.ndarray) -> list[dict[str, Any]]:
-    """The worst row of each of the worst EEGs, high-vote rows first: three votes are too few to blame a model."""
-    losses = kl_divergence(shares(votes(rows)), probabilities)
-    ranked = rows.with_row_index().with_columns(kl=losses, high=is_high_vote(rows)).sort("high", "kl", descending=True)
+def _worst_windows(settings: Settings, rows: pl.DataFrame, probabilities: np.ndarray) -> list[dict[str, Any]]:
+    """Return the worst row of each of the worst EEGs, with its picture and each class's votes and probability.
+
+    High-vote rows come first, since three votes are too few to blame a model.
+    """
+    counts = votes(rows)
+    losses = kl_divergence(shares(counts), probabilities)
+    scored = rows.with_row_index().with_columns(kl=losses, high_vote=is_high_vote(rows))
+    ranked = scored.sort("high_vote", "kl", descending=True)
     worst = ranked.unique("eeg_id", keep="first", maintain_order=True).head(WORST_WINDOWS).to_dicts()
     for row in worst:
-        row |= {
-            "image": None,
-            "classes": list(zip(CLASSES, votes(rows)[row["index"]], probabilities[row["index"]], strict=True)),
-        }
-        file = settings.raw_data_dir / "train_eegs" / f"{row['eeg_id']}.parquet"
-        if not file.exists():  # as when the members were trained on Kaggle
-            continue
-        packed = condition_file(file, Preprocessing("wide"))
-        clip, start = Clip(packed, round(row[EEG_OFFSET] * FRAME_RATE)), row[EEG_OFFSET] + LABELLED_SPAN[0] / FRAME_RATE
-        row["image"] = _embed(figures.window(clip, start, votes(rows)[row["index"]], probabilities[row["index"]]))
+        index = row["index"]
+        row["classes"] = list(zip(CLASSES, counts[index], probabilities[index], strict=True))
+        row["image"] = _window_image(settings, row, counts[index], probabilities[index])
     return worst
 
 
+def _confusion_image(rows: pl.DataFrame, probabilities: np.ndarray) -> str:
+    """Return the confusion and calibration as a data URL. They are of the high-vote rows, if there are any."""
+    high_vote = is_high_vote(rows)
+    if high_vote.any():
+        rows = rows.filter(high_vote)
+        probabilities = probabilities[high_vote]
+    eegs, pooled = by_eeg(rows, probabilities)
+    return _data_url(figures.confusion_and_calibration(shares(votes(eegs)), pooled))
+
+
+def _read_histories(settings: Settings, members: list[Member]) -> dict[str, list[figures.History]]:
+    """Return the epochs of each member that has a log, by the name of its group."""
+    histories: dict[str, list[figures.History]] = {}
+    for member in members:
+        file = log_path(settings, member)
+        if file.exists():
+            histories.setdefault(member.group, []).append(read_json(file)["epochs"])
+    return histories
+
+
+def _tables_by_title(models: dict[str, Predictions]) -> dict[str, _Table]:
+    tables: dict[str, _Table] = {}
+    for name, (rows, probabilities) in models.items():
+        for title, line in score_tables(rows, probabilities).items():
+            tables.setdefault(title, {})[name] = line
+    return tables
+
+
+def _columns(table: _Table) -> list[str]:
+    """Return the columns that any model has. Models may differ in their folds, so those are sorted."""
+    columns = dict.fromkeys(column for line in table.values() for column in line)
+    folds = [column for column in columns if "Fold" in column]
+    others = [column for column in columns if column not in folds]
+    return others + sorted(folds)
+
+
 def write_report(settings: Settings, path: Path) -> None:
-    models, blend = out_of_fold(settings)
+    """Write the HTML page about the user's own members to `path`."""
+    models, blend_details = out_of_fold(settings)
     rows, probabilities = models["ensemble"]
-    high = is_high_vote(rows)
-    eegs, pooled = by_eeg(rows.filter(high), probabilities[high]) if high.any() else by_eeg(rows, probabilities)
-    histories: dict[str, list[Any]] = {}
     members = [member for member in find_members(settings.model_dir) if member.group in models]
     expected = {member.group: member.recipe.expected for member in members}
-    for member in members:
-        if (file := log_path(settings, member)).exists():
-            histories.setdefault(member.group, []).append(read_json(file)["epochs"])
-    tables: dict[str, dict[str, Any]] = {}
-    for name, predictions in models.items():
-        for title, line in score_tables(*predictions).items():
-            tables.setdefault(title, {})[name] = line
+    histories = _read_histories(settings, members)
+    tables = _tables_by_title(models)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
     )
@@ -105,16 +182,13 @@ def write_report(settings: Settings, path: Path) -> None:
         simulated=is_simulated(settings.raw_data_dir),
         counts={"rows": len(rows), "eegs": rows["eeg_id"].n_unique(), "patients": rows["patient_id"].n_unique()},
         tables=tables,
-        columns={
-            title: sorted({c: 0 for line in lines.values() for c in line}, key=lambda c: c if "Fold" in c else "")
-            for title, lines in tables.items()
-        },
-        blend=blend,
+        columns={title: _columns(table) for title, table in tables.items()},
+        blend=blend_details,
         has_bands=any(expected[group].lowest_loss for group in histories),
         notes=[(member.name, note) for member in members for note in member.notes],
-        curves=_embed(figures.learning_curves(histories, expected)) if histories else None,
-        confusion=_embed(figures.confusion_and_calibration(shares(votes(eegs)), pooled)),
-        high_votes_only=high.any(),
-        worst=_worst(settings, rows, probabilities),
+        curves=_data_url(figures.learning_curves(histories, expected)) if histories else None,
+        confusion=_confusion_image(rows, probabilities),
+        high_votes_only=is_high_vote(rows).any(),
+        worst=_worst_windows(settings, rows, probabilities),
     )
     write_text(path, page)

@@ -1,4 +1,4 @@
-"""The report's tables: each score with an interval from resampling patients."""
+"""Compute the report's tables, in which each score has an interval from resampling patients."""
 
 from typing import NamedTuple
 
@@ -14,43 +14,59 @@ _RESAMPLES = 1000
 
 
 class Interval(NamedTuple):
+    """A score with the ends of its 95% interval, which are None if there is only one patient."""
+
     value: float
-    low: float | None  # None with one patient
+    low: float | None
     high: float | None
 
 
 def bootstrap(losses: np.ndarray, weights: np.ndarray, patients: np.ndarray) -> Interval | None:
-    """The weighted mean and its 95% interval. Whole patients are drawn, since their rows are not independent."""
+    """Return the weighted mean of the losses with its 95% interval, or None if there are no losses.
+
+    All three arrays are (rows,). Whole patients are drawn, since their rows are not independent.
+    """
     if not len(losses):
         return None
-    index = np.unique(patients, return_inverse=True)[1]
-    sums, totals = np.bincount(index, losses * weights), np.bincount(index, weights)
-    if len(sums) == 1:
-        return Interval(float(sums[0] / totals[0]), None, None)
-    draws = np.random.default_rng(0).integers(0, len(sums), (_RESAMPLES, len(sums)))
-    low, high = np.quantile(sums[draws].sum(axis=1) / totals[draws].sum(axis=1), [0.025, 0.975])
-    return Interval(float(sums.sum() / totals.sum()), float(low), float(high))
+    _, patient_of_row = np.unique(patients, return_inverse=True)
+    loss_sums = np.bincount(patient_of_row, losses * weights)
+    weight_sums = np.bincount(patient_of_row, weights)
+    mean = float(loss_sums.sum() / weight_sums.sum())
+    n_patients = len(loss_sums)
+    if n_patients == 1:
+        return Interval(mean, None, None)
+    draws = np.random.default_rng(0).integers(0, n_patients, (_RESAMPLES, n_patients))
+    resampled_means = loss_sums[draws].sum(axis=1) / weight_sums[draws].sum(axis=1)
+    low, high = np.quantile(resampled_means, [0.025, 0.975])
+    return Interval(mean, float(low), float(high))
+
+
+def _mean_over_eegs(eegs: pl.DataFrame, losses: np.ndarray) -> Interval | None:
+    return bootstrap(losses, np.ones(len(losses)), eegs["patient_id"].to_numpy())
 
 
 def score_tables(rows: pl.DataFrame, probabilities: np.ndarray) -> dict[str, dict[str, Interval | None]]:
-    """One model's line of each table: by table title, then by column."""
-    counts, high = votes(rows), is_high_vote(rows)
-    eegs, losses = losses_by_eeg(rows, probabilities, high)
-    folds, consensus = eegs["fold"].to_numpy(), votes(eegs).argmax(axis=1)
-
-    def mean(eegs: pl.DataFrame, losses: np.ndarray) -> Interval | None:
-        return bootstrap(losses, np.ones(len(losses)), eegs["patient_id"].to_numpy())
-
-    def of(chosen: np.ndarray) -> Interval | None:
-        return mean(eegs.filter(chosen), losses[chosen])
-
-    by_row = kl_divergence(shares(counts), probabilities)
-    return {
-        "Overall": {
-            "High-vote KL": mean(eegs, losses),
-            "The same for rows with few votes": mean(*losses_by_eeg(rows, probabilities, ~high)),
-            "Vote-weighted KL": bootstrap(by_row, counts.sum(axis=1), rows["patient_id"].to_numpy()),
-        },
-        "High-vote KL by fold": {f"Fold {n}": of(folds == n) for n in sorted(set(rows["fold"]))},
-        "High-vote KL by consensus class": {name: of(consensus == n) for n, name in enumerate(CLASS_NAMES)},
+    """Score one model's probabilities, (rows, 6). Returns its line of each table, by title and then by column."""
+    high_vote = is_high_vote(rows)
+    eegs, losses = losses_by_eeg(rows, probabilities, high_vote)
+    few_vote_eegs, few_vote_losses = losses_by_eeg(rows, probabilities, ~high_vote)
+    counts = votes(rows)
+    row_losses = kl_divergence(shares(counts), probabilities)
+    overall = {
+        "High-vote KL": _mean_over_eegs(eegs, losses),
+        "The same for rows with few votes": _mean_over_eegs(few_vote_eegs, few_vote_losses),
+        "Vote-weighted KL": bootstrap(row_losses, counts.sum(axis=1), rows["patient_id"].to_numpy()),
     }
+
+    by_fold = {}
+    for fold in sorted(set(rows["fold"])):
+        in_fold = eegs["fold"].to_numpy() == fold
+        by_fold[f"Fold {fold}"] = _mean_over_eegs(eegs.filter(in_fold), losses[in_fold])
+
+    by_class = {}
+    consensus = votes(eegs).argmax(axis=1)
+    for index, name in enumerate(CLASS_NAMES):
+        in_class = consensus == index
+        by_class[name] = _mean_over_eegs(eegs.filter(in_class), losses[in_class])
+
+    return {"Overall": overall, "High-vote KL by fold": by_fold, "High-vote KL by consensus class": by_class}
