@@ -1,3 +1,5 @@
+"""A recording gets the same probabilities however it was saved and read, and they agree with `predict`."""
+
 import json
 
 import edfio
@@ -21,7 +23,7 @@ HOSPITAL = [f"EEG {NEW_NAMES.get(name, name).upper()}-REF" for name in ELECTRODE
 
 @pytest.fixture(scope="module")
 def settings(tmp_path_factory, simulated, cli):
-    """Trained long enough to tell recordings apart, so that agreement means something."""
+    """Return a project whose members are trained enough to tell recordings apart, so that agreement means something."""
     made = make_project(tmp_path_factory.mktemp("classify"), simulated)
     recipes = ["--recipe", "eeg1d-small", "--recipe", "canvas2d-small", "--recipe", "rawimage-small"]
     cli("train", *recipes, "--folds", 0, "--epochs", 12, "--set", "batch_size=4", "--settings", made.file)
@@ -35,7 +37,8 @@ def ensemble(settings):
 
 def test_one_real_eeg_in_every_form(reference, settings, cli, tmp_path):
     original = reference / "hms/test_eegs/3911565283.parquet"
-    x, order = read_eeg(original).astype(float), np.random.default_rng(0).permutation(19)
+    x = read_eeg(original).astype(float)
+    order = np.random.default_rng(0).permutation(19)
     pl.DataFrame(dict(zip(ELECTRODES, x, strict=True))).write_csv(
         tmp_path / "eeg.csv", separator=";", decimal_comma=True
     )

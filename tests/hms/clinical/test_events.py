@@ -18,9 +18,11 @@ import bihemi
 from bihemi.hms.clinical import plot, timeline
 from bihemi.hms.clinical.event_files import write_event_files
 from bihemi.hms.clinical.events import EventRule, burdens, find_events
+from bihemi.hms.members import selection
 from tests.recordings.writers import FORMATS, write_records
 
-SEIZURE, OTHER = np.array([0.9, 0, 0, 0, 0, 0.1]), np.array([0.1, 0, 0, 0, 0, 0.9])
+SEIZURE = np.array([0.9, 0, 0, 0, 0, 0.1])
+OTHER = np.array([0.1, 0, 0, 0, 0, 0.9])
 
 
 @pytest.fixture
@@ -32,6 +34,7 @@ def ensemble(monkeypatch):
     members = SimpleNamespace(members=[])
     monkeypatch.setattr(timeline.Classifier, "_probabilities", probabilities)
     monkeypatch.setattr(timeline, "_caution", lambda members: "these members learnt from simulated EEG alone")
+    monkeypatch.setattr(selection, "select_ensemble", lambda *_, **__: members)
     return bihemi.Ensemble(timeline.Classifier(members, []))
 
 
@@ -64,7 +67,7 @@ def test_the_rule_bridges_gaps_drops_short_events_and_reaches_both_ends(ensemble
 
 @pytest.mark.parametrize("pause", [100, -5])  # a clock that goes back is a pause of unknown length
 def test_no_event_crosses_a_pause(ensemble, tmp_path, pause):
-    stamps = [second + pause * (second >= 60) for second in range(80)]
+    stamps = [second if second < 60 else second + pause for second in range(80)]
     table = ensemble.events(eeg(tmp_path / "a.edf", 80, (0, 80), stamps=stamps), max_gap=1000)
     assert times(table) == [(0, 60), (60 + max(0, pause), 80 + max(0, pause))]
 
@@ -84,13 +87,25 @@ def test_an_impossible_rule_is_refused(option):
 
 
 def made_up(starts, patterns):
-    """A timeline of 10 s spans. `patterns` gives a class the seconds from and to which it is certain."""
-    spans, probabilities = np.c_[starts, starts + 10.0], np.zeros((len(starts), 6))
+    """Return a timeline of 10 s spans. `patterns` gives a class the seconds from and to which it is certain."""
+    spans = np.c_[starts, starts + 10.0]
+    probabilities = np.zeros((len(starts), 6))
     for index, (onset, end) in patterns:
         probabilities[(starts >= onset) & (starts < end), index] = 1
     stretches = np.cumsum(np.diff(starts, prepend=0) > 10)
     return timeline.Timeline(
-        Path("a.edf"), starts, starts, probabilities, spans, stretches, None, spans[-1, 1], 0, None, None, None
+        path=Path("a.edf"),
+        start_seconds=starts,
+        centre_seconds=starts,
+        probabilities=probabilities,
+        spans=spans,
+        stretches=stretches,
+        quality=None,
+        duration_seconds=spans[-1, 1],
+        suspect=0,
+        suspect_clip=None,
+        caution=None,
+        start_time=None,
     )
 
 
@@ -103,8 +118,14 @@ def test_the_worst_hour_slides_and_is_no_sliver_beside_a_pause():
 
 
 def test_szcore_scores_the_table_and_mne_reads_the_annotations(ensemble, cli, tmp_path, monkeypatch):
-    figures, out = [], tmp_path / "events"
-    monkeypatch.setattr(plot, "png", lambda figure: figures.append(figure) or b"")
+    figures = []
+    out = tmp_path / "events"
+
+    def keep_figure(figure):
+        figures.append(figure)
+        return b""
+
+    monkeypatch.setattr(plot, "png", keep_figure)
     files = eeg(tmp_path / "night.edf", 150, (60, 90)), eeg(tmp_path / "calm.edf", 50)
     assert "Caution: these members" in cli("classify", *files, "--events", out, "--plot", tmp_path / "a.png").out
     assert [(out / f"{file.stem}_events.tsv").read_text().splitlines()[1:] for file in files] == [
@@ -133,7 +154,8 @@ def test_the_annotations_hold_every_pattern_whatever_the_start(tmp_path, start):
 
 
 def test_only_a_recordings_own_files_are_replaced(ensemble, cli, tmp_path):
-    first, second = eeg(tmp_path / "a/x.edf", 50), eeg(tmp_path / "b/x.edf", 60)
+    first = eeg(tmp_path / "a/x.edf", 50)
+    second = eeg(tmp_path / "b/x.edf", 60)
     (tmp_path / "x_events.tsv").write_text("a reviewer's")
     for arguments in ([first], [second, first], [tmp_path]):
         cli("classify", *arguments, "--events", tmp_path)
@@ -169,7 +191,12 @@ def test_a_folder_is_searched_and_no_file_costs_the_others_their_results(ensembl
     (tmp_path / "study/dataset_description.json").write_text("{}")
     eeg(tmp_path / "study/derivatives/copy.edf", 10)
     files = [eeg(tmp_path / f"study/sub-{n}/sub-{n}_eeg.edf", 10 + n) for n in (1, 2, 3)]
-    monkeypatch.setattr(timeline, "_check_lengths", lambda recording: 1 / (recording.path != files[1]))
+
+    def fail_on_the_second_file(recording):
+        if recording.path == files[1]:
+            raise ZeroDivisionError("a stand-in for a bug")
+
+    monkeypatch.setattr(timeline, "_check_lengths", fail_on_the_second_file)
     result = cli("classify", tmp_path / "empty", tmp_path / "study", "--json", ok=False)
     assert [row["file"] for row in json.loads(result.out)] == [str(files[0]), str(files[2])]
     assert "empty: it holds no recording" in result.err
@@ -177,7 +204,7 @@ def test_a_folder_is_searched_and_no_file_costs_the_others_their_results(ensembl
 
 
 def make_study(folder):
-    """Three recordings, in two sessions and two runs, with the tables that a perfect detector would write."""
+    """Write three recordings, in two sessions and two runs, with the tables that a perfect detector would write."""
     for subject, session, run, seizures in ((1, 1, 1, [(30, 40)]), (1, 1, 2, []), (2, 2, 1, [(0, 40)])):
         stem = f"sub-{subject}/ses-{session}/eeg/sub-{subject}_ses-{session}_task-szMonitoring_run-{run}"
         eeg(folder / f"{stem}_eeg.edf", 70, *seizures)
@@ -187,17 +214,19 @@ def make_study(folder):
 
 
 def agreement(reference, hypothesis):
-    """As SzCORE's evaluator pairs the tables: whether each of the reference's is matched, second for second."""
-    return [
-        (twin := hypothesis / table.relative_to(reference)).exists()
-        and np.array_equal(Annotations.loadTsv(table).getMask(1), Annotations.loadTsv(twin).getMask(1))
-        for subject in sorted(reference.glob("sub-*"))
-        for table in sorted(subject.glob("**/*.tsv"))
-    ]
+    """Pair the tables as SzCORE's evaluator does, and return for each reference whether every second is matched."""
+    matched = []
+    for subject in sorted(reference.glob("sub-*")):
+        for table in sorted(subject.glob("**/*.tsv")):
+            ours = hypothesis / table.relative_to(reference)
+            expected = Annotations.loadTsv(table).getMask(1)
+            matched.append(ours.exists() and np.array_equal(expected, Annotations.loadTsv(ours).getMask(1)))
+    return matched
 
 
 def test_szcores_evaluator_finds_each_table_of_a_study(ensemble, cli, tmp_path, monkeypatch):
-    study, out = make_study(tmp_path / "study"), tmp_path / "study/derivatives/bihemi"
+    study = make_study(tmp_path / "study")
+    out = tmp_path / "study/derivatives/bihemi"
     (study / "sub-2").symlink_to((study / "sub-2").rename(tmp_path / "another disk"))
     cli("classify", study, "--events", out, "--threshold", 0.95)
     assert agreement(study, out) == [False, True, False]
@@ -257,6 +286,7 @@ def test_notes_cost_nothing_and_a_damaged_table_is_an_error(ensemble, cli, tmp_p
     alone = cli("classify", eeg(tmp_path / "a.edf", 10), "--csv").out
     (tmp_path / "summary.txt").write_text("File Name: a.edf\n")
     result = cli("classify", tmp_path, "--csv")
-    assert result.out == alone and "summary.txt" in result.err
+    assert result.out == alone
+    assert "summary.txt" in result.err
     (tmp_path / "b.csv").write_text("Fp1,F3\n1,2\n")
     assert "b.csv: only 2 of the 19" in cli("classify", tmp_path, ok=False).err

@@ -46,28 +46,29 @@ def add_untrained(model_dir, name, seed=0):
 def test_a_short_recording_is_mirrored_in_classify_and_in_predict(trained, cli, tmp_path):
     settings = trained(copy=True)
     add_untrained(settings.model_dir, "vipeegnet-small")
-    file = (
-        settings.raw_data_dir
-        / f"test_eegs/{pl.read_csv(settings.raw_data_dir / 'test.csv', glob=False)['eeg_id'][0]}.parquet"
-    )
+    eeg_id = pl.read_csv(settings.raw_data_dir / "test.csv", glob=False)["eeg_id"][0]
+    file = settings.raw_data_dir / f"test_eegs/{eeg_id}.parquet"
     short = read_eeg(file)[:, 3000:7000]
     answers = []
     for microvolts in (np.pad(short, ((0, 0), (3000, 3000)), "reflect"), short):
         found, messages = classified(cli, settings, save(file, microvolts))
         messages += cli("predict", "--settings", settings.file).err
         answers.append([found[0], check_submission(settings.submission_dir / "submission.csv")[0]])
-        assert messages.count("only 20 s long; mirrored out to 50 s") == 2 * (microvolts is short)
+        n_warnings = 2 if microvolts is short else 0
+        assert messages.count("only 20 s long; mirrored out to 50 s") == n_warnings
     np.testing.assert_allclose(*answers, atol=1e-3)
 
 
 @pytest.fixture
 def contexts(monkeypatch):
-    seen, call = [], Predictor.__call__
-    monkeypatch.setattr(
-        Predictor,
-        "__call__",
-        lambda self, clips, **o: seen.extend(c.spectrogram for c in clips) or call(self, clips, **o),
-    )
+    seen = []
+    predict = Predictor.__call__
+
+    def keep_contexts(self, clips, **options):
+        seen.extend(clip.spectrogram for clip in clips)
+        return predict(self, clips, **options)
+
+    monkeypatch.setattr(Predictor, "__call__", keep_contexts)
     return seen
 
 
@@ -91,7 +92,8 @@ def test_the_context_is_the_ten_minutes_around_each_window_and_reflected_beyond_
 
 
 def test_a_dc_coupled_recording_is_classified_like_its_twin(trained, tmp_path):
-    settings, x = trained(), brain(80)
+    settings = trained()
+    x = brain(80)
     add_untrained(settings.model_dir, "vipeegnet-small")
     x[4, 3000:5000] = np.nan
     drifting = x + np.random.default_rng(0).normal(0, 5000, (19, 1)) * np.linspace(1, 1.02, x.shape[1])
@@ -102,8 +104,10 @@ def test_a_dc_coupled_recording_is_classified_like_its_twin(trained, tmp_path):
 
 
 def test_members_keeps_the_most_valuable(trained, cli, tmp_path):
-    settings, file = trained(), save(tmp_path / "x.parquet", brain(60))
-    everyone, two = classified(cli, settings, file)[0], classified(cli, settings, file, "--members", 2)[0]
+    settings = trained()
+    file = save(tmp_path / "x.parquet", brain(60))
+    everyone = classified(cli, settings, file)[0]
+    two = classified(cli, settings, file, "--members", 2)[0]
     assert np.array_equal(classified(cli, settings, file, "--members", 99)[0], everyone)
     for member in select_ensemble(settings.model_dir).members[2:]:
         member.path.unlink()
@@ -122,12 +126,17 @@ def test_vipeegnets_members_are_averaged_as_probabilities(tmp_path):
 
 
 def test_members_that_learnt_from_simulation_say_so_everywhere(trained, cli, tmp_path, caplog, monkeypatch):
-    settings, file, figures = trained(), save(tmp_path / "x.parquet", brain(50)), []
-    monkeypatch.setattr(plot, "png", lambda figure: figures.append(figure) or b"")
-    assert (
-        "warning: these members learnt from simulated"
-        in classified(cli, settings, file, "--plot", tmp_path / "p.png")[1]
-    )
+    settings = trained()
+    file = save(tmp_path / "x.parquet", brain(50))
+    figures = []
+
+    def keep_figure(figure):
+        figures.append(figure)
+        return b""
+
+    monkeypatch.setattr(plot, "png", keep_figure)
+    _, messages = classified(cli, settings, file, "--plot", tmp_path / "p.png")
+    assert "warning: these members learnt from simulated" in messages
     assert "simulated EEG alone" in figures[0].axes[0].get_title("right")
     first, *others = find_members(settings.model_dir)
     replace(first, simulated=False).save(first.load())
@@ -146,13 +155,14 @@ def test_only_simulated_data_marks_a_member(project, cli):
 
 
 def test_long_work_shows_the_time_left_and_ends_at_its_total(trained, cli, tmp_path, monkeypatch):
-    settings, x = trained(), brain(120)
+    settings = trained()
+    x = brain(120)
     x[:, 8000:13_000] = np.nan  # two windows are skipped
-    file, seen = save(tmp_path / "x.parquet", x), []
+    file = save(tmp_path / "x.parquet", x)
+    seen = []
+    classifier = timeline.Classifier(select_ensemble(settings.model_dir), [CPU])
     with open_in_standard_form(file) as recording:
-        timeline.Classifier(select_ensemble(settings.model_dir), [CPU])(
-            recording, 10, lambda *state: seen.append(state)
-        )
+        classifier(recording, 10, lambda *state: seen.append(state))
     assert seen == sorted(seen)
     assert seen[-1] == (6 * 8, 6 * 8)
     monkeypatch.setattr(progress, "_SHORTEST_GAP_SECONDS", 0)

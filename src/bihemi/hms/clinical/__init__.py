@@ -1,1 +1,1 @@
-"""Members at work on any recording: its windows over time, its events, and their plot and files."""
+"""Classify any recording window by window, join the windows into events, and plot and write those."""

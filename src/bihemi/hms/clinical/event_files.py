@@ -1,4 +1,4 @@
-"""The files of `classify --events`: the seizures as SzCORE's table, and all five patterns as EDF+ annotations."""
+"""Write the files of `classify --events`: the seizures as SzCORE's table, and all five patterns as EDF+ annotations."""
 
 import itertools
 import logging
@@ -18,7 +18,8 @@ from bihemi.tables.reading import read_table
 
 log = logging.getLogger(__name__)
 
-_SEIZURES, _PATTERNS = "_events.tsv", "_patterns.edf"
+_TABLE_SUFFIX = "_events.tsv"
+_EDF_SUFFIX = "_patterns.edf"
 _SZCORE_COLUMNS = ("onset", "duration", "eventType", "confidence", "channels", "dateTime", "recordingDuration")
 _EDF_YEARS = range(1985, 2085)  # all that its two digits can stand for
 _EQUIPMENT = "bihemi"
@@ -26,62 +27,93 @@ _RECORDING_FIELD = slice(88, 168)  # of an EDF header
 
 
 def szcore_table(timeline: Timeline, events: list[Event]) -> str:
-    """The seizures in the format of SzCORE (Dan and others, 2024), which has no label for the other patterns.
+    """Return the seizures as a table of SzCORE (Dan and others, 2024), which has no label for the other patterns.
 
     A recording without a seizure has one row of background. The format has no room for a remark.
     """
-    total = timeline.duration_seconds
-    found = [
-        (onset, onset + duration, "sz", f"{confidence:.2f}")
-        for onset, duration, pattern, confidence in events
-        if pattern == "seizure"
-    ]
+    total_seconds = timeline.duration_seconds
     date = timeline.start_time.isoformat(" ", "seconds") if timeline.start_time else "n/a"
-    # The end is rounded, and not the duration, so that no event runs past the recording or into a pause.
-    rows = [
-        (f"{onset:.2f}", f"{round(end, 2) - round(onset, 2):.2f}", kind, confidence, "n/a", date, f"{total:.2f}")
-        for onset, end, kind, confidence in found or [(0.0, total, "bckg", "n/a")]
-    ]
-    return "".join("\t".join(row) + "\n" for row in [_SZCORE_COLUMNS, *rows])
+
+    def row(onset: float, end: float, event_type: str, confidence: str) -> tuple[str, ...]:
+        # The end is rounded, and not the duration, so that no event runs past the recording or into a pause.
+        duration = round(end, 2) - round(onset, 2)
+        return f"{onset:.2f}", f"{duration:.2f}", event_type, confidence, "n/a", date, f"{total_seconds:.2f}"
+
+    rows = []
+    for event in events:
+        if event.pattern == "seizure":
+            rows.append(row(event.onset, event.onset + event.duration, "sz", f"{event.confidence:.2f}"))
+    if not rows:
+        rows.append(row(0.0, total_seconds, "bckg", "n/a"))
+    return "".join("\t".join(line) + "\n" for line in [_SZCORE_COLUMNS, *rows])
 
 
-def _origin(recording: Path) -> str:
-    """Tells one recording's files from another's, without giving away a path that may name a patient."""
+def _recording_id(recording: Path) -> str:
+    """Return an id that tells a recording's files from another's, and hides its path, which may name a patient."""
     return fingerprint(str(recording.resolve()), 16)
 
 
 def annotations_edf(timeline: Timeline, events: list[Event]) -> bytes:
-    """An EDF+ file without signals, which starts when the recording does. A remark has no duration."""
-    remarks = [f"Caution: {timeline.caution}"] if timeline.caution else []
-    remarks += [] if events else ["No pattern was found"]  # the file must hold at least one annotation
-    annotations = [edfio.EdfAnnotation(0, None, remark) for remark in remarks]
-    annotations += [edfio.EdfAnnotation(onset, duration, pattern) for onset, duration, pattern, _ in events]
+    """Return an EDF+ file that holds the events and no signals, and starts when the recording does.
+
+    A remark, such as the caution about the members, is an annotation without a duration.
+    """
+    annotations = []
+    if timeline.caution:
+        annotations.append(edfio.EdfAnnotation(0, None, f"Caution: {timeline.caution}"))
+    if not events:  # the file must hold at least one annotation
+        annotations.append(edfio.EdfAnnotation(0, None, "No pattern was found"))
+    for event in events:
+        annotations.append(edfio.EdfAnnotation(event.onset, event.duration, event.pattern))
     start = timeline.start_time
     date = start.date() if start and start.year in _EDF_YEARS else None
-    field = edfio.Recording(startdate=date, equipment_code=_EQUIPMENT, additional=[_origin(timeline.path)])
-    return edfio.Edf([], recording=field, starttime=start.time() if start else None, annotations=annotations).to_bytes()
+    time = start.time() if start else None
+    field = edfio.Recording(startdate=date, equipment_code=_EQUIPMENT, additional=[_recording_id(timeline.path)])
+    return edfio.Edf([], recording=field, starttime=time, annotations=annotations).to_bytes()
 
 
 def _recording_field(file: Path) -> list[str]:
-    """The words of an EDF's recording field, of which the last two are ours if we wrote it."""
-    head = first_bytes(file, 256) if file.is_file() and file.stat().st_size else b""
-    return head[_RECORDING_FIELD].decode("latin-1").split()
+    """Return the words of an EDF's recording field. In our own files, the last two are "bihemi" and the id."""
+    if not file.is_file() or file.stat().st_size == 0:
+        return []
+    header = first_bytes(file, 256)
+    return header[_RECORDING_FIELD].decode("latin-1").split()
 
 
 def is_event_file(file: Path) -> bool:
-    """Whether a file holds annotations that were written here, and so is no recording."""
-    return file.name.endswith(_PATTERNS) and _recording_field(file)[-2:-1] == [_EQUIPMENT]
+    """Return whether a file holds annotations that bihemi wrote, and so is no recording."""
+    if not file.name.endswith(_EDF_SUFFIX):
+        return False
+    words = _recording_field(file)
+    return len(words) >= 2 and words[-2] == _EQUIPMENT
+
+
+def _was_written_for(recording: Path, edf: Path) -> bool:
+    words = _recording_field(edf)
+    return bool(words) and words[-1] == _recording_id(recording)
 
 
 def _warn_of_another_duration(reference: Path, timeline: Timeline) -> None:
-    """SzCORE's evaluator compares the whole seconds of the two tables' durations."""
+    """Warn if the study's table states another duration than ours. SzCORE's evaluator compares the whole seconds."""
     try:
         stated = read_table(reference, ["recordingDuration"]).finite_numbers("recordingDuration")[0]
     except BihemiError:  # the study states none, so the evaluator has no use for its table
         return
-    if int(stated) != int(ours := round(timeline.duration_seconds, 2)):
+    ours = round(timeline.duration_seconds, 2)
+    if int(stated) != int(ours):
         message = "%s: its recordingDuration is %.2f s, but the recording lasts %.2f s; SzCORE will drop the detections"
         log.warning(message, reference, stated, ours)
+
+
+def _lies_in_study(table: Path, study: Path, reference: Path) -> bool:
+    """Return whether `table` lies in a subject's folder or beside the study's own table, once links are followed."""
+    study_folders = {Path(os.path.realpath(folder)) for folder in [*study.glob("sub-*"), reference.parent]}
+    real_table = Path(os.path.realpath(table.parent), table.name)
+    return any(folder in study_folders for folder in real_table.parents)
+
+
+def _table_checksum(recording: Path, content: bytes) -> bytes:
+    return fingerprint([_recording_id(recording), content.hex()], 16).encode()
 
 
 def _write_as_in_study(folder: Path, timeline: Timeline, text: str) -> list[Path]:
@@ -89,27 +121,25 @@ def _write_as_in_study(folder: Path, timeline: Timeline, text: str) -> list[Path
 
     A study's own table may be the same to the byte, so a hidden file beside ours says that it was written here.
     """
-    if (place := events_place(timeline.path)) is None:
+    location = events_place(timeline.path)
+    if location is None:
         return []
-    study, relative = place
-    table = folder / relative
-    receipt = table.with_name(f".{table.name}.bihemi")
-
-    def receipt_for(content: bytes) -> bytes:
-        return fingerprint([_origin(timeline.path), content.hex()], 16).encode()
-
-    # Even where the study has no table, ours would pass for its reviewers'.
-    studys_folders = {os.path.realpath(each) for each in (*study.glob("sub-*"), (study / relative).parent)}
-    if studys_folders & set(map(str, Path(os.path.realpath(table.parent), table.name).parents)):
+    study, relative_path = location
+    reference = study / relative_path
+    table = folder / relative_path
+    if _lies_in_study(table, study, reference):  # even where the study has no table, ours would pass for its reviewers'
         log.warning("%s: not written, since it would lie among the study's files; give --events another folder", table)
         return []
-    is_ours = table.is_file() and receipt.is_file() and receipt.read_bytes() == receipt_for(table.read_bytes())
+    checksum_file = table.with_name(f".{table.name}.bihemi")
+    is_ours = False
+    if table.is_file() and checksum_file.is_file():
+        is_ours = checksum_file.read_bytes() == _table_checksum(timeline.path, table.read_bytes())
     if os.path.lexists(table) and not is_ours:
         log.warning("%s: not written, since another table lies there; move it, or give --events another folder", table)
         return []
-    write_bytes(receipt, receipt_for(text.encode()))
+    write_bytes(checksum_file, _table_checksum(timeline.path, text.encode()))
     write_text(table, text)
-    _warn_of_another_duration(study / relative, timeline)
+    _warn_of_another_duration(reference, timeline)
     return [table]
 
 
@@ -122,9 +152,12 @@ def write_event_files(folder: Path, timeline: Timeline, events: list[Event]) -> 
     stem = Path(timeline.path.name.removesuffix(".gz")).stem
     for count in itertools.count(1):
         name = stem if count == 1 else f"{stem}-{count}"
-        table, edf = folder / (name + _SEIZURES), folder / (name + _PATTERNS)
-        if not (table.exists() or edf.exists()) or _recording_field(edf)[-1:] == [_origin(timeline.path)]:
+        table = folder / (name + _TABLE_SUFFIX)
+        edf = folder / (name + _EDF_SUFFIX)
+        is_taken = table.exists() or edf.exists()
+        if not is_taken or _was_written_for(timeline.path, edf):
             break
     write_bytes(edf, annotations_edf(timeline, events))  # first, since it says whose the pair is
-    write_text(table, text := szcore_table(timeline, events))
+    text = szcore_table(timeline, events)
+    write_text(table, text)
     return [table, edf, *_write_as_in_study(folder, timeline, text)]

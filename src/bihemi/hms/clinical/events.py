@@ -1,4 +1,4 @@
-"""From the probabilities of windows to events, and to the share of the time that each pattern takes.
+"""Turn the probabilities of windows into events, and find the share of the time that each pattern takes.
 
 Each window stands for its span of the recording (see `Timeline.spans`), and each pattern is treated by itself:
 
@@ -35,13 +35,14 @@ class EventRule:
     def __post_init__(self) -> None:
         if not 0 < self.threshold <= 1:
             raise BihemiError(f"a threshold of {self.threshold:g} is not possible; use a probability above 0, up to 1")
-        for what, seconds in (("shortest event", self.min_duration), ("longest gap", self.max_gap)):
-            if not seconds >= 0:
-                raise BihemiError(f"a {what} of {seconds:g} s is not possible; use 0 s or more")
+        if not self.min_duration >= 0:  # unlike `< 0`, this refuses NaN too
+            raise BihemiError(f"a shortest event of {self.min_duration:g} s is not possible; use 0 s or more")
+        if not self.max_gap >= 0:
+            raise BihemiError(f"a longest gap of {self.max_gap:g} s is not possible; use 0 s or more")
 
 
 class Event(NamedTuple):
-    """One pattern, from `onset` for `duration` seconds."""
+    """An occurrence of one pattern, which begins at `onset` seconds and lasts `duration` seconds."""
 
     onset: float
     duration: float
@@ -59,57 +60,87 @@ class Burden(NamedTuple):
     worst_hour_onset: float | None  # None if the pattern never occurs
 
 
+def _events_of(pattern: str, probabilities: np.ndarray, timeline: "Timeline", rule: EventRule) -> list[Event]:
+    """Return the events of one pattern, from its probability in each window, (n_windows,)."""
+    above = np.flatnonzero(probabilities >= rule.threshold)
+    if not len(above):
+        return []
+    starts, ends = timeline.spans.T
+    gaps = starts[above[1:]] - ends[above[:-1]]
+    too_far = gaps > rule.max_gap + _ROUNDING
+    paused = np.diff(timeline.stretches[above]) != 0
+    breaks = np.flatnonzero(too_far | paused) + 1
+    events = []
+    for run in np.split(above, breaks):
+        onset = float(starts[run[0]])
+        duration = float(ends[run[-1]] - starts[run[0]])
+        if duration >= rule.min_duration - _ROUNDING:
+            windows = slice(run[0], run[-1] + 1)  # with those in the gaps that were bridged
+            confidence = float(np.average(probabilities[windows], weights=ends[windows] - starts[windows]))
+            events.append(Event(round(onset, 6), round(duration, 6), pattern, confidence))
+    return events
+
+
 def find_events(timeline: "Timeline", rule: EventRule) -> list[Event]:
-    """The events of all five patterns, by onset. Those of different patterns may overlap."""
-    (starts, ends), events = timeline.spans.T, []
-    for pattern, probabilities in zip(PATTERNS, timeline.probabilities.T, strict=False):
-        above = np.flatnonzero(probabilities >= rule.threshold)
-        too_far = starts[above[1:]] - ends[above[:-1]] > rule.max_gap + _ROUNDING
-        paused = np.diff(timeline.stretches[above]) != 0
-        for run in filter(len, np.split(above, np.flatnonzero(too_far | paused) + 1)):
-            rows = slice(run[0], run[-1] + 1)
-            onset, duration = float(starts[run[0]]), float(ends[run[-1]] - starts[run[0]])
-            if duration >= rule.min_duration - _ROUNDING:
-                confidence = float(np.average(probabilities[rows], weights=ends[rows] - starts[rows]))
-                events.append(Event(round(onset, 6), round(duration, 6), pattern, confidence))
+    """Return the events of all five patterns, in order of onset. Those of different patterns may overlap."""
+    events = []
+    for index, pattern in enumerate(PATTERNS):
+        events += _events_of(pattern, timeline.probabilities[:, index], timeline, rule)
     return sorted(events, key=lambda event: event.onset)
 
 
 def judged_seconds(timeline: "Timeline") -> float:
-    """The time that windows stand for. Pauses, missing signal and stretches under 10 s are no part of it."""
+    """Return the time that windows stand for. Pauses, missing signal and stretches under 10 s are no part of it."""
     return float(np.diff(timeline.spans).sum())
 
 
 def _seconds_in_hours(spans: np.ndarray, onsets: np.ndarray) -> np.ndarray:
-    """How much of the (n_spans, 2) `spans` lies in the hour from each of `onsets`."""
+    """Return how many seconds of the `spans`, (n_spans, 2), lie in the hour from each of `onsets`, (n_hours,)."""
     lengths = np.diff(spans).ravel()
-    so_far = np.c_[lengths.cumsum() - lengths, lengths.cumsum()].ravel()  # at the start and the end of each span
-    return np.interp(onsets + _HOUR, spans.ravel(), so_far) - np.interp(onsets, spans.ravel(), so_far)
+    totals = lengths.cumsum()
+    edges = spans.ravel()
+    total_at_edges = np.column_stack([totals - lengths, totals]).ravel()
+    return np.interp(onsets + _HOUR, edges, total_at_edges) - np.interp(onsets, edges, total_at_edges)
+
+
+def _candidate_hours(timeline: "Timeline") -> tuple[np.ndarray, np.ndarray]:
+    """Return the onsets of the hours that may be a pattern's worst, and the judged seconds in each, both (n_hours,)."""
+    # A share is highest in an hour that starts or ends where some span does.
+    edges = timeline.spans.ravel()
+    latest_onset = max(0, timeline.duration_seconds - _HOUR)
+    onsets = np.unique(np.concatenate([edges, edges - _HOUR]).clip(0, latest_onset))
+    judged = _seconds_in_hours(timeline.spans, onsets)
+    full_enough = judged >= judged.max() / 2
+    return onsets[full_enough], judged[full_enough]
+
+
+def _windows_in_events(timeline: "Timeline", events: list[Event]) -> dict[str, np.ndarray]:
+    """Return a mask, (n_windows,), of the windows in each pattern's events, and one for the summed patterns."""
+    middles = timeline.spans.mean(axis=1)
+    inside = {pattern: np.zeros(len(middles), bool) for pattern in PATTERNS}
+    for event in events:
+        first, end = np.searchsorted(middles, [event.onset, event.onset + event.duration])
+        inside[event.pattern][first:end] = True
+    inside["+".join(_SUMMED)] = np.logical_or.reduce([inside[pattern] for pattern in _SUMMED])
+    return inside
 
 
 def burdens(timeline: "Timeline", events: list[Event]) -> list[Burden]:
-    """The burden of each pattern, and then of seizure, LPD, GPD and LRDA together.
+    """Return the burden of each pattern, and then that of seizure, LPD, GPD and LRDA together.
 
     The worst hour is any 60 minutes on the clock, or the whole of a shorter recording. An hour counts only if it has
     at least half as much judged time as the fullest one, so that a few seconds beside a pause cannot give 100%.
     """
-    spans, middles = timeline.spans, timeline.spans.mean(axis=1)
-    inside = {pattern: np.zeros(len(spans), bool) for pattern in PATTERNS}
-    for onset, duration, pattern, _ in events:
-        inside[pattern][slice(*np.searchsorted(middles, [onset, onset + duration]))] = True
-    inside["+".join(_SUMMED)] = np.logical_or.reduce([inside[pattern] for pattern in _SUMMED])
-    # A share is highest in an hour that starts or ends where some span does.
-    onsets = np.unique(np.r_[spans.ravel(), spans.ravel() - _HOUR].clip(0, max(0, timeline.duration_seconds - _HOUR)))
-    judged = _seconds_in_hours(spans, onsets)
-    onsets, judged = onsets[judged >= judged.max() / 2], judged[judged >= judged.max() / 2]
+    hour_onsets, judged_in_hours = _candidate_hours(timeline)
     found = []
-    for pattern, rows in inside.items():
-        if not rows.any():
+    for pattern, inside in _windows_in_events(timeline, events).items():
+        if not inside.any():
             found.append(Burden(pattern, 0.0, 0.0, 0.0, None))
             continue
-        seconds, shares = float(np.diff(spans[rows]).sum()), (_seconds_in_hours(spans[rows], onsets) / judged).round(9)
-        worst = shares.argmax()
-        found.append(
-            Burden(pattern, seconds, seconds / judged_seconds(timeline), float(shares[worst]), float(onsets[worst]))
-        )
+        spans = timeline.spans[inside]
+        seconds = float(np.diff(spans).sum())
+        share = seconds / judged_seconds(timeline)
+        hour_shares = (_seconds_in_hours(spans, hour_onsets) / judged_in_hours).round(9)
+        worst = hour_shares.argmax()
+        found.append(Burden(pattern, seconds, share, float(hour_shares[worst]), float(hour_onsets[worst])))
     return found
