@@ -27,14 +27,26 @@ __all__ = [
     "score",
     "train",
 ]
-_MODULES = {"score": "scoring"} | dict.fromkeys(("FoldDataset", "build_network", "load_recipe", "train"), "training")
+_API_MODULE_OF = {
+    "Ensemble": "classifying",
+    "Recording": "classifying",
+    "channel_quality": "classifying",
+    "load_ensemble": "classifying",
+    "read_recording": "classifying",
+    "score": "scoring",
+    "FoldDataset": "training",
+    "build_network": "training",
+    "load_recipe": "training",
+    "train": "training",
+}
 
 
 def __getattr__(name: str) -> Any:
-    """Import on first use, so that the commands and the kernel load only what they need."""
-    if name not in __all__:
+    """Import a public name on first use, so that the commands and the kernel load only what they need."""
+    if name not in _API_MODULE_OF:
         raise AttributeError(f"module 'bihemi' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"bihemi.api.{_MODULES.get(name, 'classifying')}"), name)
+    module = importlib.import_module(f"bihemi.api.{_API_MODULE_OF[name]}")
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

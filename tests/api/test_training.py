@@ -32,25 +32,25 @@ def test_the_validation_set_and_predict_rows_give_a_members_out_of_fold_table(tr
     for path in settings.model_dir.glob("*/fold0*"):
         path.unlink()
     member = next(each for each in find_members(settings.model_dir) if each.recipe.name == name)
-    expected, dataset = read_parquet(member.oof_path), bihemi.FoldDataset(name, 1, "validation", settings=settings.file)
+    expected = read_parquet(member.oof_path)
+    dataset = bihemi.FoldDataset(name, 1, "validation", settings=settings.file)
     network = bihemi.build_network(name, settings=settings.file).eval()
     network.load_state_dict(member.load().state_dict())
     with torch.no_grad():
         logits, targets = zip(*((network(x).mean(1), y) for x, y in DataLoader(dataset, 7)), strict=True)
     np.testing.assert_allclose(torch.cat(logits).softmax(1), expected.select(VOTES), atol=1e-4)
-    np.testing.assert_allclose(
-        torch.cat(targets), dataset.rows[VOTES].div(dataset.rows[VOTES].sum(axis=1), axis=0), 1e-6
-    )
-    found = bihemi.load_ensemble(settings.model_dir, recipes=name).predict_rows(
-        dataset.rows[::-1], settings=settings.file
-    )
+    counts = dataset.rows[VOTES]
+    np.testing.assert_allclose(torch.cat(targets), counts.div(counts.sum(axis=1), axis=0), rtol=1e-6)
+    ensemble = bihemi.load_ensemble(settings.model_dir, recipes=name)
+    found = ensemble.predict_rows(dataset.rows[::-1], settings=settings.file)
     np.testing.assert_allclose(found.sort_index(), expected, atol=1e-5, rtol=0)
 
 
 def test_predict_rows_of_the_test_set_equal_the_submission(trained, cli):
     settings = trained()
     cli("predict", "--settings", settings.file)
-    ensemble, rows = bihemi.load_ensemble(settings.model_dir), pd.read_csv(settings.raw_data_dir / "test.csv")
+    ensemble = bihemi.load_ensemble(settings.model_dir)
+    rows = pd.read_csv(settings.raw_data_dir / "test.csv")
     found = ensemble.predict_rows(rows.set_index("eeg_id"), settings=settings.file)
     np.testing.assert_allclose(found, check_submission(settings.submission_dir / "submission.csv"), atol=1e-9)
     with pytest.raises(bihemi.BihemiError, match="spectrogram_id must be there"):
@@ -63,36 +63,48 @@ def test_predict_rows_of_the_test_set_equal_the_submission(trained, cli):
 @pytest.mark.parametrize("name", ["eeg1d-small", "vipeegnet-small"])
 def test_the_training_set_holds_out_the_fold_and_its_draws_follow_the_seed_in_workers(project, name):
     file = project().file
-    plain, varied = (bihemi.FoldDataset(name, 2, augment=augment, settings=file) for augment in (False, True))
+    plain = bihemi.FoldDataset(name, 2, augment=False, settings=file)
+    varied = bihemi.FoldDataset(name, 2, augment=True, settings=file)
     held_out = bihemi.FoldDataset(name, 2, "validation", settings=file).rows
-    assert not set(plain.rows["patient_id"]) & set(held_out["patient_id"]) and set(held_out["fold"]) == {2}
+    assert not set(plain.rows["patient_id"]) & set(held_out["patient_id"])
+    assert set(held_out["fold"]) == {2}
     assert plain.rows["eeg_id"].nunique() + held_out["eeg_id"].nunique() == 24
 
     def epoch(dataset):
         return torch.cat([windows.signal for windows, _ in DataLoader(dataset, 4, num_workers=2)])
 
     torch.manual_seed(0)
-    first, second = epoch(varied), epoch(varied)
+    first = epoch(varied)
+    second = epoch(varied)
     torch.manual_seed(0)
-    assert epoch(varied).equal(first) and not first.equal(second) and epoch(plain).equal(epoch(plain))
+    assert epoch(varied).equal(first)
+    assert not first.equal(second)
+    assert epoch(plain).equal(epoch(plain))
 
 
 @pytest.mark.parametrize("kind", ["file", "hub"])
 def test_a_network_starts_from_its_trunks_weights(project, tmp_path, monkeypatch, kind):
-    file, create = project().file, timm.create_model
+    file = project().file
+    create = timm.create_model
     trunk = create(bihemi.load_recipe("rawimage-small").model["trunk"])
     torch.save(trunk.state_dict(), tmp_path / "trunk.pth")
-    monkeypatch.setattr(
-        timm, "create_model", lambda name, **keys: trunk if keys.get("pretrained") else create(name, **keys)
-    )
-    recipe = bihemi.load_recipe("rawimage-small", f"weights={tmp_path / 'trunk.pth' if kind == 'file' else 'hub'}")
-    started, given = bihemi.build_network(recipe, settings=file).trunk.state_dict(), trunk.state_dict()
+
+    def create_without_download(name, **options):
+        return trunk if options.get("pretrained") else create(name, **options)
+
+    monkeypatch.setattr(timm, "create_model", create_without_download)
+    weights = tmp_path / "trunk.pth" if kind == "file" else "hub"
+    recipe = bihemi.load_recipe("rawimage-small", f"weights={weights}")
+    started = bihemi.build_network(recipe, settings=file).trunk.state_dict()
+    given = trunk.state_dict()
     kernels = [name for name, tensor in started.items() if tensor.ndim == 4][1:]  # the stem is fitted to the planes
-    assert kernels and all(started[name].equal(given[name]) for name in kernels)
+    assert kernels
+    assert all(started[name].equal(given[name]) for name in kernels)
 
 
 def test_a_network_starts_from_the_encoder_that_left_out_its_fold(project):
-    settings, random = project(), bihemi.load_recipe("seqclr-small", "weights=random")
+    settings = project()
+    random = bihemi.load_recipe("seqclr-small", "weights=random")
     encoders = [bihemi.build_network(random, settings=settings.file).encoder.state_dict() for _ in range(2)]
     for fold, encoder in enumerate(encoders):
         write_tensors(encoder_path(settings.model_dir, random, fold), encoder, "encoder", 1, {})
@@ -107,10 +119,10 @@ def test_a_drawn_window_comes_with_the_votes_of_its_own_row(project):
     labels[VOTES] = np.column_stack([np.arange(len(labels)) + 1, np.ones((len(labels), 5), int)])  # no two rows alike
     labels.to_csv(settings.raw_data_dir / "train.csv", index=False)
     recipe = bihemi.load_recipe("eeg1d-small", [f"augment.{key}=0" for key in ("swap", "permute", "mask")])
-    every_row = [
-        each for fold in range(5) for each in bihemi.FoldDataset(recipe, fold, "validation", settings=settings.file)
-    ]
-    signals = {tuple(target.tolist()): window.signal for window, target in every_row}
+    signals = {}
+    for fold in range(5):
+        for window, target in bihemi.FoldDataset(recipe, fold, "validation", settings=settings.file):
+            signals[tuple(target.tolist())] = window.signal
     torch.manual_seed(0)
     dataset = bihemi.FoldDataset(recipe, 0, augment=True, settings=settings.file)
     drawn = [each for _ in range(3) for each in dataset]

@@ -1,4 +1,4 @@
-"""Reading recordings, and predicting with an ensemble."""
+"""Read recordings from Python, and predict with an ensemble."""
 
 import os
 from collections.abc import Sequence
@@ -11,6 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
+from bihemi.api import AnyPath, settings_from
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.dsp.offsets import without_offsets
@@ -30,7 +31,7 @@ if TYPE_CHECKING:
 
     from bihemi.hms.clinical.timeline import Classifier
 
-_Source: TypeAlias = "str | os.PathLike[str] | mne.io.BaseRaw"
+_PathOrRaw: TypeAlias = "AnyPath | mne.io.BaseRaw"
 
 
 @dataclass(frozen=True)
@@ -55,16 +56,18 @@ class Recording:
         return _read(in_memory.from_array(microvolts, channel_names, sfreq))
 
 
-def _source(source: _Source) -> Path | in_memory.InMemory:
-    return Path(source) if isinstance(source, str | os.PathLike) else in_memory.from_raw(source)
+def _as_readable(path_or_raw: _PathOrRaw) -> Path | in_memory.InMemory:
+    if isinstance(path_or_raw, str | os.PathLike):
+        return Path(path_or_raw)
+    return in_memory.from_raw(path_or_raw)
 
 
-def _read(source: Path | in_memory.InMemory, sfreq: float | None = None, unit: str | None = None) -> Recording:
-    with open_in_standard_form(source, sfreq, unit) as recording:
+def _read(readable: Path | in_memory.InMemory, sfreq: float | None = None, unit: str | None = None) -> Recording:
+    with open_in_standard_form(readable, sfreq, unit) as recording:
         return Recording(recording.path, recording.read(0, recording.n_times), recording.segments)
 
 
-def read_recording(path: _Source, *, sfreq: float | None = None, unit: str | None = None) -> Recording:
+def read_recording(path: _PathOrRaw, *, sfreq: float | None = None, unit: str | None = None) -> Recording:
     """Read a whole recording into memory, as the 19 electrodes in microvolts at 200 Hz.
 
     Args:
@@ -73,11 +76,11 @@ def read_recording(path: _Source, *, sfreq: float | None = None, unit: str | Non
         sfreq: The rate of a table that has no time column.
         unit: `"nV"`, `"uV"`, `"mV"` or `"V"`, if the file's own unit is wrong. A Raw is taken to hold volts.
     """
-    return _read(_source(path), sfreq, unit)
+    return _read(_as_readable(path), sfreq, unit)
 
 
 def channel_quality(recording: Recording, *, form: Literal["gof", "lof"] = "gof") -> np.ndarray:
-    """The channel quality factor (CQF) of each electrode over time, as the networks are given it.
+    """Return the channel quality factor (CQF) of each electrode over time, as the networks are given it.
 
     Args:
         recording: From `read_recording`.
@@ -88,13 +91,46 @@ def channel_quality(recording: Recording, *, form: Literal["gof", "lof"] = "gof"
     """
     if form not in ("gof", "lof"):
         raise ValueError(f"form must be 'gof' or 'lof', not {form!r}")
-    pieces = [without_offsets(recording.microvolts[:, start:stop]) for _, start, stop in recording.segments]
-    qualities = [condition(x, Preprocessing(quality=form))[1] for x in pieces if x.shape[1] >= SAMPLES_PER_FRAME]
-    return np.concatenate([np.empty((len(ELECTRODES), 0), np.float32), *qualities], axis=1)
+    qualities = [np.empty((len(ELECTRODES), 0), np.float32)]  # the result, if no stretch is a frame long
+    for segment in recording.segments:
+        microvolts = without_offsets(recording.microvolts[:, segment.start : segment.stop])
+        if microvolts.shape[1] >= SAMPLES_PER_FRAME:
+            _, quality = condition(microvolts, Preprocessing(quality=form))
+            qualities.append(quality)
+    return np.concatenate(qualities, axis=1)
+
+
+def _opened(recording: "Recording | _PathOrRaw") -> AbstractContextManager[OpenRecording]:
+    """Open a file, a Raw or a `Recording` in the form that the classifier reads."""
+    if not isinstance(recording, Recording):
+        return open_in_standard_form(_as_readable(recording))
+
+    def read(start: int, stop: int) -> np.ndarray:
+        return recording.microvolts[:, start:stop]
+
+    return nullcontext(OpenRecording(recording.path, list(ELECTRODES), SFREQ, recording.segments, read))
+
+
+def _ids_and_offsets(rows: "pd.DataFrame") -> tuple[str, pl.DataFrame]:
+    """Return whose rows these are, "train" or "test", and their checked ids and offsets. A test row's offsets are 0."""
+    ids = ["eeg_id", "spectrogram_id"]
+    offsets = [EEG_OFFSET, SPECTROGRAM_OFFSET]
+    rows = rows.reset_index(drop="eeg_id" in rows.columns)  # the ids may be in the index
+    if any(name in rows.columns for name in ["eeg_sub_id", *offsets]):
+        split = "train"
+    else:
+        split = "test"
+        rows = rows.assign(**dict.fromkeys(offsets, 0.0))
+    lacking = [name for name in ids + offsets if name not in rows.columns or not (rows[name] >= 0).all()]
+    if lacking:
+        raise BihemiError(f"rows: {listing(lacking)} must be there, with a number from 0 in every row")
+    id_columns = {name: rows[name].to_numpy("int64") for name in ids}
+    offset_columns = {name: rows[name].to_numpy(float) for name in offsets}
+    return split, pl.DataFrame(id_columns | offset_columns)
 
 
 class Ensemble:
-    """Trained members and their blend; made by `load_ensemble`."""
+    """Trained members and their blend, ready to predict. `load_ensemble` makes one."""
 
     def __init__(self, classifier: "Classifier") -> None:
         self._classifier = classifier
@@ -102,8 +138,8 @@ class Ensemble:
     def __repr__(self) -> str:
         return f"Ensemble({self._classifier.ensemble.describe()})"
 
-    def predict(self, recording: "Recording | _Source", *, step_seconds: float = 10.0) -> "pd.DataFrame":
-        """The probabilities of the six classes over time.
+    def predict(self, recording: "Recording | _PathOrRaw", *, step_seconds: float = 10.0) -> "pd.DataFrame":
+        """Return the probabilities of the six classes over time.
 
         Args:
             recording: A `Recording`; or a path or an `mne.io.Raw`, which is then read a block at a time.
@@ -117,10 +153,11 @@ class Ensemble:
 
         with _opened(recording) as opened:
             timeline = self._classifier(opened, step_seconds)
-        return pd.DataFrame(timeline.probabilities, pd.Index(timeline.start_seconds, name="start_seconds"), CLASSES)
+        index = pd.Index(timeline.start_seconds, name="start_seconds")
+        return pd.DataFrame(timeline.probabilities, index=index, columns=CLASSES)
 
-    def predict_rows(self, rows: "pd.DataFrame", *, settings: str | os.PathLike[str] | None = None) -> "pd.DataFrame":
-        """The probabilities for rows of the competition's test.csv, or of its train.csv, which have offsets.
+    def predict_rows(self, rows: "pd.DataFrame", *, settings: AnyPath | None = None) -> "pd.DataFrame":
+        """Return the probabilities for rows of the competition's test.csv, or of its train.csv, which have offsets.
 
         Members have learnt from most rows of train.csv, so a score on those is no validation.
 
@@ -134,38 +171,34 @@ class Ensemble:
         from bihemi.hms.members.predictor import counting
         from bihemi.hms.prediction.row_windows import RowWindows
 
-        project, classifier = load_settings(None if settings is None else Path(settings)), self._classifier
-        flat, offsets = rows.reset_index(drop="eeg_id" in rows.columns), [EEG_OFFSET, SPECTROGRAM_OFFSET]
-        split = "train" if {"eeg_sub_id", *offsets} & set(flat.columns) else "test"
-        flat, ids = (
-            flat if split == "train" else flat.assign(**dict.fromkeys(offsets, 0.0)),
-            ["eeg_id", "spectrogram_id"],
+        project = settings_from(settings)
+        classifier = self._classifier
+        split, table = _ids_and_offsets(rows)
+        windows = RowWindows(
+            project.raw_data_dir, project.clean_data_dir, split, table, classifier.streams, classifier.uses_context
         )
-        if lacking := [name for name in (*ids, *offsets) if name not in flat.columns or not (flat[name] >= 0).all()]:
-            raise BihemiError(f"rows: {listing(lacking)} must be there, with a number from 0 in every row")
-        table = pl.DataFrame(
-            {name: flat[name].to_numpy("int64" if name in ids else float) for name in (*ids, *offsets)}
-        )
-        folders = project.raw_data_dir, project.clean_data_dir, split
-        windows = RowWindows(*folders, table, classifier.streams, classifier.uses_context)
         windows.prepare()
         if windows.problems:
             raise BihemiError("\n".join(windows.problems))
-        clips = {stream: [windows.clips[row][stream] for row in range(len(rows))] for stream in classifier.streams}
+        clips = {}
+        for stream in classifier.streams:
+            clips[stream] = [windows.clips[row][stream] for row in range(len(rows))]
         with progress_bar("predict") as show:
-            probabilities = classifier.predict(clips, counting(show, len(rows) * len(classifier.predictors)))
-        return rows.filter(["eeg_id", "eeg_sub_id"]).assign(**dict(zip(VOTE_COLUMNS, probabilities.T, strict=True)))
+            advance = counting(show, len(rows) * len(classifier.predictors))
+            probabilities = classifier.predict(clips, advance)
+        vote_columns = dict(zip(VOTE_COLUMNS, probabilities.T, strict=True))
+        return rows.filter(["eeg_id", "eeg_sub_id"]).assign(**vote_columns)
 
     def events(
         self,
-        recording: "Recording | _Source",
+        recording: "Recording | _PathOrRaw",
         *,
         threshold: float = EventRule.threshold,
         min_duration: float = EventRule.min_duration,
         max_gap: float = EventRule.max_gap,
         step_seconds: float = 10.0,
     ) -> "pd.DataFrame":
-        """When each of the five patterns occurs, as `bihemi classify --events` finds it.
+        """Find when each of the five patterns occurs, as `bihemi classify --events` does.
 
         Events reach to both ends of the recording and never cross a pause. The defaults are conventions, and were not
         tuned on patients.
@@ -186,25 +219,26 @@ class Ensemble:
         rule = EventRule(threshold, min_duration, max_gap)
         with _opened(recording) as opened:
             timeline = self._classifier(opened, step_seconds)
-        table = pd.DataFrame(find_events(timeline, rule), columns=Event._fields).astype(Event.__annotations__)
-        table.attrs = {"caution": timeline.caution} if timeline.caution else {}
+        table = pd.DataFrame(find_events(timeline, rule), columns=Event._fields)
+        table = table.astype(Event.__annotations__)  # so that an empty table has the same types
+        if timeline.caution:
+            table.attrs["caution"] = timeline.caution
         return table
 
 
-def _opened(recording: "Recording | _Source") -> AbstractContextManager[OpenRecording]:
-    if not isinstance(recording, Recording):
-        return open_in_standard_form(_source(recording))
-    path, x, segments = recording.path, recording.microvolts, recording.segments
-    return nullcontext(OpenRecording(path, list(ELECTRODES), SFREQ, segments, lambda start, stop: x[:, start:stop]))
+def load_ensemble(model_dir: AnyPath | None = None, *, recipes: Sequence[str] = (), device: str = "auto") -> Ensemble:
+    """Load the members and the blend that `predict.py` would use.
 
-
-def load_ensemble(
-    model_dir: str | os.PathLike[str] | None = None, *, recipes: Sequence[str] = (), device: str = "auto"
-) -> Ensemble:
-    """What `predict.py` would use, from a MODEL_DIR or a bundle's folder; by default that of ./SETTINGS.json."""
+    Args:
+        model_dir: A MODEL_DIR or a bundle's folder. By default it is the MODEL_DIR of ./SETTINGS.json.
+        recipes: The recipes whose members are used, as `--recipe` names them.
+        device: `"auto"`, `"cpu"`, `"cuda"` or `"cuda:N"`.
+    """
     from bihemi.hms.clinical.timeline import Classifier
     from bihemi.training.devices import usable_devices
 
     folder = load_settings().model_dir if model_dir is None else Path(model_dir)
-    ensemble = select_ensemble(folder, [recipes] if isinstance(recipes, str) else recipes)
+    if isinstance(recipes, str):
+        recipes = [recipes]
+    ensemble = select_ensemble(folder, recipes)
     return Ensemble(Classifier(ensemble, usable_devices(device)))

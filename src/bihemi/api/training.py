@@ -1,9 +1,8 @@
-"""Training from Python: with bihemi's own loop, or with its networks, cache and folds in a loop of yours."""
+"""Train from Python, with bihemi's own loop, or with its networks, cache and folds in a loop of yours."""
 
 import os
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
+from bihemi.api import AnyPath, settings_from
 from bihemi.errors import BihemiError, listing
 from bihemi.hms import recipe as recipes
 from bihemi.hms.data.folds import labels_with_folds
@@ -25,41 +25,41 @@ from bihemi.hms.members.network import load_starting_weights, weights_file
 from bihemi.hms.recipe import Recipe
 from bihemi.log import log_to_stderr
 from bihemi.models.network import WindowNetwork
-from bihemi.storage.settings import Settings, load_settings
 from bihemi.training.devices import default_torch_state
 from bihemi.training.parallel import results_or_raise
 
-_Path: TypeAlias = str | os.PathLike[str]
 
-
-def _settings(file: _Path | None) -> Settings:
-    return load_settings(None if file is None else Path(file))
-
-
-def _recipe(recipe: Recipe | _Path) -> Recipe:
+def _as_recipe(recipe: Recipe | AnyPath) -> Recipe:
     return recipe if isinstance(recipe, Recipe) else load_recipe(recipe)
 
 
-def load_recipe(name: _Path, overrides: str | Sequence[str] = ()) -> Recipe:
-    """A built-in recipe by its name, or a TOML file by its path. Its attributes are the keys of docs/recipes.md.
+def load_recipe(name: AnyPath, overrides: str | Sequence[str] = ()) -> Recipe:
+    """Read a built-in recipe by its name, or a TOML file by its path. Its attributes are the keys of docs/recipes.md.
 
     Args:
         name: Such as `"eeg1d"` or `"mine.toml"`.
         overrides: As `--set` takes them, such as `["epochs=3", "model.width=32"]`.
     """
-    return recipes.load_recipe(os.fspath(name), [overrides] if isinstance(overrides, str) else overrides)
+    if isinstance(overrides, str):
+        overrides = [overrides]
+    return recipes.load_recipe(os.fspath(name), overrides)
 
 
-def build_network(recipe: Recipe | _Path, *, fold: int = 0, settings: _Path | None = None) -> WindowNetwork:
-    """The recipe's network with its starting weights, which may be downloaded; `weights=random` asks for none.
+def build_network(recipe: Recipe | AnyPath, *, fold: int = 0, settings: AnyPath | None = None) -> WindowNetwork:
+    """Build the recipe's network with its starting weights, which may be downloaded; `weights=random` asks for none.
 
     It turns a batch of a `FoldDataset`'s windows into logits, (batch, heads, 6), of which a prediction is the mean over
     the heads. `fold` and `settings` only find the encoder of a recipe with `weights = "pretrained"`.
     """
-    recipe = _recipe(recipe)
+    recipe = _as_recipe(recipe)
     network = networks.build_network(recipe)
-    load_starting_weights(network, recipe, weights_file(recipe, _settings(settings).model_dir, fold))
+    model_dir = settings_from(settings).model_dir
+    load_starting_weights(network, recipe, weights_file(recipe, model_dir, fold))
     return network
+
+
+def _middle(rows: np.ndarray) -> int:
+    return int(rows[len(rows) // 2])
 
 
 class FoldDataset(Dataset[tuple[Any, Tensor]]):
@@ -86,51 +86,65 @@ class FoldDataset(Dataset[tuple[Any, Tensor]]):
 
     def __init__(
         self,
-        recipe: Recipe | _Path,
+        recipe: Recipe | AnyPath,
         fold: int,
         split: Literal["train", "validation"] = "train",
         *,
         augment: bool = False,
-        settings: _Path | None = None,
+        settings: AnyPath | None = None,
     ) -> None:
         if split not in ("train", "validation"):
             raise ValueError(f"split must be 'train' or 'validation', not {split!r}")
-        recipe, project = _recipe(recipe), _settings(settings)
+        recipe = _as_recipe(recipe)
+        project = settings_from(settings)
         labels = labels_with_folds(project)
-        if not (held_out := (labels["fold"] == fold).to_numpy()).any():
-            raise BihemiError(f"fold {fold} has no patients; choose among {listing(sorted(set(labels['fold'])))}")
+        held_out = (labels["fold"] == fold).to_numpy()
+        if not held_out.any():
+            folds = sorted(set(labels["fold"]))
+            raise BihemiError(f"fold {fold} has no patients; choose among {listing(folds)}")
         self._view = networks.view_of(networks.build_network(recipe), recipe)
-        self._augment = recipe.stage_at(0)[0].augment if augment else None
+        self._augment = None
+        if augment:
+            first_stage, _ = recipe.stage_at(0)
+            self._augment = first_stage.augment
         prepare(project, [recipe.preprocessing], context=self._view.context, with_test=False)
-        self._clips, self._targets = training_clips(project, labels, self._view), shares(votes(labels))
+        self._clips = training_clips(project, labels, self._view)
+        self._targets = shares(votes(labels))
         if split == "train":
             groups = epoch_groups(recipe, labels, ~held_out, 0)
-            self._items = np.split(groups.candidates, groups.first)[1:]  # the rows that each item may be
+            self._rows_by_item = np.split(groups.candidates, groups.first)[1:]  # nothing lies before the first group
         else:
-            self._items = list(np.flatnonzero(held_out)[:, None])
-        self.rows = pd.DataFrame(labels[[int(rows[len(rows) // 2]) for rows in self._items]].to_dict(as_series=False))
+            self._rows_by_item = [np.array([row]) for row in np.flatnonzero(held_out)]
+        middle_rows = [_middle(rows) for rows in self._rows_by_item]
+        self.rows = pd.DataFrame(labels[middle_rows].to_dict(as_series=False))
 
     def __len__(self) -> int:
-        return len(self._items)
+        return len(self._rows_by_item)
 
     def __getitem__(self, index: int) -> tuple[Any, Tensor]:
-        kind, rows = kind_of(self._view.preprocessing.stream), self._items[index]
-        row, variation = rows[len(rows) // 2], kind.variation()
+        kind = kind_of(self._view.preprocessing.stream)
+        rows = self._rows_by_item[index]
         if self._augment:
-            rng = np.random.default_rng(int(torch.randint(2**62, ())))  # which differs in each worker and epoch
-            row, variation = rng.choice(rows), kind.draw_variation(self._augment, rng)
-        windows = kind.cut([self._clips[row]], self._view, [variation])
-        return kind.windows(*(tensor[0] for tensor in windows)), torch.tensor(self._targets[row], dtype=torch.float32)
+            seed = int(torch.randint(2**62, ()))  # it differs in each worker and epoch
+            rng = np.random.default_rng(seed)
+            row = rng.choice(rows)
+            variation = kind.draw_variation(self._augment, rng)
+        else:
+            row = _middle(rows)
+            variation = kind.variation()
+        batch_of_one = kind.cut([self._clips[row]], self._view, [variation])
+        window = kind.windows(*(tensor[0] for tensor in batch_of_one))
+        return window, torch.tensor(self._targets[row], dtype=torch.float32)
 
 
 @default_torch_state()
 def train(
-    recipe: Recipe | _Path,
+    recipe: Recipe | AnyPath,
     *,
     folds: Sequence[int] | None = None,
     seeds: Sequence[int] | None = None,
     device: str = "auto",
-    settings: _Path | None = None,
+    settings: AnyPath | None = None,
 ) -> pd.DataFrame:
     """Train as `train.py` does: finished members are kept, interrupted ones resume, and progress goes to stderr.
 
@@ -146,8 +160,10 @@ def train(
         and `authors_kl` if the recipe has that.
     """
     log_to_stderr()
-    project = _settings(settings)
-    jobs = planning.plan_jobs(project, [_recipe(recipe)], folds, seeds)
-    members = [member for _, member in results_or_raise(planning.train(project, jobs, device=device))]
-    rows = {m.name: {"recipe": m.recipe.name, "fold": m.fold, "seed": m.seed, **m.scores} for m in members}
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("member").sort_values(["fold", "seed"])
+    project = settings_from(settings)
+    jobs = planning.plan_jobs(project, [_as_recipe(recipe)], folds, seeds)
+    rows = {}
+    for _, member in results_or_raise(planning.train(project, jobs, device=device)):
+        rows[member.name] = {"recipe": member.recipe.name, "fold": member.fold, "seed": member.seed, **member.scores}
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    return table.rename_axis("member").sort_values(["fold", "seed"])
