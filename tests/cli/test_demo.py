@@ -35,4 +35,5 @@ def test_neither_demo_writes_into_the_others_folder(cli, runs, first, second):
     for _ in range(2):
         cli("demo", *first, "--folder", "mine")
     (line,) = errors(cli("demo", *second, "--folder", "mine", ok=False))
-    assert "another --folder" in line and len(runs) == 2
+    assert "another --folder" in line
+    assert len(runs) == 2

@@ -28,5 +28,6 @@ def test_the_demo_runs_from_a_wheel(tmp_path):
     assert done.returncode == 0, done.stderr
     assert done.stdout.startswith(str(tmp_path / "site"))
     assert all(words in done.stdout for words in ("24 valid rows", "ensemble", "class prior"))
-    assert "folds missing" not in done.stderr and "only 1 of the 5 folds" in done.stderr
+    assert "folds missing" not in done.stderr
+    assert "only 1 of the 5 folds" in done.stderr
     assert (tmp_path / "outputs/demo-quick/logs/report.html").exists()

@@ -1,11 +1,14 @@
-"""Arguments and printing. Commands import their work when they run, so that --help stays quick."""
+"""The `bihemi` command, which only reads arguments and prints.
+
+Commands import their work when they run, so that --help stays quick. A command's docstring is its --help.
+"""
 
 import io
 import sys
 
 import typer
 
-from bihemi.cli import adopt, analysis, classify, demo, erp, grasp, kaggle, pipeline, pretrain
+from bihemi.cli import adopt, analysis, classify, demo, erp, grasp, kaggle, pipeline
 from bihemi.errors import BihemiError, one_line
 from bihemi.log import forget_warnings, log_to_stderr
 
@@ -28,7 +31,7 @@ for command in (
     pipeline.doctor,
     demo.simulate,
     pipeline.import_weights,
-    pretrain.pretrain,
+    pipeline.pretrain,
     classify.classify,
     erp.erp,
     grasp.grasp,
@@ -38,6 +41,7 @@ app.add_typer(kaggle.app, name="kaggle")
 
 
 def main(arguments: list[str] | None = None) -> None:
+    """Run a command, by default that of `sys.argv`. What the user can fix ends in a message, with no traceback."""
     log_to_stderr()
     forget_warnings()
     if isinstance(sys.stdout, io.TextIOWrapper):  # an accent in a path must not crash a console that lacks it

@@ -1,10 +1,10 @@
-"""What to submit, and why: blend, report, ablate."""
+"""The commands `blend`, `report` and `ablate` help to decide what to submit."""
 
 import json
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -13,6 +13,16 @@ from bihemi.errors import BihemiError, listing
 from bihemi.storage.settings import load_settings
 
 log = logging.getLogger(__name__)
+
+
+def _print_blend(stored: dict[str, Any]) -> None:
+    """Print the groups and the candidates of a stored blend, whose JSON calls the groups "sources"."""
+    groups = zip(stored["sources"], stored["source_kl"], stored["weights"], strict=True)
+    o.print_table(["model", "KL alone", "weight"], [[group["name"], kl, weight] for group, kl, weight in groups])
+    print()
+    o.print_table(["candidate", "cv KL", "noise"], [list(candidate.values()) for candidate in stored["candidates"]])
+    print(f"\nKept {stored['method']}: cv KL {stored['cv_kl']:.4f} on {stored['eegs']} EEGs, each counted once")
+    print("It is the simplest candidate whose distance from the best is within its noise (one standard error).")
 
 
 def blend(
@@ -40,29 +50,33 @@ def blend(
     from bihemi.hms.members.selection import warn_of_gaps
 
     settings = load_settings(settings_file)
-    if not (files or recipe) and (members := find_members(settings.model_dir)) and all(m.origin for m in members):
-        print("There is nothing to fit: all members are adopted, and each source is blended by its published rule.")
-        o.next_step(settings.command("kaggle push"))
-        return
-    paths = [*(files or []), *(own_tables(settings.model_dir, recipe or []) if recipe or not files else [])]
-    truth = read_labels(labels or find_table(settings.raw_data_dir, "train"), with_windows=False)
-    if recipe or not files:
-        taken = [member for member in find_members(settings.model_dir) if member.oof_path in paths]
+    if not files and not recipe:
+        members = find_members(settings.model_dir)
+        if members and all(member.origin for member in members):
+            print("There is nothing to fit: all members are adopted, and each source is blended by its published rule.")
+            o.next_step(settings.command("kaggle push"))
+            return
+    uses_own_tables = bool(recipe) or not files
+    paths = list(files or [])
+    if uses_own_tables:
+        paths += own_tables(settings.model_dir, recipe or [])
+    labels_file = labels or find_table(settings.raw_data_dir, "train")
+    label_rows = read_labels(labels_file, with_windows=False)
+    if uses_own_tables:
+        blended_members = [member for member in find_members(settings.model_dir) if member.oof_path in paths]
         reason = "as it was not chosen with --recipe" if recipe else None
-        warn_of_gaps(settings, "the blend", taken, reason)
-    stored = fit_blend(paths, truth, settings.model_dir, bags)
+        warn_of_gaps(settings, "the blend", blended_members, reason)
+
+    stored = fit_blend(paths, label_rows, settings.model_dir, bags)
     if as_json:
         print(json.dumps(stored, indent=2))
     else:
-        sources = zip(stored["sources"], stored["source_kl"], stored["weights"], strict=True)
-        o.print_table(["model", "KL alone", "weight"], [[source["name"], *numbers] for source, *numbers in sources])
-        print()
-        o.print_table(["candidate", "cv KL", "noise"], [list(candidate.values()) for candidate in stored["candidates"]])
-        print(f"\nKept {stored['method']}: cv KL {stored['cv_kl']:.4f} on {stored['eegs']} EEGs, each counted once")
-        print("It is the simplest candidate whose distance from the best is within its noise (one standard error).")
-    if adopted := adopted_sources(settings.model_dir):
+        _print_blend(stored)
+    adopted = adopted_sources(settings.model_dir)
+    if adopted:
         log.info("the adopted %s stay beside this blend, each with its share", listing(adopted))
-    if all(source["members"] for source in stored["sources"]):
+    can_predict = all(group["members"] for group in stored["sources"])
+    if can_predict:
         is_local = (settings.raw_data_dir / "train_eegs").is_dir()  # or its members were trained on Kaggle
         o.next_step(settings.command("predict" if is_local else "kaggle push"))
     else:

@@ -1,4 +1,4 @@
-"""Class probabilities and events for any recording."""
+"""The command `classify` gives class probabilities and events for any recording."""
 
 import json
 import logging
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from bihemi.cli import options as o
-from bihemi.errors import BihemiError, listing, one_line
+from bihemi.errors import BihemiError, counted, listing, one_line
 from bihemi.progress import progress_bar
 from bihemi.storage.atomic import write_bytes
 from bihemi.storage.settings import load_settings
@@ -25,13 +25,29 @@ log = logging.getLogger(__name__)
 _MOST_PLOTS = 20  # each takes 1,200 pixels of one picture's height
 
 
-def _recordings(paths: list[Path], failures: list[str]) -> list[Path]:
-    """The files among `paths`, and the recordings under its folders. A folder without any is added to `failures`."""
+def _event_rule(
+    folder: Path | None, threshold: float | None, min_duration: float | None, max_gap: float | None
+) -> "EventRule":
+    """Check --events and the options that go with it, and return the rule that they give."""
+    from bihemi.hms.clinical.events import EventRule
+
+    options = {"threshold": threshold, "min_duration": min_duration, "max_gap": max_gap}
+    given = {name: value for name, value in options.items() if value is not None}
+    if given and not folder:
+        raise BihemiError("--threshold, --min-duration and --max-gap shape events; give --events DIR too")
+    if folder and folder.exists() and not folder.is_dir():
+        raise BihemiError(f"{folder}: it is a file; give --events a folder to write to")
+    return EventRule(**given)
+
+
+def _find_files(paths: list[Path]) -> tuple[list[Path], list[str]]:
+    """Return the files among `paths` and the recordings under its folders, and an error for each folder without any."""
     from bihemi.hms.clinical.event_files import is_event_file
     from bihemi.hms.data.electrodes import is_electrode
     from bihemi.recordings.folders import find_recordings
 
     files = []
+    failures = []
     for path in paths:
         try:
             if path.is_dir():
@@ -40,11 +56,27 @@ def _recordings(paths: list[Path], failures: list[str]) -> list[Path]:
                 files.append(path)
         except BihemiError as error:
             failures.append(str(error))
-    return files
+    return files, failures
 
 
-def _timeline(classifier: "Classifier", file: Path, step: float, sfreq: float | None, unit: str | None) -> "Timeline":
-    """Whatever goes wrong becomes an error about this file, so that the other files keep their results."""
+def _load_classifier(model_dir: Path, recipes: list[str], n_members: int | None, device: str) -> "Classifier":
+    """Load the ensemble, or only its `n_members` most valuable members."""
+    from bihemi.hms.clinical.timeline import Classifier
+    from bihemi.hms.members.changed_code import refuse_changed
+    from bihemi.hms.members.selection import select_ensemble
+    from bihemi.training.devices import usable_devices
+
+    ensemble = select_ensemble(model_dir, recipes, check=not n_members)
+    if n_members:  # only those are checked, as that takes each a window's time
+        ensemble = ensemble.best(n_members)
+        refuse_changed(ensemble.members)
+    return Classifier(ensemble, usable_devices(device))
+
+
+def _classify_file(
+    classifier: "Classifier", file: Path, step: float, sfreq: float | None, unit: str | None
+) -> "Timeline":
+    """Return a file's timeline. Whatever goes wrong becomes an error about this file, so that the others go on."""
     from polars.exceptions import PanicException
 
     from bihemi.hms.data.standard_form import open_in_standard_form
@@ -65,35 +97,42 @@ def _print_windows(timelines: list["Timeline"], as_json: bool, as_csv: bool) -> 
     from bihemi.hms.data.labels import CLASSES
     from bihemi.tables.reading import csv_text
 
-    rows = [
-        (str(timeline.path), start, probabilities)
-        for timeline in timelines
-        for start, probabilities in zip(timeline.start_seconds.tolist(), timeline.probabilities.tolist(), strict=True)
-    ]
+    windows = []
+    for timeline in timelines:
+        for start, probabilities in zip(timeline.start_seconds.tolist(), timeline.probabilities.tolist(), strict=True):
+            windows.append((str(timeline.path), start, probabilities))
+    header = ["file", "start_seconds", *CLASSES]
     if as_json:
-        records = [
-            {"file": file, "start_seconds": t, "probabilities": dict(zip(CLASSES, p, strict=True))}
-            for file, t, p in rows
-        ]
+        records = []
+        for file, start, probabilities in windows:
+            by_class = dict(zip(CLASSES, probabilities, strict=True))
+            records.append({"file": file, "start_seconds": start, "probabilities": by_class})
         print(json.dumps(records, indent=2))
     elif as_csv:
-        print(csv_text(["file", "start_seconds", *CLASSES], ([file, t, *p] for file, t, p in rows)), end="")
-    elif rows:
-        table = [[file, t, *p, CLASSES[p.index(max(p))]] for file, t, p in rows]
-        o.print_table(["file", "start_seconds", *CLASSES, "likeliest"], table, digits=2)
+        rows = [[file, start, *probabilities] for file, start, probabilities in windows]
+        print(csv_text(header, rows), end="")
+    elif windows:
+        rows = []
+        for file, start, probabilities in windows:
+            likeliest = CLASSES[probabilities.index(max(probabilities))]
+            rows.append([file, start, *probabilities, likeliest])
+        o.print_table([*header, "likeliest"], rows, digits=2)
 
 
 def _clock(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    return f"{minutes // 60}:{minutes % 60:02}:{rest:02}"
+    """Return a time as H:MM:SS."""
+    minutes, whole_seconds = divmod(round(seconds), 60)
+    hours, minutes = divmod(minutes, 60)
+    return f"{hours}:{minutes:02}:{whole_seconds:02}"
 
 
 def _print_events(timeline: "Timeline", events: list["Event"], rule: "EventRule") -> None:
+    """Print a recording's events, the rule that found them, and each pattern's burden."""
     from bihemi.hms.clinical.events import burdens, judged_seconds
 
-    name = text if (text := str(timeline.path)).isprintable() else repr(text)
-    judged, total = _clock(judged_seconds(timeline)), _clock(timeline.duration_seconds)
-    print(f"{name}: {len(events)} event{'s' * (len(events) != 1)}; {judged} of {total} could be judged")
+    judged = _clock(judged_seconds(timeline))
+    total = _clock(timeline.duration_seconds)
+    print(f"{o.printable(timeline.path)}: {counted(len(events), 'event')}; {judged} of {total} could be judged")
     print(
         f"An event has a probability of {rule.threshold:g} or more for at least {rule.min_duration:g} s, with gaps of "
         f"up to {rule.max_gap:g} s bridged. This rule was not tuned on patients."
@@ -102,13 +141,13 @@ def _print_events(timeline: "Timeline", events: list["Event"], rule: "EventRule"
         print(f"Caution: {timeline.caution}.")
     if events:
         print()
-        rows = [[pattern, _clock(onset), _clock(duration), mean] for onset, duration, pattern, mean in events]
+        rows = [[event.pattern, _clock(event.onset), _clock(event.duration), event.confidence] for event in events]
         o.print_table(["pattern", "onset", "duration", "confidence"], rows, digits=2)
     print()
-    rows = [
-        [pattern, _clock(seconds), 100 * share, 100 * worst, "-" if onset is None else _clock(onset)]
-        for pattern, seconds, share, worst, onset in burdens(timeline, events)
-    ]
+    rows = []
+    for burden in burdens(timeline, events):
+        onset = "-" if burden.worst_hour_onset is None else _clock(burden.worst_hour_onset)
+        rows.append([burden.pattern, _clock(burden.seconds), 100 * burden.share, 100 * burden.worst_hour_share, onset])
     o.print_table(["burden", "time", "% of all", "% of worst hour", "that hour's onset"], rows, digits=1)
     print(flush=True)
 
@@ -145,46 +184,38 @@ def classify(
     The defaults for events are conventions, and were not tuned on patients.
     """
     from bihemi.hms.clinical.event_files import write_event_files
-    from bihemi.hms.clinical.events import EventRule, find_events
-    from bihemi.hms.clinical.timeline import Classifier
-    from bihemi.hms.members.changed_code import refuse_changed
-    from bihemi.hms.members.selection import select_ensemble
-    from bihemi.training.devices import usable_devices
+    from bihemi.hms.clinical.events import find_events
 
     if as_json and as_csv:
         raise BihemiError("give --json or --csv, not both")
-    options = {"threshold": threshold, "min_duration": min_duration, "max_gap": max_gap}
-    given = {name: value for name, value in options.items() if value is not None}
-    if given and not events:
-        raise BihemiError("--threshold, --min-duration and --max-gap shape events; give --events DIR too")
-    if events and events.exists() and not events.is_dir():
-        raise BihemiError(f"{events}: it is a file; give --events a folder to write to")
-    rule, failures = EventRule(**given), list[str]()
-    files = _recordings(files, failures)
+    rule = _event_rule(events, threshold, min_duration, max_gap)
+    files, failures = _find_files(files)
     if plot and (plot.suffix.lower() != ".png" or len(files) > _MOST_PLOTS):
         raise BihemiError(f"{plot}: --plot writes a .png file, of at most {_MOST_PLOTS} recordings")
-    ensemble = select_ensemble(load_settings(settings_file).model_dir, recipe or [], check=not members)
-    if members:  # only those are checked, as that takes each a window's time
-        ensemble = ensemble.best(members)
-        refuse_changed(ensemble.members)
-    classifier = Classifier(ensemble, usable_devices(device))
-    timelines, found = [], []
+    classifier = _load_classifier(load_settings(settings_file).model_dir, recipe or [], members, device)
+
+    program_reads_stdout = as_json or as_csv
+    timelines = []
+    events_by_recording = []
     for file in files:
         try:
-            timelines.append(timeline := _timeline(classifier, file, step, sfreq, unit))
+            timeline = _classify_file(classifier, file, step, sfreq, unit)
+            timelines.append(timeline)
             if events:
-                found.append(find_events(timeline, rule))
-                with redirect_stdout(sys.stderr if as_json or as_csv else sys.stdout):  # a program reads those two
-                    _print_events(timeline, found[-1], rule)
-                written = write_event_files(events, timeline, found[-1])
+                found = find_events(timeline, rule)
+                events_by_recording.append(found)
+                with redirect_stdout(sys.stderr if program_reads_stdout else sys.stdout):
+                    _print_events(timeline, found, rule)
+                written = write_event_files(events, timeline, found)
                 log.info("%s: wrote %s", file, " and ".join(map(str, written)))
         except BihemiError as error:
             failures.append(str(error))
-    if as_json or as_csv or not events:
+
+    if program_reads_stdout or not events:
         _print_windows(timelines, as_json, as_csv)
     if plot and timelines:
         from bihemi.hms.clinical.plot import timeline_png
 
-        write_bytes(plot, timeline_png(timelines, found if events else None))
+        write_bytes(plot, timeline_png(timelines, events_by_recording if events else None))
     if failures:
         raise BihemiError("\n".join(dict.fromkeys(failures)))

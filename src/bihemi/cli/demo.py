@@ -1,4 +1,4 @@
-"""Simulated data, and the whole pipeline run on it."""
+"""The command `simulate` makes up a data set, and `demo` runs the whole pipeline on one."""
 
 import logging
 import os
@@ -21,12 +21,14 @@ Eegs = Annotated[int, Option(min=1, max=1_000_000, help="How many training EEGs,
 
 
 class Plan(NamedTuple):
-    command: str
+    """What one of the two demos simulates, trains and rehearses."""
+
+    command: str  # the words after `bihemi` that run it
     folder: Path
     eegs: int
     recipes: tuple[str, ...]
     folds: tuple[int, ...]
-    rehearsed_rows: int
+    rehearsed_rows: int  # the size of the test set on which the kernel is rehearsed
 
 
 # Files in the quick demo's folder, so that later commands with its settings train the same models.
@@ -34,8 +36,22 @@ _QUICK_RECIPES = {
     "eeg1d-quick.toml": 'extends = "eeg1d-small"\nepochs = 12\n',
     "mixnet-quick.toml": 'extends = "mixnet-light-small"\nbatch_size = 8\nepochs = 8\n',
 }
-FULL = Plan("demo", Path("outputs/demo"), 1000, ("squeezeformer-small", "spec2d-small", "eeg1d-small"), (0, 1), 48)
-QUICK = Plan("demo --quick", Path("outputs/demo-quick"), 240, tuple(_QUICK_RECIPES), (0,), 24)
+FULL = Plan(
+    command="demo",
+    folder=Path("outputs/demo"),
+    eegs=1000,
+    recipes=("squeezeformer-small", "spec2d-small", "eeg1d-small"),
+    folds=(0, 1),
+    rehearsed_rows=48,
+)
+QUICK = Plan(
+    command="demo --quick",
+    folder=Path("outputs/demo-quick"),
+    eegs=240,
+    recipes=tuple(_QUICK_RECIPES),
+    folds=(0,),
+    rehearsed_rows=24,
+)
 
 
 def simulate(
@@ -53,13 +69,15 @@ def simulate(
 
 
 def _settings_in(folder: Path, plan: Plan) -> Settings:
-    file, other = folder / "SETTINGS.json", FULL if plan is QUICK else QUICK
+    """Write the demo's settings and recipes where the folder lacks them, and return the settings."""
+    file = folder / "SETTINGS.json"
     if not file.exists():
         folders = {key: Path(path).name for key, path in DEFAULT_FOLDERS.items()}
         write_json(file, folders | {"RAW_DATA_DIR": "data", "RECIPES": plan.recipes})
     settings = load_settings(file)
-    if tuple(settings.recipes or ()) == other.recipes:
-        raise BihemiError(f"{folder}: it holds the results of `bihemi {other.command}`; name another --folder")
+    other_plan = FULL if plan is QUICK else QUICK
+    if settings.recipes == other_plan.recipes:
+        raise BihemiError(f"{folder}: it holds the results of `bihemi {other_plan.command}`; name another --folder")
     for name in plan.recipes:
         if name in _QUICK_RECIPES and not (folder / name).exists():
             write_text(folder / name, _QUICK_RECIPES[name])
@@ -68,21 +86,22 @@ def _settings_in(folder: Path, plan: Plan) -> Settings:
 
 @contextmanager
 def _without_warnings_of_missing_folds() -> Iterator[None]:
-    """The demo leaves folds out on purpose, and says so once."""
+    """Silence the warning that folds are missing. The demo leaves them out on purpose, and says so once."""
     from bihemi.hms.members import selection
 
-    def is_other(record: logging.LogRecord) -> bool:
+    def is_about_something_else(record: logging.LogRecord) -> bool:
         return "folds missing" not in record.getMessage()
 
-    selection.log.addFilter(is_other)
+    selection.log.addFilter(is_about_something_else)
     try:
         yield
     finally:
-        selection.log.removeFilter(is_other)
+        selection.log.removeFilter(is_about_something_else)
 
 
 def _run_steps(plan: Plan, settings: Settings, eegs: int, epochs: int | None) -> None:
-    file, folds = settings.file, ",".join(map(str, plan.folds))
+    file = settings.file
+    folds = ",".join(map(str, plan.folds))
     recipes = [str(file.with_name(name)) if name in _QUICK_RECIPES else name for name in plan.recipes]
 
     def begin(command: str, purpose: str) -> None:
@@ -110,7 +129,10 @@ def _print_scores(settings: Settings) -> None:
     from bihemi.hms.data.metrics import validation_scores
 
     print("\nValidation KL on unseen simulated patients (lower is better; this says nothing about real EEG):")
-    rows = [[name, *validation_scores(*each).values()] for name, each in out_of_fold(settings)[0].items()]
+    rows = []
+    for name, predictions in out_of_fold(settings).models.items():
+        scores = validation_scores(predictions.rows, predictions.probabilities)
+        rows.append([name, scores["high_vote_kl"], scores["vote_weighted_kl"]])
     o.print_table(["model", "high-vote KL", "vote-weighted KL"], rows, digits=2)
     print("The class prior gives every window the mean votes. The ensemble's weights were fitted on these patients.")
 

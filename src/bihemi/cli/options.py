@@ -1,4 +1,4 @@
-"""Options and printing that several commands share."""
+"""The options and the ways of printing that several commands share are defined here."""
 
 import logging
 import re
@@ -12,7 +12,7 @@ from typer import Option
 from bihemi.delivery.laptop.command import Arguments, command_line
 from bihemi.errors import BihemiError
 
-_hints = logging.getLogger(__name__)
+_next_step_log = logging.getLogger(__name__)
 
 SettingsFile = Annotated[
     Path | None,
@@ -47,6 +47,7 @@ AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
 def numbers(option: str, text: str | None) -> tuple[int, ...] | None:
+    """Return the numbers in an option's text, such as "0,1", or None if the option was not given."""
     if text is None:
         return None
     if not re.fullmatch(r"\s*\d{1,9}(\s*,\s*\d{1,9})*\s*", text):
@@ -55,27 +56,43 @@ def numbers(option: str, text: str | None) -> tuple[int, ...] | None:
 
 
 def with_epochs(overrides: list[str] | None, epochs: int | None, key: str = "epochs") -> list[str]:
-    return [*(overrides or []), *([f"{key}={epochs}"] if epochs else [])]
+    """Return the changes that --set gives, followed by the one that --epochs stands for."""
+    changes = list(overrides or [])
+    if epochs:
+        changes.append(f"{key}={epochs}")
+    return changes
+
+
+def printable(value: object) -> str:
+    """Return a value as text, quoted and escaped if it holds control characters."""
+    text = str(value)
+    return text if text.isprintable() else repr(text)
+
+
+def _cell_text(value: object, digits: int) -> str:
+    if value is None:
+        return "-"
+    if isinstance(value, float):
+        return f"{value:.{digits}f}"
+    return printable(value)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], digits: int = 4) -> None:
-    """Text to the left, numbers to the right, a dash for None."""
-
-    def show(value: object) -> str:
-        if isinstance(value, float):
-            return f"{value:.{digits}f}"
-        return "-" if value is None else text if (text := str(value)).isprintable() else repr(text)
-
-    lines = [list(header), *([show(value) for value in row] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    is_text = [any(isinstance(row[index], str) for row in rows) for index in range(len(header))]
-    for line in lines:
-        cells = zip(line, widths, is_text, strict=True)
-        print("  ".join(cell.ljust(width) if text else cell.rjust(width) for cell, width, text in cells).rstrip())
+    """Print a table with text to the left, numbers to the right, `digits` decimals for a float, and a dash for None."""
+    lines = [list(header)]
+    for row in rows:
+        lines.append([_cell_text(value, digits) for value in row])
+    columns = []
+    for index, cells in enumerate(zip(*lines, strict=True)):
+        width = max(len(cell) for cell in cells)
+        holds_text = any(isinstance(row[index], str) for row in rows)
+        columns.append([cell.ljust(width) if holds_text else cell.rjust(width) for cell in cells])
+    for line in zip(*columns, strict=True):
+        print("  ".join(line).rstrip())
 
 
 def print_kaggle_commands(commands: dict[str, Arguments]) -> None:
-    """For a dry run: as a shell script, with a comment on those that are repeated or optional."""
+    """Print a dry run's commands as a shell script, with a comment on those that are repeated or optional."""
     notes = {
         "quota": "the run is held to what is left",
         "create": "the first time",
@@ -85,18 +102,22 @@ def print_kaggle_commands(commands: dict[str, Arguments]) -> None:
         "logs": "meanwhile",
     }
     for name, arguments in commands.items():
-        print(command_line(arguments) + (f"  # {notes[name]}" if name in notes else ""))
+        line = command_line(arguments)
+        if name in notes:
+            line += f"  # {notes[name]}"
+        print(line)
 
 
 def next_step(text: str) -> None:
-    _hints.info("Next: %s", text)
+    """Tell the user, on stderr, what to do next."""
+    _next_step_log.info("Next: %s", text)
 
 
 @contextmanager
 def without_next_steps() -> Iterator[None]:
-    """For a command that runs the next steps itself."""
-    _hints.disabled = True
+    """Silence `next_step`, for a command that runs the next steps itself."""
+    _next_step_log.disabled = True
     try:
         yield
     finally:
-        _hints.disabled = False
+        _next_step_log.disabled = False

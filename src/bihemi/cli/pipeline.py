@@ -1,8 +1,7 @@
-"""The main job: prepare, train, predict; and what feeds it."""
+"""The main commands are `prepare`, `train` and `predict`. `pretrain`, `import-weights` and `doctor` serve them."""
 
 import logging
 import math
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -19,10 +18,11 @@ if TYPE_CHECKING:
     import torch
 
     from bihemi.hms.learning.job import Job
+    from bihemi.hms.members.member import Member
 
 log = logging.getLogger(__name__)
 
-_SCORES = {"high_vote_kl": "high-vote KL", "vote_weighted_kl": "vote-weighted KL", "authors_kl": "authors' KL"}
+_SCORE_NAMES = {"high_vote_kl": "high-vote KL", "vote_weighted_kl": "vote-weighted KL", "authors_kl": "authors' KL"}
 
 
 def prepare(
@@ -41,11 +41,12 @@ def prepare(
     from bihemi.hms.recipe import chosen_recipes, load_recipe
 
     settings = load_settings(settings_file)
-    names = chosen_recipes(settings, recipe) if recipe or settings.recipes else ["eeg1d"]
+    has_choice = bool(recipe or settings.recipes)
+    names = chosen_recipes(settings, recipe) if has_choice else ["eeg1d"]
     recipes = [load_recipe(name, overrides or [], check_model=False) for name in names]
     streams = [each.preprocessing for each in recipes]
     # Without a choice, `train` takes an ensemble that has a model with context.
-    context = any(reads_context(each.model) for each in recipes) or not (recipe or settings.recipes)
+    context = any(reads_context(each.model) for each in recipes) or not has_choice
     labels = labels_with_folds(settings)
     built, total = prepare(settings, streams, context=context, workers=jobs or 0, scheduler=scheduler)
     print(f"{len(labels):,} rows, {labels['eeg_id'].n_unique():,} EEGs, {labels['patient_id'].n_unique():,} patients")
@@ -54,28 +55,58 @@ def prepare(
 
 
 def _hours_here(settings: Settings, jobs: "list[Job]", device: "torch.device") -> list[float]:
-    """What is left of each job, by a trial of its recipe on `device`."""
+    """Return the hours that each job still needs, judged by a trial of its recipe on `device`."""
     from bihemi.hms.data.folds import labels_with_folds
     from bihemi.hms.learning.trial.trying import remembered, try_recipe
     from bihemi.hms.learning.workload import workload
 
-    labels, hours_after = labels_with_folds(settings), {}
-    for group, job in {job.member.group: job for job in jobs}.items():
+    labels = labels_with_folds(settings)
+    one_job_per_group = {job.member.group: job for job in jobs}
+    paces = {}
+    workloads = {}
+    for group, job in one_job_per_group.items():
         recipe = job.member.recipe
-        trial = remembered(settings, recipe, device) or try_recipe(settings, recipe, labels, job.weights, device)
-        hours_after[group] = partial(trial.pace.hours, workload(recipe, labels))
-    return [hours_after[job.member.group](job.epochs_done) for job in jobs]
+        trial = remembered(settings, recipe, device)
+        if trial is None:
+            trial = try_recipe(settings, recipe, labels, job.weights, device)
+        paces[group] = trial.pace
+        workloads[group] = workload(recipe, labels)
+    return [paces[job.member.group].hours(workloads[job.member.group], job.epochs_done) for job in jobs]
 
 
 def _warn_of_an_idle_card(settings: Settings, jobs: "list[Job]") -> None:
+    """If the machine has a GPU that training cannot use, say why, and how long the jobs will take on the CPU."""
     from bihemi.training.devices import CPU
     from bihemi.training.gpu_diagnosis import why_no_gpu
     from bihemi.training.gpu_locks import working_devices
 
-    if jobs and working_devices("auto") == (CPU,) and (cause := why_no_gpu()):
+    if not jobs or working_devices("auto") != (CPU,):
+        return
+    cause = why_no_gpu()
+    if cause:
         log.warning("%s", cause)
         hours = sum(_hours_here(settings, jobs, CPU))
         log.warning("training on the CPU instead, for about %.1f hours; Ctrl-C stops it and keeps every epoch", hours)
+
+
+def _print_estimates(settings: Settings, jobs: "list[Job]", device: "torch.device") -> None:
+    """Print each job with the hours that it still needs on `device`, and their sum."""
+    estimates = _hours_here(settings, jobs, device)
+    for job, hours in zip(jobs, estimates, strict=True):
+        print(summaries.job_line(job, hours))
+    if jobs:
+        print(f"one after another on {device}, about {sum(estimates):.2f} hours, judged from a few steps")
+
+
+def _print_scores(members: "list[Member]") -> None:
+    """Print a table of the members, with a column for each score that any of them has."""
+    keys = [key for key in _SCORE_NAMES if any(key in member.scores for member in members)]
+    header = ["member"] + [_SCORE_NAMES[key] for key in keys]
+    rows = []
+    for member in members:
+        scores = [member.scores.get(key) for key in keys]
+        rows.append([member.name, *scores])
+    o.print_table(header, rows)
 
 
 def train(
@@ -101,16 +132,12 @@ def train(
     from bihemi.training.parallel import results_or_raise
 
     settings = load_settings(settings_file)
-    recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in chosen_recipes(settings, recipe)]
+    changes = o.with_epochs(overrides, epochs)
+    recipes = [load_recipe(name, changes) for name in chosen_recipes(settings, recipe)]
     planned = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
     waiting = [job for job in planned if not job.finished]
     if dry_run:
-        first = usable_devices(device)[0]
-        estimates = _hours_here(settings, waiting, first)
-        for job, hours in zip(waiting, estimates, strict=True):
-            print(summaries.job_line(job, hours))
-        if waiting:
-            print(f"one after another on {first}, about {sum(estimates):.2f} hours, judged from a few steps")
+        _print_estimates(settings, waiting, usable_devices(device)[0])
         print(f"{len(waiting)} of {len(planned)} members are left to train")
         return
     if device == "auto" and not scheduler:
@@ -120,13 +147,10 @@ def train(
     except KeyboardInterrupt:
         summaries.print_what_can_be_submitted(settings, planned)
         raise
-    outcomes.sort(key=lambda pair: str(pair[0]))
-    members = [member for _, member in outcomes if not isinstance(member, BihemiError)]
+    outcomes.sort(key=lambda outcome: str(outcome[0]))  # by the job's name
+    members = [result for _, result in outcomes if not isinstance(result, BihemiError)]
     if members:
-        keys = [key for key in _SCORES if any(key in member.scores for member in members)]
-        o.print_table(
-            ["member", *map(_SCORES.__getitem__, keys)], [[m.name, *map(m.scores.get, keys)] for m in members]
-        )
+        _print_scores(members)
     summaries.print_scores_beside_published(planned)
     if len(members) < len(planned):
         summaries.print_what_can_be_submitted(settings, planned)
@@ -151,7 +175,8 @@ def predict(
     from bihemi.hms.members.selection import select_ensemble
 
     settings = load_settings(settings_file)
-    ensemble, output = select_ensemble(settings.model_dir, recipe or []), settings.submission_dir / "submission.csv"
+    ensemble = select_ensemble(settings.model_dir, recipe or [])
+    output = settings.submission_dir / "submission.csv"
 
     from bihemi.hms.prediction.budgeted_run import predict_test_set
     from bihemi.training.devices import usable_devices
@@ -171,6 +196,40 @@ def predict(
     o.next_step(settings.command("kaggle push"))
 
 
+def pretrain(
+    folder: Annotated[Path | None, Argument(metavar="[DIR]", help="Recordings; by default the competition's.")] = None,
+    recipe: Annotated[str, Option(metavar="R", help="The recipe that will start from the encoder.")] = "seqclr",
+    epochs: o.Epochs = None,
+    leave_out_fold: Annotated[int | None, Option(min=0, help="Never see this fold's patients.")] = None,
+    seed: Annotated[int, Option(min=0)] = 0,
+    overrides: o.Overrides = None,
+    sfreq: o.Rate = None,
+    unit: o.Unit = None,
+    device: o.Device = "auto",
+    settings_file: o.SettingsFile = None,
+) -> None:
+    """Pretrain a recipe's encoder on unlabelled EEG with SeqCLR."""
+    from bihemi.hms.learning.pretraining import build_contrastive, pretrain
+    from bihemi.hms.learning.unlabelled import competition_pieces, folder_pieces
+    from bihemi.hms.recipe import load_recipe
+
+    settings = load_settings(settings_file)
+    chosen = load_recipe(recipe, o.with_epochs(overrides, epochs, "pretrain.epochs"))
+    build_contrastive(chosen)  # refuses a recipe without an encoder before any file is read
+    if folder:
+        pieces = folder_pieces(settings, folder, chosen.preprocessing, sfreq, unit)
+    else:
+        pieces = competition_pieces(settings, chosen.preprocessing)
+    encoder_file = pretrain(settings, chosen, pieces, fold=leave_out_fold, seed=seed, device=device)
+    print(encoder_file)
+    command = f"train --recipe {recipe}"
+    if chosen.weights != "pretrained":
+        command += " --set weights=pretrained"
+    if leave_out_fold is not None:
+        command += f" --folds {leave_out_fold}"
+    o.next_step(settings.command(command))
+
+
 def import_weights(
     file: Annotated[Path, Argument(help="A .pth, safetensors or Keras .h5 checkpoint.")],
     recipe: Annotated[str, Option(metavar="R", help="The recipe of the model that it holds.")] = "eeg1d",
@@ -184,7 +243,8 @@ def import_weights(
     from bihemi.hms.recipe import load_recipe
 
     settings = load_settings(settings_file)
-    print(import_weights(settings, file, load_recipe(recipe, overrides or []), fold, seed).path)
+    member = import_weights(settings, file, load_recipe(recipe, overrides or []), fold, seed)
+    print(member.path)
     o.next_step(settings.command("predict"))
 
 
@@ -200,10 +260,12 @@ def doctor(
 
     settings = load_settings(settings_file)
     recipes = [load_recipe(name, overrides or []) for name in chosen_recipes(settings, recipe)]
-    failed, checks = [], Doctor(settings, recipes, device)
+    checks = Doctor(settings, recipes, device)
+    failed = []
     for verdict, subject, finding in checks.examine():
         print(f"{verdict:<5}{subject}: {finding}", flush=True)
-        failed += [subject] if verdict == "FAIL" else []
+        if verdict == "FAIL":
+            failed.append(subject)
     print()
     summaries.print_trials([summaries.Tried(name, *found) for name, found in checks.trials.items()])
     if failed:
