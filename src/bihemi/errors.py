@@ -16,7 +16,8 @@ class JobError(BihemiError):
 
     def __init__(self, job: str, cause: str) -> None:
         super().__init__(job, cause)
-        self.job, self.cause = job, cause
+        self.job = job
+        self.cause = cause
 
     def __str__(self) -> str:
         return f"{self.job}: {self.cause}"
@@ -29,17 +30,24 @@ def require(condition: object, message: str) -> None:
 
 
 def one_line(error: BaseException) -> str:
-    """A library's error, cut down to fit inside one of our messages."""
+    """Return the first line of a library's error, cut down to fit inside one of our messages."""
     if isinstance(error, OSError) and error.strerror:
         return error.strerror
-    return (str(error).strip() or type(error).__name__).splitlines()[0][:200]
+    message = str(error).strip()
+    if not message:
+        message = type(error).__name__
+    return message.splitlines()[0][:200]
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
-    """Items for a message, with control characters from users' files escaped."""
-    texts = [text if (text := str(item)).isprintable() else repr(text) for item in items]
-    more = f" and {len(texts) - most} more" if len(texts) > most else ""
-    return (", ".join(text[:80] for text in texts[:most]) or "none") + more
+    """Join the first `most` items by commas for a message. Control characters from users' files are escaped."""
+    texts = [text if text.isprintable() else repr(text) for text in map(str, items)]
+    shown = ", ".join(text[:80] for text in texts[:most])
+    if not shown:
+        shown = "none"
+    if len(texts) > most:
+        return f"{shown} and {len(texts) - most} more"
+    return shown
 
 
 def counted(number: int, noun: str) -> str:

@@ -13,6 +13,7 @@ from bihemi.storage.atomic import atomic
 
 
 def write_array(path: Path, array: np.ndarray) -> None:
+    """Write an array as a .npy file, whole or not at all. It is not flushed to disk, since it can be rebuilt."""
     # np.save to a file reports a full disk without its cause, and may not report it at all.
     buffer = io.BytesIO()
     np.save(buffer, np.ascontiguousarray(array))

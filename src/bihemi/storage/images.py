@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 
 def png(figure: Figure) -> bytes:
-    """A figure as the bytes of a PNG file, at 100 pixels to the inch."""
+    """Return a figure as the bytes of a PNG file, at 100 pixels to the inch."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=100)
     return buffer.getvalue()

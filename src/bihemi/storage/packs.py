@@ -31,7 +31,7 @@ def pack(files: Sequence[Path], most_files: int) -> None:
 
 
 def unpacked(folder: Path) -> Path:
-    """The folder itself if it holds no packs. Otherwise a temporary one, with their files in their place."""
+    """Return the folder itself if it holds no packs, or else a temporary one with their files in their place."""
     if not any(folder.glob(f"*{_SUFFIX}")):
         return folder
     target = Path(tempfile.mkdtemp(prefix="bihemi-unpacked-"))
@@ -40,6 +40,7 @@ def unpacked(folder: Path) -> Path:
         if path.suffix != _SUFFIX:
             link(path, target / path.name)
             continue
-        for name, content in read_arrays(path, "pack", FORMAT_VERSION)[0].items():
+        contents, _ = read_arrays(path, "pack", FORMAT_VERSION)
+        for name, content in contents.items():
             content.tofile(target / Path(name).name)
     return target

@@ -5,6 +5,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from bihemi.errors import BihemiError, listing
 from bihemi.storage.text import parse_json_object, read_text
@@ -23,6 +24,8 @@ DEFAULT_FOLDERS = {
 
 @dataclass(frozen=True)
 class Settings:
+    """A project's folders as absolute paths, with its Kaggle names and its recipes. `file` is its SETTINGS.json."""
+
     file: Path
     raw_data_dir: Path
     clean_data_dir: Path
@@ -35,11 +38,15 @@ class Settings:
     kaggle_prefix: str = DEFAULT_PREFIX  # begins the names of the datasets and kernels
 
     def command(self, words: str) -> str:
-        """The `bihemi` command line that runs `words` with these settings, for messages."""
+        """Return the `bihemi` command line that runs `words` with these settings, for messages."""
         if self.file == DEFAULT_FILE.absolute():
             return f"bihemi {words}"
-        path = str(self.file.relative_to(Path.cwd()) if self.file.is_relative_to(Path.cwd()) else self.file)
-        return f"bihemi {words} --settings " + (path if re.fullmatch(r"[\w./-]+", path) else f'"{path}"')
+        path = self.file
+        if path.is_relative_to(Path.cwd()):
+            path = path.relative_to(Path.cwd())
+        if re.fullmatch(r"[\w./-]+", str(path)):
+            return f"bihemi {words} --settings {path}"
+        return f'bihemi {words} --settings "{path}"'
 
 
 def _folder(file: Path, key: str, value: object) -> Path:
@@ -60,7 +67,7 @@ def _recipes(file: Path, value: object) -> tuple[str, ...]:
 
 
 def _prefix(file: Path, value: object) -> str:
-    """Kaggle's names have at most 50 characters, and our longest ending has 14."""
+    """Return KAGGLE_PREFIX in lower case. Kaggle's names have at most 50 characters, and our longest ending has 14."""
     prefix = value.strip().lower() if isinstance(value, str) else ""
     if len(prefix) > 36 or not re.fullmatch(r"[a-z0-9]+(-[a-z0-9]+)*", prefix):
         raise BihemiError(f'{file}: KAGGLE_PREFIX must be up to 36 letters, digits and hyphens, such as "bihemi-2"')
@@ -72,21 +79,37 @@ def _literal_backslashes(text: str) -> str:
     return re.sub(r'\\(\\|/|u[0-9a-fA-F]{4}|"(?!\s*[,}]))?', lambda match: match[0] if match[1] else "/", text)
 
 
+def _refuse_unknown_keys(file: Path, given: dict[str, Any]) -> None:
+    known = [*DEFAULT_FOLDERS, "KAGGLE_USERNAME", "KAGGLE_PREFIX", "RECIPES"]
+    unknown = [key for key in given if key not in known]
+    if unknown:
+        closest = difflib.get_close_matches(unknown[0].upper().strip(), known, 1)
+        raise BihemiError(f"{file}: unknown key {unknown[0]!r}; use {listing(closest if closest else known)}")
+
+
+def _username(file: Path, value: object) -> str | None:
+    """Return KAGGLE_USERNAME from the file or else from the environment, or None if neither has it."""
+    if not value:
+        value = os.environ.get("KAGGLE_USERNAME", "")
+    if not isinstance(value, str):
+        raise BihemiError(f"{file}: KAGGLE_USERNAME must be a name in quotes; correct it")
+    name = value.strip()
+    return name if name else None
+
+
 def load_settings(file: Path | None = None) -> Settings:
     """Read `file`, or ./SETTINGS.json if there is one. A missing key takes its default."""
+    must_exist = file is not None
+    if file is None:
+        file = DEFAULT_FILE
     given = {}
-    if file is not None or DEFAULT_FILE.exists():
-        file = file or DEFAULT_FILE
+    if must_exist or file.exists():
         given = parse_json_object(file, _literal_backslashes(read_text(file)))
-    file = (file or DEFAULT_FILE).absolute()
-    known = [*DEFAULT_FOLDERS, "KAGGLE_USERNAME", "KAGGLE_PREFIX", "RECIPES"]
-    for key in given.keys() - known:
-        close = difflib.get_close_matches(key.upper().strip(), known, 1)
-        raise BihemiError(f"{file}: unknown key {key!r}; use {listing(close or known)}")
-    username = given.get("KAGGLE_USERNAME") or os.environ.get("KAGGLE_USERNAME") or ""
-    if not isinstance(username, str):
-        raise BihemiError(f"{file}: KAGGLE_USERNAME must be a name in quotes; correct it")
+    file = file.absolute()
+
+    _refuse_unknown_keys(file, given)
+    username = _username(file, given.get("KAGGLE_USERNAME"))
     folders = {key.lower(): _folder(file, key, given.get(key, default)) for key, default in DEFAULT_FOLDERS.items()}
     recipes = _recipes(file, given["RECIPES"]) if "RECIPES" in given else None
     prefix = _prefix(file, given.get("KAGGLE_PREFIX", DEFAULT_PREFIX))
-    return Settings(file, kaggle_username=username.strip() or None, recipes=recipes, kaggle_prefix=prefix, **folders)
+    return Settings(file, kaggle_username=username, recipes=recipes, kaggle_prefix=prefix, **folders)

@@ -35,11 +35,12 @@ def write_tensors(path: Path, tensors: "dict[str, Tensor]", kind: str, version: 
 
 
 def read_header(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
-    """The header that `write_tensors` stored. Does not import torch."""
-    first_bytes(path)
+    """Return the header that `write_tensors` or `write_arrays` stored, without importing torch."""
+    first_bytes(path)  # this gives the plain error for a file that is missing or empty
     try:
         with safe_open(path, "numpy") as file:
-            header = json.loads((file.metadata() or {}).get("bihemi", "{}"))
+            metadata = file.metadata()
+        header = json.loads(metadata.get("bihemi", "{}")) if metadata else {}
     except (SafetensorError, ValueError) as error:
         raise _damaged(path, error) from error
     if header.get("kind") != kind:
@@ -49,23 +50,28 @@ def read_header(path: Path, kind: str, newest_version: int) -> dict[str, Any]:
 
 
 def is_safetensors(path: Path) -> bool:
+    """Return whether a file begins as safetensors files do: with 8 bytes of length, and then a JSON object."""
     return first_bytes(path, 9)[8:] == b"{"
 
 
 def _is_uncompressed_archive(path: Path) -> bool:
-    """Whether this is a zip file as `torch.save` writes it. It raises if a checksum is wrong, which PyTorch ignores."""
+    """Return whether this is a zip file as `torch.save` writes it.
+
+    It raises if a checksum is wrong, which PyTorch would ignore.
+    """
     if first_bytes(path, 4) != b"PK\x03\x04":
         return False
     with zipfile.ZipFile(path) as archive:
         entries = archive.infolist()
         has_checksums = all(entry.CRC or not entry.file_size for entry in entries)  # PyTorch can leave them out
-        if has_checksums and (broken := archive.testzip()):
+        broken = archive.testzip() if has_checksums else None
+        if broken:
             raise zipfile.BadZipFile(f"{listing([broken])} fails its checksum")
     return all(entry.compress_type == zipfile.ZIP_STORED for entry in entries)
 
 
 def _unpickled(path: Path) -> Any:
-    """What a PyTorch checkpoint holds. Where it can be mapped, a tensor takes no memory until it is read."""
+    """Return what a PyTorch checkpoint holds. If the file can be mapped, a tensor takes no memory until it is read."""
     import torch
 
     # The fourth-place checkpoints hold their loss as a NumPy scalar, pickled by NumPy 1 or 2.
@@ -80,17 +86,24 @@ def _unpickled(path: Path) -> Any:
             return torch.load(file, map_location="cpu", weights_only=True)
 
 
+def _is_state_dict(content: object) -> bool:
+    import torch
+
+    if not isinstance(content, dict):
+        return False
+    return all(isinstance(name, str) and isinstance(value, torch.Tensor) for name, value in content.items())
+
+
 def read_tensors(path: Path) -> "dict[str, Tensor]":
-    """The tensors of a safetensors file, or of a PyTorch checkpoint, which is never allowed to run code.
+    """Return the tensors of a safetensors file, or of a PyTorch checkpoint, which is never allowed to run code.
 
     Of a training checkpoint it returns the model's tensors, without the optimiser's.
     """
-    import torch
     from safetensors.torch import load
 
-    safe = is_safetensors(path)
+    is_safetensors_file = is_safetensors(path)
     try:
-        if safe:
+        if is_safetensors_file:
             return load(path.read_bytes())
         content = _unpickled(path)
     except Exception as error:  # a damaged pickle can raise anything
@@ -102,19 +115,18 @@ def read_tensors(path: Path) -> "dict[str, Tensor]":
     for key in ("checkpoint", "state_dict", "model"):
         if isinstance(content, dict) and isinstance(content.get(key), dict):
             content = content[key]
-    if not isinstance(content, dict) or not all(
-        isinstance(name, str) and isinstance(value, torch.Tensor) for name, value in content.items()
-    ):
+    if not _is_state_dict(content):
         raise BihemiError(f"{path}: it does not hold a dictionary of tensors; save the model's state_dict")
     return {name: tensor.detach().clone() for name, tensor in content.items()}  # copies do not hold the file open
 
 
 def write_arrays(path: Path, arrays: dict[str, np.ndarray], kind: str, version: int, header: dict[str, Any]) -> None:
-    """As `write_tensors`, for models that are not torch modules."""
+    """Store NumPy arrays with a JSON `header`, as `write_tensors` stores the tensors of a torch module."""
     plain = {name: np.array(array, order="C") for name, array in arrays.items()}
     write_bytes(path, safetensors.numpy.save(plain, _metadata(kind, version, header)))
 
 
 def read_arrays(path: Path, kind: str, newest_version: int) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Return the arrays and the header that `write_arrays` stored."""
     header = read_header(path, kind, newest_version)
     return safetensors.numpy.load_file(path), header

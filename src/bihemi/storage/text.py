@@ -29,7 +29,10 @@ codecs.register_error("bihemi-windows-1252", _as_windows_1252)
 
 
 def first_bytes(path: Path, count: int = 8) -> bytes:
-    """The start of a file, by which its format is told; the extension is never trusted."""
+    """Return the start of a file, by which its format is told; the extension is never trusted.
+
+    A file that is missing, unreadable or empty is an error.
+    """
     try:
         with path.open("rb") as file:
             head = file.read(count)
@@ -43,20 +46,26 @@ def first_bytes(path: Path, count: int = 8) -> bytes:
 
 
 def _unicode_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, by a byte-order mark or by the zeros beside Latin letters. None for anything else."""
+    """Recognise UTF-16 or UTF-32 by a byte-order mark or by the zeros beside Latin letters, or else return None."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return "utf-16"
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) // 3 and min(even, odd) < len(head) // 20 + 1:  # on one side, and hardly on the other
-        return "utf-16-le" if odd > even else "utf-16-be"
+    even_zeros = head[0::2].count(0)
+    odd_zeros = head[1::2].count(0)
+    many_on_one_side = max(even_zeros, odd_zeros) > len(head) // 3
+    few_on_the_other = min(even_zeros, odd_zeros) <= len(head) // 20
+    if many_on_one_side and few_on_the_other:
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
     return None
 
 
 def is_text(head: bytes) -> bool:
-    """Whether a file that starts with these bytes is text. One stray control character is allowed, but no NUL."""
-    return bool(_unicode_encoding(head)) or (b"\0" not in head and len(re.findall(rb"[\x01-\x08\x0e-\x19]", head)) < 2)
+    """Return whether a file that starts with these bytes is text. It may have one control character, but no NUL."""
+    if _unicode_encoding(head):
+        return True
+    control_characters = re.findall(rb"[\x01-\x08\x0e-\x19]", head)
+    return b"\0" not in head and len(control_characters) < 2
 
 
 def _encoding(path: Path, head: bytes) -> str:
@@ -64,11 +73,12 @@ def _encoding(path: Path, head: bytes) -> str:
         raise BihemiError(f"{path}: this is a workbook or a zip archive; unpack it or save it as CSV")
     if b"\0" in head and not is_text(head):
         raise BihemiError(f"{path}: this is neither text nor a format that bihemi reads; check the path, or convert it")
-    return _unicode_encoding(head) or "utf-8-sig"
+    encoding = _unicode_encoding(head)
+    return "utf-8-sig" if encoding is None else encoding
 
 
 def is_gzip(path: Path) -> bool:
-    """By its content, whatever its name."""
+    """Return whether a file is gzipped, judging by its content and not by its name."""
     return first_bytes(path).startswith(b"\x1f\x8b")
 
 
@@ -98,9 +108,10 @@ def open_text(path: Path, *, padded: bool = False) -> Iterator[TextIO]:
 
 
 def read_text(path: Path) -> str:
-    """A whole configuration file."""
+    """Return the whole text of a configuration file, in whichever encoding it was saved."""
     with open_text(path) as file:
-        text, encoding = file.read(MAX_CONFIG_CHARACTERS + 1), file.encoding
+        text = file.read(MAX_CONFIG_CHARACTERS + 1)
+        encoding = file.encoding
     if len(text) > MAX_CONFIG_CHARACTERS:
         raise BihemiError(f"{path}: too large for a configuration file; check the path")
     if encoding == "utf-8-sig" and not text.isascii() and "\ufffd" in path.read_bytes().decode(errors="replace"):
@@ -109,11 +120,13 @@ def read_text(path: Path) -> str:
 
 
 def parse_json_object(path: Path, text: str) -> dict[str, Any]:
-    """The JSON object in `text`. Errors name `path`, and a key that is given twice with different values is one."""
+    """Return the JSON object in `text`, which was read from `path`. A key with two different values is an error."""
 
     def without_conflicts(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         merged = dict(pairs)
-        if twice := [key for key, value in pairs if merged[key] is not value and merged[key] != value]:
+        # NaN differs even from itself, so identity is tested first.
+        twice = [key for key, value in pairs if merged[key] is not value and merged[key] != value]
+        if twice:
             raise BihemiError(f"{path}: {listing(twice)} is given twice with different values; keep one")
         return merged
 
@@ -127,18 +140,23 @@ def parse_json_object(path: Path, text: str) -> dict[str, Any]:
 
 
 def read_json(path: Path) -> dict[str, Any]:
-    """A file that holds one JSON object."""
+    """Read a file that holds one JSON object."""
     return parse_json_object(path, read_text(path))
 
 
+def _with_slashes_in_paths(toml: str) -> str:
+    """Turn the backslashes of Windows paths into slashes, since in double quotes TOML would read them as escapes."""
+
+    def with_slashes(line: re.Match[str]) -> str:
+        key, quoted_path = line.groups()
+        return key + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", quoted_path)
+
+    return re.sub(r'(?m)^(\s*(?:extends|weights|recipe)\s*=\s*)("[^"\n]*")', with_slashes, toml)
+
+
 def read_toml(path: Path) -> dict[str, Any]:
-    """A TOML file, such as a recipe."""
-    # A Windows path in double quotes would be read as escapes, so its backslashes become slashes.
-    text = re.sub(
-        r'(?m)^(\s*(?:extends|weights|recipe)\s*=\s*)("[^"\n]*")',
-        lambda match: match[1] + re.sub(r"\\\\|\\(?!u[0-9a-fA-F]{4})", "/", match[2]),
-        read_text(path),
-    )
+    """Read a TOML file, such as a recipe."""
+    text = _with_slashes_in_paths(read_text(path))
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
