@@ -1,5 +1,6 @@
 import gzip
 import weakref
+from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -109,11 +110,14 @@ def test_text_that_looks_like_a_formula_stays_text():
     assert csv_text(["file", "x"], [["=cmd()", -1.0]]) == "file,x\n'=cmd(),-1.0\n"
 
 
-def test_too_many_rows_are_refused_without_being_kept(tmp_path, monkeypatch):
+@pytest.mark.parametrize("save", [bytes, gzip.compress])  # gzipped, the file has fewer bytes than the limit has rows
+def test_too_many_rows_are_refused_without_being_kept(tmp_path, monkeypatch, save):
     monkeypatch.setattr(tables, "MAX_TABLE_ROWS", 500)
     monkeypatch.setattr(tables, "_CHUNK_CHARACTERS", 100)
     assert len(read(tmp_path, "eeg_id,share\n" + "1,2\n\n" * 500)[0]) == 500  # blank lines are no rows
-    chunks, kept, iterate = [], [], tables.iter_text_table
+    chunks = []
+    kept = []
+    iterate = tables.iter_text_table
 
     def watched(*arguments, **options):
         for chunk in iterate(*arguments, **options):
@@ -123,11 +127,17 @@ def test_too_many_rows_are_refused_without_being_kept(tmp_path, monkeypatch):
 
     monkeypatch.setattr(tables, "iter_text_table", watched)
     with pytest.raises(BihemiError, match="table.csv: over 500 rows"):
-        read(tmp_path, "eeg_id,share\n" + "1,2\n" * 5000)
+        read(tmp_path, save(b"eeg_id,share\n" + b"1,2\n" * 5000))
     assert max(kept) <= 1 and 10 < len(chunks) < 30
     pl.DataFrame({"n": range(501)}).write_parquet(tmp_path / "t.parquet")
     with pytest.raises(BihemiError, match="over 500 rows"):
         read_table(tmp_path / "t.parquet", ["n"])
+
+
+def test_a_file_too_small_to_have_too_many_rows_is_read_once(tmp_path):
+    with mock.patch.object(tables, "open_text", wraps=tables.open_text) as open_text:
+        read(tmp_path, CLEAN)
+    assert open_text.call_count == 1
 
 
 @pytest.mark.parametrize("quote", ["", '"'])

@@ -13,13 +13,13 @@ MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"]
 
 
 def column_key(name: str) -> str:
-    """A header cell without the differences that people do not mean: case, padding and spaces for underscores."""
+    """Return a header cell without the differences that people do not mean: case, padding, spaces for underscores."""
     return "_".join(name.strip("\ufeff\u200b").lower().replace("_", " ").split())
 
 
 @dataclass(frozen=True)
 class Table:
-    """Rows of a file. Columns are found by name, whatever their order, case or padding."""
+    """A table holds rows of a file, with their line numbers. Columns are found by name, in any case or padding."""
 
     path: Path
     names: list[str]
@@ -31,16 +31,18 @@ class Table:
         return len(self.lines)
 
     def where(self, row: int) -> str:
-        """The file and the line of a row, to begin a message with."""
-        return f"{self.path}, {'line' if self.separator else 'row'} {self.lines[row]}"
+        """Return the file and the line of a row, to begin a message with."""
+        unit = "line" if self.separator else "row"
+        return f"{self.path}, {unit} {self.lines[row]}"
 
     def has(self, name: str) -> bool:
-        """Whether there is a column of that name."""
+        """Return whether there is a column of that name."""
         return column_key(name) in map(column_key, self.names)
 
     def require(self, names: Sequence[str]) -> None:
         """Raise unless there is a column of each name."""
-        if missing := [name for name in names if not self.has(name)]:
+        missing = [name for name in names if not self.has(name)]
+        if missing:
             raise BihemiError(
                 f"{self.path}: no column {listing(missing)} (found {listing(self.names, 24)}); add or rename it"
             )
@@ -48,38 +50,45 @@ class Table:
     def refuse(self, bad: np.ndarray | np.bool_, problem: str, values: pl.Series | None = None) -> None:
         """Raise for the first row where `bad` holds. `problem` may show that row's value with {value}."""
         if bad.any():
-            row, others = int(bad.argmax()), int(bad.sum()) - 1
+            row = int(bad.argmax())
+            others = int(bad.sum()) - 1
             value = "" if values is None else repr(values[row])[:60]
             more = f" ({others} more like it)" if others else ""
             raise BihemiError(f"{self.where(row)}: {problem.replace('{value}', value)}{more}")
 
+    def _position(self, name: str) -> int:
+        """Return the position of the column of this name. Several may have it, if their cells are the same."""
+        self.require([name])
+        first, *repeats = [index for index, own in enumerate(self.names) if column_key(own) == column_key(name)]
+        if any(not self.cells[:, first].equals(self.cells[:, repeat]) for repeat in repeats):
+            raise BihemiError(f"{self.path}: two different columns are named {name}; keep one")
+        return first
+
     def _column(self, column: str | int) -> tuple[str, pl.Series]:
-        if isinstance(column, str):
-            self.require([column])
-            first, *twins = (index for index, name in enumerate(self.names) if column_key(name) == column_key(column))
-            if any(not self.cells[:, first].equals(self.cells[:, twin]) for twin in twins):
-                raise BihemiError(f"{self.path}: two different columns are named {column}; keep one")
-            column = first
-        name, series = listing([self.names[column]]), self.cells.to_series(column)
+        """Return a column's name as messages may show it, and its cells."""
+        position = self._position(column) if isinstance(column, str) else column
+        name = listing([self.names[position]])
+        series = self.cells.to_series(position)
         if self.separator and series.has_nulls():
             self.refuse(series.is_null().to_numpy(), f"the row ends before column {name}; complete or delete it")
         return name, series
 
     def only(self, rows: np.ndarray) -> "Table":
-        """The rows of that mask. They keep their line numbers."""
+        """Return a table of the rows of that mask. They keep their line numbers."""
         return replace(self, cells=self.cells.filter(rows), lines=self.lines[rows])
 
     def filled(self) -> np.ndarray:
-        """Which rows have anything in them."""
+        """Return a mask of the rows that have anything in them."""
         anything = pl.any_horizontal(pl.all().cast(pl.String).str.strip_chars() != "")
         return self.cells.select(anything.fill_null(False)).to_series().to_numpy()
 
     def texts(self, column: str | int) -> pl.Series:
-        """A column, by name or position, as text without padding."""
-        return self._column(column)[1].cast(pl.String).str.strip_chars()
+        """Return a column, given by name or position, as text without padding."""
+        _, series = self._column(column)
+        return series.cast(pl.String).str.strip_chars()
 
     def numbers(self, column: str | int) -> np.ndarray:
-        """A column, by name or position, as float64 with NaN for empty cells."""
+        """Return a column, given by name or position, as float64 with NaN for empty cells."""
         name, series = self._column(column)
         if series.dtype.is_numeric() or series.dtype in (pl.Null, pl.Boolean):
             return series.cast(pl.Float64).to_numpy()
@@ -94,29 +103,32 @@ class Table:
         return values.to_numpy()
 
     def _plain_numbers(self, name: str, series: pl.Series) -> pl.Series:
-        text = series.str.strip_chars().str.replace("\u2212", "-").str.replace(r"^'|^=\"(.*)\"$", "$1")
-        commas = text.str.contains(",", literal=True).fill_null(False)
-        grouping = text.str.contains(r"^-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$").fill_null(False)
-        points = text.str.contains(".", literal=True).any()
-        if (points or self.separator == ",") and grouping.sum() == commas.sum():
+        """Rewrite numbers as polars reads them. A comma that could mark either decimals or thousands is an error."""
+        text = series.str.strip_chars().str.replace("\u2212", "-")
+        text = text.str.replace(r"^'|^=\"(.*)\"$", "$1")  # spreadsheets mark a number as text by '12 or ="12"
+        has_comma = text.str.contains(",", literal=True).fill_null(False)
+        may_be_thousands = text.str.contains(r"^-?[1-9]\d{0,2}(,\d{3})+(\.\d*)?$").fill_null(False)
+        decimal_comma_is_unlikely = text.str.contains(".", literal=True).any() or self.separator == ","
+        if decimal_comma_is_unlikely and may_be_thousands.sum() == has_comma.sum():
             problem = f"{name} is {{value}}, whose comma may mark decimals or thousands; save plain numbers"
-            self.refuse(commas.to_numpy(), problem, series)
+            self.refuse(has_comma.to_numpy(), problem, series)
         return text.str.replace(",", ".", literal=True)
 
     def finite_numbers(self, column: str) -> np.ndarray:
-        """As `numbers`, but an empty or infinite cell is an error."""
+        """Return a column as float64. An empty or infinite cell is an error."""
         values = self.numbers(column)
         self.refuse(~np.isfinite(values), f"{column} is empty or not finite; fill it in or delete the row")
         return values
 
     def ids(self, column: str) -> np.ndarray:
-        """Whole numbers as int64. `123.0` is fine; an id whose last digits were rounded away is not."""
+        """Return a column of whole numbers as int64. `123.0` is fine; an id that lost digits to rounding is not."""
         name, series = self._column(column)
         if series.dtype.is_integer() and not series.has_nulls():
             return series.cast(pl.Int64).to_numpy()
         values = self.finite_numbers(column)
         # Above these, a float of that width cannot hold every whole number.
-        rounded = np.abs(values) > (2**24 if series.dtype == pl.Float32 else 2**53)
+        largest_exact = 2**24 if series.dtype == pl.Float32 else 2**53
+        rounded = np.abs(values) > largest_exact
         if series.dtype == pl.String:
             decimals = series.str.extract(r"[.,](\d*)[eE]").str.len_chars().fill_null(0)
             exponent = series.str.extract(r"[eE]\+?(\d{1,3})").cast(pl.Int64).fill_null(0)
@@ -127,10 +139,15 @@ class Table:
         return values.astype(np.int64)
 
     def without_duplicates(self, frame: pl.DataFrame, keys: list[str]) -> pl.DataFrame:
-        """`frame`, which has one row per row of this table, less exact repeats. Conflicting repeats are an error."""
+        """Return `frame`, which has one row for each of this table's, without its exact repeats.
+
+        Two rows that have the same `keys` and differ elsewhere are an error.
+        """
         distinct = frame.with_row_index("_row").unique(frame.columns, keep="first", maintain_order=True)
         distinct = distinct.with_columns(_first=pl.col("_row").first().over(keys))
-        for row in distinct.filter(pl.col("_row") != pl.col("_first")).head(1).iter_rows(named=True):
+        conflicts = distinct.filter(pl.col("_row") != pl.col("_first"))
+        if len(conflicts):
+            row = conflicts.row(0, named=True)
             key = ", ".join(f"{name} {row[name]}" for name in keys)
             raise BihemiError(
                 f"{self.where(row['_row'])}: {key} repeats line {self.lines[row['_first']]} with other values; keep one"
