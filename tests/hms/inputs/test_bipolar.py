@@ -154,7 +154,8 @@ def rates(variations):
         "refilter": lambda v: any(edit.__name__ == "refilter" for edit in v.edits),
         "centre": lambda v: v.centre_error_samples != 0,
     }
-    return {name: rate for name, fact in facts.items() if (rate := np.mean([fact(each) for each in variations]))}
+    means = {name: np.mean([fact(each) for each in variations]) for name, fact in facts.items()}
+    return {name: rate for name, rate in means.items() if rate}
 
 
 def extent(values):
@@ -191,7 +192,8 @@ def test_the_third_places_rates(name, own, low_hz, high_hz, centre, monkeypatch)
 
 @pytest.mark.parametrize("model", ["squeezeformer", "mixnet", "vipeegnet"])
 def test_a_minimal_recipe_has_the_electrodes_augmentations_off(tmp_path, model):
-    (file := tmp_path / "least.toml").write_text(f'model.name = "{model}"\npreprocessing.stream = "bipolar"\n')
+    file = tmp_path / "least.toml"
+    file.write_text(f'model.name = "{model}"\npreprocessing.stream = "bipolar"\n')
     recipe = load_recipe(str(file))
     assert recipe.weights == ("random" if model == "squeezeformer" else "hub")
     assert recipe == load_recipe(str(file), ["augment.permute=0", "augment.mask=0"])

@@ -31,19 +31,26 @@ class Augmentation:
     @classmethod
     @cache
     def key(cls) -> str:
+        """Return the name of the first field, which is the key that turns this augmentation on."""
         return fields(cls)[0].name
 
     @classmethod
     @cache
     def configured_by(cls, table: Any) -> Self:
-        return cls(*(getattr(table, key.name) for key in fields(cls)))
+        """Return this augmentation with the values that a recipe's [augment] `table` gives its fields."""
+        values = {field.name: getattr(table, field.name) for field in fields(cls)}
+        return cls(**values)
 
     @property
     def value(self) -> float:
+        """Return the value of the first field: a probability, or for a shift its seconds."""
         return getattr(self, self.key())
 
     def happens(self, rng: np.random.Generator) -> bool:
-        return (self.value > 0 or self.key() in _ALWAYS_TOSSED) and rng.random() < self.value
+        """Toss the coin that decides whether the augmentation is carried out this time."""
+        if self.value == 0 and self.key() not in _ALWAYS_TOSSED:
+            return False
+        return rng.random() < self.value
 
     def vary(self, variation: Any, rng: np.random.Generator) -> None:
         """Draw the details for one window, and note their effect in its `variation`."""
@@ -51,13 +58,13 @@ class Augmentation:
 
 
 def random_shift(seconds: float, rate: int, rng: np.random.Generator) -> int:
-    """A whole number of steps at `rate`, of up to `seconds` in either direction."""
+    """Draw a whole number of steps at `rate` a second, of up to `seconds` in either direction."""
     most = round(seconds * rate)
     return int(rng.integers(-most, most + 1)) if most else 0
 
 
 class _InSeconds(Augmentation):
-    """Its key is no probability but the longest shift, and every window is shifted."""
+    """The key of such an augmentation is no probability but the longest shift, and every window is shifted."""
 
     def __post_init__(self) -> None:
         require(0 <= self.value <= 20, f"augment.{self.key()} must lie between 0 and 20")

@@ -14,7 +14,7 @@ LABELLED_SPAN = (20 * FRAME_RATE, 30 * FRAME_RATE)  # the frames of a window tha
 
 
 class Clip(NamedTuple):
-    """Where one window lies. Whatever falls outside the recording is missing data."""
+    """A clip says where one window lies. Whatever falls outside the recording is missing data."""
 
     eeg: Path | np.ndarray  # a cache entry, on disk or in memory
     start_frame: int
@@ -32,16 +32,19 @@ def clip_at(
     alone: bool = False,
 ) -> Clip:
     """Return the clip of a label row with these offsets. A spectrogram has a row every 2 s."""
-    return Clip(eeg, round(eeg_offset_seconds * FRAME_RATE), spectrogram, int(spectrogram_offset_seconds // 2), alone)
+    start_frame = round(eeg_offset_seconds * FRAME_RATE)
+    start_row = int(spectrogram_offset_seconds // 2)
+    return Clip(eeg, start_frame, spectrogram, start_row, alone)
 
 
 def opened(entry: Path | np.ndarray) -> np.ndarray:
+    """Return the array of a cache entry, which is mapped into memory if it is on disk."""
     return open_array(entry) if isinstance(entry, Path) else entry
 
 
 @dataclass(frozen=True)
 class View:
-    """What a network reads of a window."""
+    """A view says what a network reads of a window: which stream, which frames, and with which band-pass."""
 
     preprocessing: Preprocessing
     span: tuple[int, int]  # the first frame, and the one after the last
@@ -51,7 +54,10 @@ class View:
 
 @dataclass
 class Variation:
-    """How to cut one window; by default, as it is. Augmentations fill this in, and each kind adds its own fields."""
+    """A variation says how to cut one window, and by default leaves it as it is.
+
+    Augmentations fill it in, and each kind of input adds its own fields.
+    """
 
     shift_frames: int = 0  # the window's content moves this much later; what leaves the window is lost
     recut_samples: int = 0  # the window is cut this much later, as far as the recording allows
@@ -61,4 +67,7 @@ class Variation:
 
 def recut(start: int, shift: int, window: int, recording: int) -> int:
     """Move the `start` of a window by `shift`, but not out of the recording. All four are in one unit."""
-    return min(max(start + shift, 0), max(0, recording - window)) if shift else start
+    if not shift:
+        return start
+    latest_start = max(0, recording - window)
+    return min(max(start + shift, 0), latest_start)

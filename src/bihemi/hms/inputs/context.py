@@ -2,11 +2,16 @@
 
 import numpy as np
 
-CONTEXT_ROWS, CONTEXT_BINS = 300, 100  # a row every 2 s, from 0.59 to 19.92 Hz
+CONTEXT_ROWS = 300  # one every 2 s
+CONTEXT_BINS = 100  # from 0.59 to 19.92 Hz
 
 # These four are bilzard's, and his checkpoints expect them. He adds a least power to keep the logarithm finite, lowers
 # the decibels by a fixed amount, and standardises them with a fixed mean and standard deviation.
-_LEAST_POWER, _LOWERED_DECIBELS, _MEAN_DECIBELS, _SPREAD_DECIBELS = 1e-4, 30, -31.65, 12.66
+_LEAST_POWER = 1e-4
+_LOWERED_DECIBELS = 30
+_MEAN_DECIBELS = -31.65
+_SPREAD_DECIBELS = 12.66
+
 _MOST_POWER = 1e30  # keeps the cast to float32 from overflowing
 
 

@@ -12,7 +12,10 @@ from bihemi.hms.inputs.clips import Clip, Variation, View
 
 
 class InputKind(ABC):
-    """`prepare` uses this without torch, so only `cut` and `windows` may import it."""
+    """A kind of input encodes recordings for the cache, draws augmentations, and cuts windows for a network.
+
+    `prepare` uses it without torch, so only `cut` and `windows` may import that.
+    """
 
     variation: type[Variation]
     augmentations: tuple[type[Augmentation], ...]  # in the order of their random draws
@@ -27,15 +30,15 @@ class InputKind(ABC):
 
     @abstractmethod
     def values(self, encoded: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
-        """All that such an array holds, as float32 in one row: signals in millivolts, and qualities from 0 to 1."""
+        """Return all that an encoded array holds as one float32 row: signals in millivolts, qualities from 0 to 1."""
 
     @abstractmethod
     def bytes_per_frame(self, preprocessing: Preprocessing) -> int:
-        """The size of that array for each 40 Hz frame of the recording."""
+        """Return the size of an encoded array for each 40 Hz frame of the recording."""
 
     @abstractmethod
     def starts_empty(self, encoded: np.ndarray, preprocessing: Preprocessing) -> bool:
-        """Whether every sample of the array's first 50 s is missing."""
+        """Return whether every sample of an encoded array's first 50 s is missing."""
 
     @abstractmethod
     def draw_variation(self, table: Any, rng: np.random.Generator) -> Variation:

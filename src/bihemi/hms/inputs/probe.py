@@ -20,7 +20,7 @@ _SECOND_SPECTROGRAM_OFFSET = 26.0
 
 
 def _noise(*shape: int) -> np.ndarray:
-    """White and uniform from -1 to 1, by hashing each value's position."""
+    """Return white noise that is uniform from -1 to 1, by hashing each value's position."""
     x = np.arange(1, np.prod(shape) + 1, dtype=np.uint64)
     for _ in range(3):
         x = (x ^ (x >> np.uint64(31))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -66,9 +66,11 @@ def second_microvolts() -> np.ndarray:
     time, x = _rhythms(_SECOND_SECONDS)
     x += 300 + 100 * _noise(len(ELECTRODES), 1)
     for electrode, microvolts in ((0, 2500), (2, -4500), (4, 5500), (6, -8000), (12, 30_000)):
-        x[electrode, (time >= 35 + electrode / 2) & (time < 35.3 + electrode / 2)] += microvolts
+        during_spike = (time >= 35 + electrode / 2) & (time < 35.3 + electrode / 2)
+        x[electrode, during_spike] += microvolts
     for electrode, seconds in ((1, 0.6), (3, 0.95), (7, 1.1), (11, 1.8), (14, 4.0), (17, 9.0)):
-        x[electrode, (time >= 34.5) & (time < 34.5 + seconds)] = np.nan
+        during_gap = (time >= 34.5) & (time < 34.5 + seconds)
+        x[electrode, during_gap] = np.nan
     x[15, time < 36] = np.nan  # an electrode that is connected late
     return x.astype(np.float32)
 

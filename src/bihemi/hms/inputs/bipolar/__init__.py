@@ -25,6 +25,8 @@ from bihemi.hms.inputs.kind import InputKind
 
 
 class Bipolar(InputKind):
+    """This kind of input keeps the derivations unfiltered in the cache, and band-passes each window as it is cut."""
+
     variation = BipolarVariation
     augmentations = OF_WINDOWS
 
@@ -33,11 +35,14 @@ class Bipolar(InputKind):
         require(untouched, "the bipolar stream has no other preprocessing; see bandpass")
 
     def encode(self, microvolts: np.ndarray, streams: Sequence[Preprocessing]) -> list[np.ndarray]:
-        x = np.asarray(microvolts, np.float32)[:, : microvolts.shape[1] // SAMPLES_PER_FRAME * SAMPLES_PER_FRAME]
-        if not np.abs(x).max() <= LARGEST_MICROVOLTS:
+        n_times = microvolts.shape[1] // SAMPLES_PER_FRAME * SAMPLES_PER_FRAME  # whole frames
+        x = np.asarray(microvolts, np.float32)[:, :n_times]
+        is_in_range = np.abs(x).max() <= LARGEST_MICROVOLTS  # false if there is a NaN, too
+        if not is_in_range:
             x = np.where(np.isfinite(x), x.clip(-LARGEST_MICROVOLTS, LARGEST_MICROVOLTS), np.nan)
         first, second = DERIVATIONS[:, :8].reshape(-1, 2).T  # without the midline
-        return [np.ascontiguousarray((x[first] - x[second]).T)] * len(streams)
+        encoded = np.ascontiguousarray((x[first] - x[second]).T)
+        return [encoded] * len(streams)
 
     def values(self, encoded: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
         return encoded.ravel() / 1000
@@ -50,7 +55,8 @@ class Bipolar(InputKind):
 
     def draw_variation(self, table: Any, rng: np.random.Generator) -> BipolarVariation:
         variation = BipolarVariation()
-        for augmentation in (each.configured_by(table) for each in OF_WINDOWS):
+        for augmentation_class in OF_WINDOWS:
+            augmentation = augmentation_class.configured_by(table)
             for _ in range(augmentation.tries):
                 if augmentation.happens(rng):
                     augmentation.vary(variation, rng)

@@ -14,7 +14,10 @@ N_DERIVATIONS = 16
 
 @dataclass
 class BipolarVariation(Variation):
-    """Its `edits` are given the band-passed window, (10,000 samples, 16) in microvolts, before it is reordered."""
+    """This says how to cut one window of the bipolar stream.
+
+    Its `edits` are given the band-passed window, (10,000 samples, 16) in microvolts, before it is reordered.
+    """
 
     # (2 sides, 8): which derivation stands in each place
     derivations: np.ndarray = field(default_factory=lambda: np.arange(N_DERIVATIONS).reshape(2, -1))
@@ -26,8 +29,9 @@ class BipolarVariation(Variation):
 
 
 def _several(rng: np.random.Generator) -> np.ndarray:
-    """One to eight derivations, drawn with replacement."""
-    return rng.integers(0, N_DERIVATIONS, rng.integers(1, 8, endpoint=True))
+    """Draw one to eight derivations, with replacement."""
+    count = rng.integers(1, 8, endpoint=True)
+    return rng.integers(0, N_DERIVATIONS, count)
 
 
 @dataclass(frozen=True)
@@ -70,20 +74,24 @@ class Refilter(Augmentation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        low, high = self.refilter_low_hz, self.refilter_high_hz
-        rising = 0 < low[0] <= low[1] < high[0] <= high[1] < SFREQ / 2
+        edges = [*self.refilter_low_hz, *self.refilter_high_hz]
+        is_in_range = all(0 < hz < SFREQ / 2 for hz in edges)
+        ranges_are_apart = self.refilter_low_hz[1] < self.refilter_high_hz[0]
+        rising = is_in_range and ranges_are_apart and edges == sorted(edges)
         require(rising, "augment.refilter_low_hz and refilter_high_hz must rise from above 0 to under 100")
 
     def vary(self, variation: BipolarVariation, rng: np.random.Generator) -> None:
         from bihemi.dsp import filters, lanes  # SciPy and numba are slow to import
 
-        low, high = rng.uniform(*self.refilter_low_hz), int(rng.integers(*self.refilter_high_hz, endpoint=True))
+        low_hz = rng.uniform(*self.refilter_low_hz)
+        high_hz = int(rng.integers(*self.refilter_high_hz, endpoint=True))
         chosen = _several(rng)
 
         def refilter(window: np.ndarray, view: View) -> None:
-            again, sections = window.copy(), filters.butterworth(low, high, SFREQ, view.bandpass.order)
-            lanes.run_sections(again, sections, True, variation.reverse_time)
-            window[:, chosen] = again[:, chosen]
+            sections = filters.butterworth(low_hz, high_hz, SFREQ, view.bandpass.order)
+            filtered = window.copy()
+            lanes.run_sections(filtered, sections, True, variation.reverse_time)
+            window[:, chosen] = filtered[:, chosen]
 
         variation.edits.append(refilter)
 
@@ -100,7 +108,7 @@ class Blank(Augmentation):
 
 
 class _BlankLengths(Blank):
-    """The second half of `Blank`. It is drawn later than the first, and a seed's weights depend on that order."""
+    """Draw the length of each blank. That comes later than their starts, and a seed's weights depend on the order."""
 
     tries = 1
 
@@ -169,6 +177,17 @@ class MoveCentre(Augmentation):
 
 
 OF_WINDOWS: tuple[type[Augmentation], ...] = (
-    *(Swap, ShuffleRows, ReverseRows, Refilter, Blank, DropOne, Shift, Recut),
-    *(ReverseTime, Negate, _BlankLengths, DropSeveral, MoveCentre),
+    Swap,
+    ShuffleRows,
+    ReverseRows,
+    Refilter,
+    Blank,
+    DropOne,
+    Shift,
+    Recut,
+    ReverseTime,
+    Negate,
+    _BlankLengths,
+    DropSeveral,
+    MoveCentre,
 )

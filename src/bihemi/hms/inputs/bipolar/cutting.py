@@ -14,76 +14,109 @@ from bihemi.hms.inputs.clips import Clip, View, opened, recut
 from bihemi.models.network import BipolarWindows
 
 _SAMPLES = WINDOW_SECONDS * SFREQ
-_FORGOTTEN = 1e-7  # a filter has settled once its slowest pole has decayed to this
+_SETTLED = 1e-7  # a filter has settled once its slowest pole has decayed to this
 
 
 @cache
 def _design(bandpass: Bandpass) -> tuple[np.ndarray, int]:
-    """Its sections, and the samples that it takes to settle."""
+    """Return the band-pass as second-order sections, and the number of samples that it takes to settle."""
     sections = butterworth(*bandpass.hz, SFREQ, bandpass.order)
     slowest = max(np.abs(np.roots(section[3:])).max() for section in sections)
-    return sections, int(np.log(_FORGOTTEN) / np.log(slowest))
+    return sections, int(np.log(_SETTLED) / np.log(slowest))
 
 
 def _causal(recording: np.ndarray, start: int, bandpass: Bandpass, backwards: bool) -> np.ndarray:
+    """Return the window from sample `start`, (10,000, 16), filtered from rest in one direction."""
     window = np.empty((_SAMPLES, LANES), np.float32)
     copy_clean(recording[start : start + _SAMPLES], np.inf, window)
-    run_sections(window, _design(bandpass)[0], True, backwards)
+    sections, _ = _design(bandpass)
+    run_sections(window, sections, True, backwards)
     return window
 
 
 def _zero_phase(recording: np.ndarray, start: int, bandpass: Bandpass, limit: float, alone: bool) -> np.ndarray:
-    """As `sosfiltfilt` of the whole recording, from no more of it than the filter remembers.
+    """Return the window from sample `start`, (10,000, 16), as `sosfiltfilt` of the whole recording would give it.
 
-    A window that stands alone has its own mirror image on both sides.
+    Only as much is read around it as the filter takes to settle. A window that stands `alone` has its own mirror image
+    on both sides. Values are clamped at `limit` microvolts before they are filtered.
     """
     sections, settling = _design(bandpass)
     if alone:
-        low, high, pad = start, start + _SAMPLES, min(settling, _SAMPLES)
+        low = start
+        high = start + _SAMPLES
+        pad = min(settling, _SAMPLES)
     else:
-        low, high = max(0, start - settling), min(len(recording), start + _SAMPLES + settling)
+        low = max(0, start - settling)
+        high = min(len(recording), start + _SAMPLES + settling)
         pad = 3 * (2 * len(sections) + 1)  # SciPy's default
     x = np.empty((high - low + 2 * pad, LANES), np.float32)
     inner = x[pad:-pad]
     copy_clean(recording[low:high], limit, inner)
     if alone:
-        x[:pad], x[-pad:] = inner[:pad][::-1], inner[-pad:][::-1]
-    else:
-        x[:pad], x[-pad:] = 2 * inner[0] - inner[pad:0:-1], 2 * inner[-1] - inner[-2 : -pad - 2 : -1]
+        x[:pad] = inner[:pad][::-1]
+        x[-pad:] = inner[-pad:][::-1]
+    else:  # SciPy's odd extension, which turns the signal about its first and its last sample
+        x[:pad] = 2 * inner[0] - inner[pad:0:-1]
+        x[-pad:] = 2 * inner[-1] - inner[-2 : -pad - 2 : -1]
     for backwards in (False, True):
         run_sections(x, sections, False, backwards)
     return inner[start - low : start - low + _SAMPLES]
 
 
+def _shifted(window: np.ndarray, n_samples: int) -> np.ndarray:
+    """Move a window's content this much later, or earlier if it is negative, and fill the gap with zeros."""
+    shifted = np.roll(window, n_samples, axis=0)
+    if n_samples > 0:
+        shifted[:n_samples] = 0
+    else:
+        shifted[n_samples:] = 0
+    return shifted
+
+
 def _cut(clip: Clip, view: View, variation: BipolarVariation, out: np.ndarray) -> int:
     """Fill `out`, (16, samples of the span), and return the sample of the window at which its label is centred."""
-    recording, labelled = opened(clip.eeg), clip.start_frame * SAMPLES_PER_FRAME
-    start = recut(labelled, variation.recut_samples, _SAMPLES, len(recording))
+    recording = opened(clip.eeg)
+    labelled_start = clip.start_frame * SAMPLES_PER_FRAME
+    start = recut(labelled_start, variation.recut_samples, _SAMPLES, len(recording))
     if not 0 <= start <= len(recording) - _SAMPLES:  # the compiled loops check no bounds
         raise ValueError(f"a window from sample {start} does not fit in {len(recording)} samples")
-    limit, backwards = 1000 * view.preprocessing.limit_millivolts, variation.reverse_time
+    limit = 1000 * view.preprocessing.limit_millivolts
+    backwards = variation.reverse_time
     if view.bandpass.zero_phase:
         window = _zero_phase(recording, start, view.bandpass, limit, clip.alone)
     else:
         window = _causal(recording, start, view.bandpass, backwards)
     for edit in variation.edits:
         edit(window, view)
-    if shift := variation.shift_frames * SAMPLES_PER_FRAME:
-        window = np.roll(window, shift, axis=0)
-        window[slice(shift) if shift > 0 else slice(shift, None)] = 0
-    low, high = (frame * SAMPLES_PER_FRAME for frame in view.span)
+    shift = variation.shift_frames * SAMPLES_PER_FRAME
+    if shift:
+        window = _shifted(window, shift)
+
+    low = view.span[0] * SAMPLES_PER_FRAME
+    high = view.span[1] * SAMPLES_PER_FRAME
     span = window[_SAMPLES - high : _SAMPLES - low] if backwards else window[low:high]
-    to_rows(span, variation.derivations.flatten(), backwards, limit, -1e-3 if variation.negate else 1e-3, out)
-    centre = labelled - start + _SAMPLES // 2 + shift
-    return (_SAMPLES - centre if backwards else centre) + variation.centre_error_samples
+    gain = -1e-3 if variation.negate else 1e-3  # to millivolts
+    to_rows(span, variation.derivations.flatten(), backwards, limit, gain, out)
+
+    centre = labelled_start - start + _SAMPLES // 2 + shift
+    if backwards:
+        centre = _SAMPLES - centre
+    return centre + variation.centre_error_samples
 
 
 def cut_bipolar(clips: Sequence[Clip], view: View, variations: Sequence[BipolarVariation]) -> BipolarWindows:
-    """Copy each clip out of its recording, band-pass it, clamp it, and bring it to millivolts."""
-    signal = np.empty((len(clips), LANES, (view.span[1] - view.span[0]) * SAMPLES_PER_FRAME), np.float32)
-    kept, centre = np.ones((len(clips), LANES, 1), np.float32), np.empty(len(clips), np.int64)
+    """Copy each clip out of its recording, band-pass it, clamp it, and bring it to millivolts.
+
+    The signal is (batch, 2 sides, 8 derivations, samples of the view's span).
+    """
+    n_samples = (view.span[1] - view.span[0]) * SAMPLES_PER_FRAME
+    signal = np.empty((len(clips), LANES, n_samples), np.float32)
+    kept = np.ones((len(clips), LANES, 1), np.float32)
+    centre = np.empty(len(clips), np.int64)
     for index, (clip, variation) in enumerate(zip(clips, variations, strict=True)):
         centre[index] = _cut(clip, view, variation, signal[index])
         kept[index, variation.dropped] = 0
     by_side = (len(clips), 2, LANES // 2, -1)
-    return BipolarWindows(*map(torch.from_numpy, (signal.reshape(by_side), kept.reshape(by_side), centre)))
+    return BipolarWindows(
+        torch.from_numpy(signal.reshape(by_side)), torch.from_numpy(kept.reshape(by_side)), torch.from_numpy(centre)
+    )

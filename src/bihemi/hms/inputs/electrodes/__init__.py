@@ -21,6 +21,7 @@ QUALITY_STEPS = 65_535
 
 
 def signal_type(preprocessing: Preprocessing) -> type[np.floating]:
+    """Return the type of float in which this stream's signal is stored."""
     return np.float16 if preprocessing.is_filtered else np.float32
 
 
@@ -29,16 +30,19 @@ def pack(signal: np.ndarray, quality: np.ndarray, dtype: type[np.floating] = np.
     largest = np.finfo(np.float16).max
     # Rounding up from zero keeps a quality of exactly 0 for missing data alone.
     fixed = np.maximum(np.rint(quality * QUALITY_STEPS), quality > 0).astype(np.uint16)
-    return np.concatenate([signal.clip(-largest, largest).astype(dtype, order="C").view(np.uint16), fixed], axis=1)
+    signal_bits = signal.clip(-largest, largest).astype(dtype, order="C").view(np.uint16)
+    return np.concatenate([signal_bits, fixed], axis=1)
 
 
 def unpack(packed: np.ndarray, preprocessing: Preprocessing) -> tuple[np.ndarray, np.ndarray]:
-    """Views of the signal and of its fixed-point quality."""
+    """Return views of a packed array's signal, (19, steps) in millivolts, and its fixed-point quality, (19, frames)."""
     frames = packed.nbytes // Electrodes().bytes_per_frame(preprocessing)
     return packed[:, :-frames].view(signal_type(preprocessing)), packed[:, -frames:]
 
 
 class Electrodes(InputKind):
+    """This kind of input keeps the electrodes and their quality in the cache, and takes derivations as it cuts."""
+
     variation = ElectrodeVariation
     augmentations = (*OF_WINDOWS, *OF_BATCHES)
 
@@ -46,23 +50,34 @@ class Electrodes(InputKind):
         require(bandpass == Bandpass(), "bandpass is for the bipolar stream alone")
 
     def encode(self, microvolts: np.ndarray, streams: Sequence[Preprocessing]) -> list[np.ndarray]:
-        conditioned = zip(condition_all(microvolts, streams), streams, strict=True)
-        return [pack(signal, quality, signal_type(stream)) for (signal, quality), stream in conditioned]
+        encoded = []
+        for stream, (signal, quality) in zip(streams, condition_all(microvolts, streams), strict=True):
+            encoded.append(pack(signal, quality, signal_type(stream)))
+        return encoded
 
     def values(self, encoded: np.ndarray, preprocessing: Preprocessing) -> np.ndarray:
         signal, quality = unpack(encoded, preprocessing)
         return np.concatenate([signal, quality / QUALITY_STEPS], axis=None, dtype=np.float32)
 
     def bytes_per_frame(self, preprocessing: Preprocessing) -> int:
-        return len(ELECTRODES) * (preprocessing.steps_per_frame * np.dtype(signal_type(preprocessing)).itemsize + 2)
+        signal_bytes = preprocessing.steps_per_frame * np.dtype(signal_type(preprocessing)).itemsize
+        quality_bytes = 2
+        return len(ELECTRODES) * (signal_bytes + quality_bytes)
 
     def starts_empty(self, encoded: np.ndarray, preprocessing: Preprocessing) -> bool:
-        return not unpack(encoded, preprocessing)[1][:, :WINDOW_FRAMES].any()
+        _, quality = unpack(encoded, preprocessing)
+        return not quality[:, :WINDOW_FRAMES].any()
 
     def draw_variation(self, table: Any, rng: np.random.Generator) -> ElectrodeVariation:
-        """All coins are tossed before any details are drawn. Another order would give a seed other weights."""
-        configured, variation = [each.configured_by(table) for each in OF_WINDOWS], ElectrodeVariation()
-        for augmentation in [each for each in configured for _ in range(each.tries) if each.happens(rng)]:
+        """Toss all coins first, and then draw the details. Another order would give a seed other weights."""
+        chosen = []
+        for augmentation_class in OF_WINDOWS:
+            augmentation = augmentation_class.configured_by(table)
+            for _ in range(augmentation.tries):
+                if augmentation.happens(rng):
+                    chosen.append(augmentation)
+        variation = ElectrodeVariation()
+        for augmentation in chosen:
             augmentation.vary(variation, rng)
         return variation
 
@@ -77,8 +92,9 @@ class Electrodes(InputKind):
         return Windows(*tensors)
 
     def mix_batch(self, windows: Any, targets: Any, weights: Any, table: Any, rng: np.random.Generator) -> None:
-        """Targets and weights are mixed in the same proportion as the windows."""
-        for augmentation in (each.configured_by(table) for each in OF_BATCHES):
+        """Mix the windows in place, and their targets and weights in the same proportion."""
+        for augmentation_class in OF_BATCHES:
+            augmentation = augmentation_class.configured_by(table)
             if augmentation.happens(rng):
                 partners = rng.permutation(len(targets))
                 share = augmentation.mix(windows, partners, rng)

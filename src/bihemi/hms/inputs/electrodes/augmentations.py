@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 @dataclass
 class ElectrodeVariation(Variation):
-    """Its `edits` are given the electrodes' signal over the view's span, (19, steps) in millivolts."""
+    """This says how to cut one window of electrodes.
+
+    Its `edits` are given the electrodes' signal over the view's span, (19, steps) in millivolts.
+    """
 
     electrodes: np.ndarray = field(default_factory=lambda: np.arange(len(ELECTRODES)))  # which stands in each place
     swap_context: bool = False
@@ -43,7 +46,8 @@ class Permute(Augmentation):
 
     def vary(self, variation: ElectrodeVariation, rng: np.random.Generator) -> None:
         pairs = rng.permutation(len(LEFT))
-        variation.electrodes = variation.electrodes[np.r_[LEFT[pairs], rng.permutation(MIDLINE), RIGHT[pairs]]]
+        midline = rng.permutation(MIDLINE)
+        variation.electrodes = variation.electrodes[np.concatenate([LEFT[pairs], midline, RIGHT[pairs]])]
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,8 @@ class CutMix(Augmentation):
         frames = windows.quality.shape[-1]
         length = round(rng.beta(0.2, 0.2) * frames)
         start = int(rng.integers(0, frames - length + 1))
-        for tensor, steps in ((windows.signal, windows.signal.shape[-1] // frames), (windows.quality, 1)):
+        for tensor in (windows.signal, windows.quality):
+            steps = tensor.shape[-1] // frames  # in each frame
             stretch = tensor[..., start * steps : (start + length) * steps]
             stretch.copy_(stretch[partners])
         return length / frames
