@@ -20,7 +20,7 @@ from bihemi.hms.simulator.scalp import (
 
 @dataclass(frozen=True)
 class Patient:
-    """What a patient's EEGs have in common."""
+    """A patient has the traits that all of their simulated EEGs share."""
 
     microvolts: float  # the background's standard deviation in a derivation
     knee_hz: float  # above this the spectrum falls: low for slow, encephalopathic records
@@ -30,24 +30,38 @@ class Patient:
 
     @classmethod
     def draw(cls, rng: np.random.Generator) -> "Patient":
+        """Draw a patient at random."""
         side = rng.choice([-1, 1])
-        angle, distance = rng.uniform(-1.1, 1.1), rng.uniform(0.5, 1.0)
-        focus = distance * np.array([side * np.cos(angle), np.sin(angle)])
-        return cls(log_uniform(rng, 4, 24), log_uniform(rng, 0.8, 6), rng.uniform(0.9, 1.9), rng.uniform(5, 11), focus)
+        angle = rng.uniform(-1.1, 1.1)
+        distance = rng.uniform(0.5, 1.0)
+        return cls(
+            microvolts=log_uniform(rng, 4, 24),
+            knee_hz=log_uniform(rng, 0.8, 6),
+            slope=rng.uniform(0.9, 1.9),
+            rhythm_hz=rng.uniform(5, 11),
+            focus=distance * np.array([side * np.cos(angle), np.sin(angle)]),
+        )
 
 
-def background(rng: np.random.Generator, patient: Patient, microvolts: float, n_times: int) -> np.ndarray:
+def _aperiodic(rng: np.random.Generator, patient: Patient, n_times: int) -> np.ndarray:
+    """Draw noise with the patient's falling spectrum, (19, n_times), from one generator near each electrode."""
     hz = hertz(n_times, SFREQ)
-    gains = hz / (hz + 0.3) / (1 + (hz / (patient.knee_hz * rng.lognormal(0, 0.2))) ** 2) ** (patient.slope / 2)
+    knee_hz = patient.knee_hz * rng.lognormal(0, 0.2)
+    gains = hz / (hz + 0.3) / (1 + (hz / knee_hz) ** 2) ** (patient.slope / 2)
     centres = POSITIONS + rng.normal(0, 0.08, POSITIONS.shape)
     radius = rng.uniform(0.25, 0.55)
     mixing = np.stack([blob(centre, radius) * rng.lognormal(0, 0.3) for centre in centres], axis=1)
     mixing /= np.median(np.linalg.norm(bipolar(mixing), axis=-1))
     if rng.random() < 0.3:  # attenuation over the lesion, or a breach effect
         mixing *= 1 + rng.uniform(-0.6, 0.8) * blob(patient.focus, 0.6)[:, None]
-    x = mixing.astype(np.float32) @ coloured(rng, gains, len(centres), n_times)
+    return mixing.astype(np.float32) @ coloured(rng, gains, len(centres), n_times)
 
-    fields, waves = [], []
+
+def _add_rhythms(rng: np.random.Generator, patient: Patient, x: np.ndarray) -> None:
+    """Add to `x`, each by chance, the posterior rhythm, fast activity and focal slowing."""
+    n_times = x.shape[1]
+    fields = []
+    waves = []
     if rng.random() < 0.45:
         for _ in range(2):  # the posterior rhythm is not quite the same on both sides
             fields.append(generalised_field(rng, -0.9, 0.6, rng.uniform(-0.8, 0.8)) * rng.uniform(0.3, 1.2))
@@ -61,6 +75,12 @@ def background(rng: np.random.Generator, patient: Patient, microvolts: float, n_
             waves.append(band_noise(rng, rng.uniform(0.5, 1.5), rng.uniform(1.5, 2.5), n_times))
     if fields:
         x += np.array(fields, np.float32).T @ np.array(waves, np.float32)
+
+
+def background(rng: np.random.Generator, patient: Patient, microvolts: float, n_times: int) -> np.ndarray:
+    """Draw a patient's background, (19, n_times), with a standard deviation of about `microvolts` in a derivation."""
+    x = _aperiodic(rng, patient, n_times)
+    _add_rhythms(rng, patient, x)
     level = np.exp(0.15 * drift(rng, 3, n_times))
     if rng.random() < 0.08:  # burst suppression
         level = 0.2 + 2 * (4 * (drift(rng, rng.uniform(1, 3), n_times) - 0.3)).clip(0, 1)

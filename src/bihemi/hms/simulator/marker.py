@@ -6,4 +6,5 @@ MARKER = "SIMULATED.json"
 
 
 def is_simulated(raw_dir: Path) -> bool:
+    """Return whether the simulator wrote the data set in this folder."""
     return (raw_dir / MARKER).exists()
