@@ -2,6 +2,7 @@ import os
 import shutil
 import subprocess
 import sys
+from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -148,17 +149,21 @@ def test_a_recipe_without_context_needs_neither_spectrograms_nor_scipys_filters(
 
 
 def test_one_pass_reads_and_rates_a_recording_once_and_gives_each_stream_its_own_array(project, monkeypatch):
-    settings, reads, ratings, read, rate = project(copy=True), [], [], cache.read_eeg, quality.quality_factor
+    settings = project(copy=True)
+    read = mock.Mock(wraps=cache.read_eeg)
+    rate = mock.Mock(wraps=quality.quality_factor)
     streams = [Preprocessing(name) for name in ("unfiltered", "narrow", "wide", "bipolar", "repaired")]
     streams.append(Preprocessing(quality="lof"))
     ids = read_train(settings.raw_data_dir)["eeg_id"].unique()
     gapped = settings.raw_data_dir / f"train_eegs/{ids[0]}.parquet"
     read_parquet(gapped).with_columns(Cz=pl.when(pl.int_range(pl.len()) > 999).then("Cz")).write_parquet(gapped)
     with monkeypatch.context() as patch:
-        patch.setattr(cache, "read_eeg", lambda path: reads.append(path) or read(path))
-        patch.setattr(quality, "quality_factor", lambda *given: ratings.append(1) or rate(*given))
+        patch.setattr(cache, "read_eeg", read)
+        patch.setattr(quality, "quality_factor", rate)
         prepare.prepare(settings, streams, context=False, with_test=False)
-    assert len(reads) == len(set(reads)) == len(ids) and len(ratings) // len(ids) == 3
+    reads = [call.args[0] for call in read.call_args_list]
+    assert len(reads) == len(set(reads)) == len(ids)
+    assert rate.call_count // len(ids) == 3
     for stream in streams:
         for entry in cache.entries_for(
             settings.raw_data_dir, settings.clean_data_dir, "train", ids[:3], stream

@@ -1,4 +1,4 @@
-"""The cache: one memory-mappable array per source file, named after that file's state and the parameters.
+"""The cache: one memory-mappable array for each raw file, named after that file's state and the parameters.
 
 An EEG's entry is an array of its stream. A spectrogram's is float16, (rows, hemisphere, chain, bin), standardised, with
 NaN where it is null.
@@ -8,6 +8,7 @@ import logging
 import os
 import re
 import shutil
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -31,22 +32,34 @@ log = logging.getLogger(__name__)
 FORMAT_VERSION = 1
 _PROBE_FILE = "probe.record"
 _SECOND_PROBE_FILE = "second-probe.record"
-_ROUNDING_SHARE, _ROUNDING = 2e-3, 1e-4  # two steps of float16, and a tenth of a microvolt
+_RELATIVE_ROUNDING = 2e-3  # two steps of float16
+_ABSOLUTE_ROUNDING = 1e-4  # a tenth of a microvolt
 _CONTEXT_CHAINS = ("LL", "LP", "RL", "RP")  # by hemisphere; the files have LL, RL, LP, RP
 _CONTEXT_COLUMN = re.compile(r"\s*(LL|LP|RL|RP)_(\d+(?:\.\d+)?)\s*", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Entry:
-    source: Path
-    path: Path
+    """An entry is the cached array of one raw file in one stream, built or not. It prints as its raw file."""
+
+    source: Path  # the raw file
+    path: Path  # the array's file
     preprocessing: Preprocessing | None  # None for a spectrogram
 
     def __str__(self) -> str:
         return str(self.source)
 
 
+def streams_to_cache(streams: Iterable[Preprocessing], context: bool) -> list[Preprocessing | None]:
+    """Return each of the EEG's streams once, followed with `context` by None, which stands for the spectrogram."""
+    wanted: list[Preprocessing | None] = list(dict.fromkeys(streams))
+    if context:
+        wanted.append(None)
+    return wanted
+
+
 def stream_folder(cache_dir: Path, preprocessing: Preprocessing | None) -> Path:
+    """Return the folder of a stream's entries, or with no `preprocessing` that of the spectrograms."""
     if preprocessing is None:
         return cache_dir / f"spectrograms-v{FORMAT_VERSION}"
     return cache_dir / f"{preprocessing.stream}-v{FORMAT_VERSION}-{fingerprint(asdict(preprocessing))}"
@@ -55,16 +68,19 @@ def stream_folder(cache_dir: Path, preprocessing: Preprocessing | None) -> Path:
 def entries_for(
     raw_dir: Path, clean_dir: Path, split: str, ids: pl.Series, preprocessing: Preprocessing | None
 ) -> dict[int, Entry]:
-    """Where each id's EEG, or with no `preprocessing` its spectrogram, is cached now."""
-    sources = raw_dir / f"{split}_{'eegs' if preprocessing else 'spectrograms'}"
-    if not sources.is_dir():
-        without = ", or train without it by `bihemi kaggle train`" if split == "train" else ""
-        raise BihemiError(f"{sources}: no such folder; run `bihemi kaggle download` or unpack the data there{without}")
-    folder, entries = stream_folder(clean_dir / split, preprocessing), {}
+    """Return the entry of each id's EEG, or with no `preprocessing` of its spectrogram, as the raw files are now."""
+    raw_folder = raw_dir / (f"{split}_eegs" if preprocessing else f"{split}_spectrograms")
+    if not raw_folder.is_dir():
+        remedy = "run `bihemi kaggle download` or unpack the data there"
+        if split == "train":
+            remedy += ", or train without it by `bihemi kaggle train`"
+        raise BihemiError(f"{raw_folder}: no such folder; {remedy}")
+    folder = stream_folder(clean_dir / split, preprocessing)
+    entries = {}
     for number in ids.unique(maintain_order=True):
-        source = sources / f"{number}.parquet"
-        stamp = file_stamp(source) if source.exists() else "missing"
-        entries[number] = Entry(source, folder / f"{number}-{stamp}.npy", preprocessing)
+        raw_file = raw_folder / f"{number}.parquet"
+        stamp = file_stamp(raw_file) if raw_file.exists() else "missing"
+        entries[number] = Entry(raw_file, folder / f"{number}-{stamp}.npy", preprocessing)
     return entries
 
 
@@ -79,29 +95,39 @@ def clips_for(rows: pl.DataFrame, eegs: dict[int, Entry], spectrograms: dict[int
 
 
 def read_eeg(path: Path) -> np.ndarray:
-    """One of the competition's EEGs: (19, n_times) in microvolts."""
-    with open_electrodes(path, SFREQ) as (source, wiring):
-        if source.sfreq != SFREQ or len(source.segments) > 1:
+    """Read one of the competition's EEGs as (19, n_times) in microvolts."""
+    with open_electrodes(path, SFREQ) as (recording, wiring):
+        if recording.sfreq != SFREQ or len(recording.segments) > 1:
             raise BihemiError(
                 f"{path}: not {SFREQ} Hz without a pause, as the competition's are; use `bihemi classify`"
             )
-        if source.n_times < SAMPLES_PER_FRAME:
-            raise BihemiError(f"{path}: it holds only {source.n_times} samples; download or copy it again")
-        return wiring.apply(source.read(0, source.n_times))
+        if recording.n_times < SAMPLES_PER_FRAME:
+            raise BihemiError(f"{path}: it holds only {recording.n_times} samples; download or copy it again")
+        return wiring.apply(recording.read(0, recording.n_times))
 
 
 def condition_file(path: Path, preprocessing: Preprocessing) -> np.ndarray:
+    """Return the array that the cache would hold of an EEG file in this stream, without caching it."""
     return encode(read_eeg(path), preprocessing)
 
 
 @lru_cache(maxsize=8)
 def _by_chain_and_frequency(names: tuple[str, ...]) -> dict[str, list[int]]:
-    matches = {index: match for index, name in enumerate(names) if (match := _CONTEXT_COLUMN.fullmatch(name))}
-    ordered = sorted(matches, key=lambda index: float(matches[index][2]))
-    return {chain: [index for index in ordered if matches[index][1].upper() == chain] for chain in _CONTEXT_CHAINS}
+    """Return the positions of each chain's columns, which are named like `LL_0.59`, by rising frequency."""
+    found = []
+    for position, name in enumerate(names):
+        match = _CONTEXT_COLUMN.fullmatch(name)
+        if match:
+            chain, hz = match.groups()
+            found.append((float(hz), position, chain.upper()))
+    columns: dict[str, list[int]] = {chain: [] for chain in _CONTEXT_CHAINS}
+    for _, position, chain in sorted(found):
+        columns[chain].append(position)
+    return columns
 
 
 def _context_columns(path: Path, names: list[str]) -> np.ndarray:
+    """Return the positions of a spectrogram's 400 columns in the cache's order. A chain of another size is an error."""
     chains = _by_chain_and_frequency(tuple(names))
     for chain, columns in chains.items():
         if len(columns) != CONTEXT_BINS:
@@ -110,6 +136,7 @@ def _context_columns(path: Path, names: list[str]) -> np.ndarray:
 
 
 def read_spectrogram(path: Path) -> np.ndarray:
+    """Read one of the competition's spectrograms as the cache holds it: (rows, 2 hemispheres, 2 chains, 100 bins)."""
     if is_parquet(path):
         with parquet_errors(path):
             frame = scan_parquet(path).collect()
@@ -125,19 +152,25 @@ def read_spectrogram(path: Path) -> np.ndarray:
 
 
 def build(*entries: Entry) -> None:
-    """Build entries of one source file, which is read once for all of them."""
-    source, streams = entries[0].source, [entry.preprocessing for entry in entries if entry.preprocessing]
-    encoded = encode_all(read_eeg(source), streams) if streams else {}
+    """Build entries of one raw file, which is read once for all of them."""
+    raw_file = entries[0].source
+    streams = [entry.preprocessing for entry in entries if entry.preprocessing]
+    encoded = encode_all(read_eeg(raw_file), streams) if streams else {}
     for entry in entries:
-        write_array(entry.path, encoded[entry.preprocessing] if entry.preprocessing else read_spectrogram(source))
+        array = encoded[entry.preprocessing] if entry.preprocessing else read_spectrogram(raw_file)
+        write_array(entry.path, array)
 
 
 def n_frames(encoded: np.ndarray, preprocessing: Preprocessing) -> int:
+    """Return the length of an encoded EEG in frames, of which a second has 40."""
     return encoded.nbytes // kind_of(preprocessing.stream).bytes_per_frame(preprocessing)
 
 
 def cached_length(entry: Entry) -> int | None:
-    """Frames of an EEG or rows of a spectrogram. None if the entry is absent, or was cut short by a power failure."""
+    """Return the number of frames of a cached EEG, or of rows of a cached spectrogram.
+
+    It is None if the entry is absent, or was cut short by a power failure.
+    """
     try:
         array = open_array(entry.path)
     except BihemiError:
@@ -161,7 +194,9 @@ def _agrees(record: Path, today: np.ndarray) -> bool:
         stored = open_array(record).copy()
     except BihemiError:  # a damaged record vouches for nothing
         return False
-    return stored.shape == today.shape and np.allclose(stored, today, _ROUNDING_SHARE, _ROUNDING, equal_nan=True)
+    if stored.shape != today.shape:
+        return False
+    return np.allclose(stored, today, rtol=_RELATIVE_ROUNDING, atol=_ABSOLUTE_ROUNDING, equal_nan=True)
 
 
 def clear_if_code_changed(folder: Path, preprocessing: Preprocessing | None) -> None:
@@ -178,10 +213,20 @@ def clear_if_code_changed(folder: Path, preprocessing: Preprocessing | None) -> 
             write_array(record, today)
 
 
+def _id_in(file_name: str) -> str:
+    """Return the id in the name of an entry's file, which is `<id>-<stamp>.npy`."""
+    return file_name.rpartition("-")[0]
+
+
 def remove_stale(entries: list[Entry]) -> None:
-    """Delete the entries made from earlier states of these sources."""
-    current = {(entry.path.parent, entry.path.stem.rpartition("-")[0]): entry.path.name for entry in entries}
-    for folder in {folder for folder, _ in current if folder.is_dir()}:
+    """Delete what was cached from earlier states of these entries' raw files."""
+    current_names: dict[Path, dict[str, str]] = {}  # by folder and id
+    for entry in entries:
+        current_names.setdefault(entry.path.parent, {})[_id_in(entry.path.name)] = entry.path.name
+    for folder, name_by_id in current_names.items():
+        if not folder.is_dir():
+            continue
         for name in os.listdir(folder):  # noqa: PTH208 (tens of thousands of names; a Path for each is slow)
-            if current.get((folder, name.rpartition("-")[0]), name) != name:
+            current = name_by_id.get(_id_in(name))
+            if current is not None and name != current:
                 (folder / name).unlink(missing_ok=True)

@@ -20,22 +20,28 @@ _FILE = "folds.csv"
 
 
 def _numbers_for_new_patients(known: pl.DataFrame) -> np.ndarray:
-    """The table's folds. One with a single fold, or with a few patients who each have their own, says no number."""
+    """Return the folds among which new patients are spread: those of the table, if it shows how many there are.
+
+    A table with a single fold does not, nor does one with a few patients who each have their own.
+    """
     numbers = np.unique(known["fold"].to_numpy())
-    says_nothing = len(numbers) < 2 or len(known) == len(numbers) < N_FOLDS
-    return np.union1d(numbers, range(N_FOLDS)) if says_nothing else numbers
+    few_patients_with_a_fold_each = len(known) < N_FOLDS and len(known) == len(numbers)
+    if len(numbers) < 2 or few_patients_with_a_fold_each:
+        return np.union1d(numbers, range(N_FOLDS))
+    return numbers
 
 
 def assign_folds(labels: pl.DataFrame, known: pl.DataFrame | None = None) -> pl.DataFrame:
-    """(patient_id, fold), balanced in EEG count. Patients in `known` stay where they are."""
-    known = pl.DataFrame(schema={"patient_id": pl.Int64, "fold": pl.Int64}) if known is None else known
+    """Return a table of patient_id and fold, balanced in the number of EEGs. Patients in `known` keep their folds."""
+    if known is None:
+        known = pl.DataFrame(schema={"patient_id": pl.Int64, "fold": pl.Int64})
     sizes = labels.group_by("patient_id").agg(eegs=pl.col("eeg_id").n_unique()).sort("patient_id")
-    placed, new = sizes.join(known, on="patient_id"), sizes.join(known, on="patient_id", how="anti").sort("patient_id")
+    placed = sizes.join(known, on="patient_id")
+    new = sizes.join(known, on="patient_id", how="anti").sort("patient_id")
     numbers = _numbers_for_new_patients(known)
     loads = np.array([placed.filter(fold=number)["eegs"].sum() for number in numbers])
-    added = new.select(
-        "patient_id", fold=pl.Series(numbers[balanced_folds(new["eegs"].to_numpy(), len(numbers), loads)])
-    )
+    positions = balanced_folds(new["eegs"].to_numpy(), len(numbers), loads)
+    added = new.select("patient_id", fold=pl.Series(numbers[positions]))
     return pl.concat([known, added]).sort("patient_id")
 
 
@@ -43,18 +49,23 @@ def _read(path: Path) -> pl.DataFrame:
     table = read_table(path, ["patient_id", "fold"])
     folds = table.ids("fold")
     table.refuse(folds < 0, "fold must be a whole number from 0; correct it")
-    return table.without_duplicates(
-        pl.DataFrame({"patient_id": table.ids("patient_id"), "fold": folds}), ["patient_id"]
-    )
+    frame = pl.DataFrame({"patient_id": table.ids("patient_id"), "fold": folds})
+    return table.without_duplicates(frame, ["patient_id"])
 
 
 def fold_numbers(clean_dir: Path) -> list[int]:
-    """The folds that a complete recipe has."""
-    return sorted(set(_read(clean_dir / _FILE)["fold"])) if (clean_dir / _FILE).exists() else list(range(N_FOLDS))
+    """Return the folds that a complete recipe has: those of folds.csv, or the usual five before it exists."""
+    path = clean_dir / _FILE
+    if not path.exists():
+        return list(range(N_FOLDS))
+    return sorted(set(_read(path)["fold"]))
 
 
 def with_folds(labels: pl.DataFrame, clean_dir: Path, given: pl.DataFrame | None = None) -> pl.DataFrame:
-    """`labels` with a `fold` column from folds.csv. That is written if it lacks patients, and begins as `given`."""
+    """Return `labels` with a `fold` column from folds.csv, to which any new patients are added first.
+
+    If that file does not exist yet, it begins with the folds that are `given`.
+    """
     path = clean_dir / _FILE
     with locked(path):
         known = _read(path) if path.exists() else None
@@ -67,12 +78,13 @@ def with_folds(labels: pl.DataFrame, clean_dir: Path, given: pl.DataFrame | None
 
 
 def _given_folds(table: Path, labels: pl.DataFrame) -> pl.DataFrame | None:
-    """(patient_id, fold) by the label table's own column, unless that cannot be used."""
+    """Return a table of patient_id and fold from the labels' own column, or warn and return None if it is unusable."""
     pairs = labels.select("patient_id", "fold").drop_nulls().unique()
     given = pairs.with_columns(pl.col("fold").cast(pl.UInt32, strict=False).cast(pl.Int64))
+    n_split = given.filter(given["patient_id"].is_duplicated())["patient_id"].n_unique()
     if given["fold"].has_nulls() or given["fold"].n_unique() < 2:
         problem = "does not hold two or more whole numbers from 0"
-    elif n_split := given.filter(given["patient_id"].is_duplicated())["patient_id"].n_unique():
+    elif n_split:
         problem = f"puts {n_split} patients in more than one fold, which would flatter every score"
     else:
         return given
@@ -81,12 +93,15 @@ def _given_folds(table: Path, labels: pl.DataFrame) -> pl.DataFrame | None:
 
 
 def labels_with_folds(settings: Settings) -> pl.DataFrame:
-    """train.csv with each row's fold. A `fold` column of its own is used where there is no folds.csv yet."""
+    """Return train.csv with each row's fold. A `fold` column of its own is used where there is no folds.csv yet."""
     table = find_table(settings.raw_data_dir, "train")
     labels = read_labels(table, with_fold=True)
     given = _given_folds(table, labels) if "fold" in labels.columns else None
     labels = with_folds(labels.drop("fold", strict=False), settings.clean_data_dir, given)
-    if given is not None and (n_moved := len(given.join(labels, on=["patient_id", "fold"], how="anti"))):
+    if given is None:
+        return labels
+    n_moved = len(given.join(labels, on=["patient_id", "fold"], how="anti"))
+    if n_moved:
         warn_once(
             log,
             f"{table}: its fold column disagrees with {settings.clean_data_dir / _FILE} on {n_moved} patients, and "

@@ -1,4 +1,4 @@
-"""train.csv and test.csv."""
+"""Read train.csv and test.csv, and get the votes, their shares and the prior out of the label rows."""
 
 import hashlib
 from pathlib import Path
@@ -14,26 +14,29 @@ from bihemi.tables.reading import read_table
 CLASSES = ("seizure", "lpd", "gpd", "lrda", "grda", "other")
 VOTE_COLUMNS = tuple(f"{name}_vote" for name in CLASSES)
 ROW_KEYS = ["eeg_id", "eeg_sub_id"]
-EEG_OFFSET, SPECTROGRAM_OFFSET = "eeg_label_offset_seconds", "spectrogram_label_offset_seconds"
+EEG_OFFSET = "eeg_label_offset_seconds"
+SPECTROGRAM_OFFSET = "spectrogram_label_offset_seconds"
 MOST_VOTES = 28
 HIGH_VOTES = 0.3 * MOST_VOTES  # real totals are 1 to 7 or 10 to 28, and the test set has only the latter
 
 
 def find_table(raw_dir: Path, split: str) -> Path:
-    """train.csv or test.csv, perhaps gzipped."""
+    """Return the path of the table of `split`, which is train.csv or test.csv, perhaps gzipped."""
     if not raw_dir.is_dir():
         raise BihemiError(
             f"{raw_dir}: no such folder; set RAW_DATA_DIR in SETTINGS.json, or run `bihemi kaggle download`"
         )
-    plain, packed = raw_dir / f"{split}.csv", raw_dir / f"{split}.csv.gz"
-    if not plain.exists() and not packed.exists():
+    plain = raw_dir / f"{split}.csv"
+    gzipped = raw_dir / f"{split}.csv.gz"
+    if not plain.exists() and not gzipped.exists():
         raise BihemiError(
             f"{plain}: no such file; unpack the competition's data there, or run `bihemi kaggle download`"
         )
-    return plain if plain.exists() else packed
+    return plain if plain.exists() else gzipped
 
 
 def has_table(raw_dir: Path, split: str) -> bool:
+    """Return whether the folder has the table of `split`, which is "train" or "test"."""
     return any((raw_dir / f"{split}{suffix}").exists() for suffix in (".csv", ".csv.gz"))
 
 
@@ -44,30 +47,40 @@ def _not_negative(table: Table, column: str) -> np.ndarray:
 
 
 def fold_column(table: Table) -> pl.Series | None:
-    """As text, in which 1.0 is 1. It is null where a row is in no fold, which people mark as -1 or leave empty."""
-    name = next(filter(table.has, ("fold", "kfold")), None)
-    if name is None:
+    """Return a table's `fold` or `kfold` column as text, in which 1.0 is 1, or None if it has neither.
+
+    It is null where a row is in no fold, which people mark as -1 or leave empty.
+    """
+    names = [name for name in ("fold", "kfold") if table.has(name)]
+    if not names:
         return None
-    folds = table.texts(name).str.replace(r"[.,]0*$", "").rename("fold")
+    folds = table.texts(names[0]).str.replace(r"[.,]0*$", "").rename("fold")
     text = folds.fill_null("").str.to_lowercase()
     is_negative = text.str.contains(r"^([-\u2212]\d+|\([\d.,]+\)|[\d.,]+-)$")  # as spreadsheets write that too
     return folds.set(text.is_in(MISSING) | is_negative, None)
 
 
 def read_labels(path: Path, *, with_windows: bool = True, with_fold: bool = False) -> pl.DataFrame:
-    """The label rows, sorted by EEG so that the file's order changes nothing. Scoring needs no window columns.
+    """Return the label rows, sorted by EEG so that the file's order changes nothing.
 
-    `with_fold` keeps the table's own `fold_column`, if it has one.
+    Args:
+        path: A table in the form of train.csv.
+        with_windows: Whether the columns that say where a window lies are needed. Scoring does without them.
+        with_fold: Whether to keep the table's own `fold_column`, if it has one.
     """
-    ids = [*ROW_KEYS, "patient_id", *(["spectrogram_id"] if with_windows else [])]
-    amounts = [*([EEG_OFFSET, SPECTROGRAM_OFFSET] if with_windows else []), *VOTE_COLUMNS]
-    table = read_table(path, [*ids, *amounts])
-    labels = pl.DataFrame(
-        {name: table.ids(name) for name in ids} | {name: _not_negative(table, name) for name in amounts}
-    )
+    ids = [*ROW_KEYS, "patient_id"]
+    amounts = list(VOTE_COLUMNS)
+    if with_windows:
+        ids.append("spectrogram_id")
+        amounts = [EEG_OFFSET, SPECTROGRAM_OFFSET, *amounts]
+    table = read_table(path, ids + amounts)
+    columns = {name: table.ids(name) for name in ids}
+    columns |= {name: _not_negative(table, name) for name in amounts}
+    labels = pl.DataFrame(columns)
     table.refuse(votes(labels).sum(axis=1) == 0, "the row has no votes; delete it or fill them in")
     labels = with_votes(labels, as_counts(table, votes(labels)))
-    if with_fold and (folds := fold_column(table)) is not None:
+    folds = fold_column(table) if with_fold else None
+    if folds is not None:
         labels = labels.with_columns(folds)
     moved = labels.select(pl.col("patient_id") != pl.col("patient_id").first().over("eeg_id")).to_series()
     table.refuse(moved.to_numpy(), "this eeg_id has another patient_id on an earlier line; correct one of them")
@@ -75,11 +88,12 @@ def read_labels(path: Path, *, with_windows: bool = True, with_fold: bool = Fals
 
 
 def read_train(raw_dir: Path) -> pl.DataFrame:
+    """Return the label rows of this folder's train.csv."""
     return read_labels(find_table(raw_dir, "train"))
 
 
 def read_test(raw_dir: Path) -> pl.DataFrame:
-    """The test rows in the file's order, with offsets of zero so that they read like label rows."""
+    """Return the test rows in the file's order, with offsets of zero so that they read like label rows."""
     columns = ["eeg_id", "spectrogram_id"]
     table = read_table(find_table(raw_dir, "test"), columns)
     rows = table.without_duplicates(pl.DataFrame({name: table.ids(name) for name in columns}), ["eeg_id"])
@@ -87,30 +101,35 @@ def read_test(raw_dir: Path) -> pl.DataFrame:
 
 
 def votes(rows: pl.DataFrame) -> np.ndarray:
-    """The six vote columns, (n_rows, 6)."""
+    """Return the six vote columns as float64, (n_rows, 6)."""
     return rows.select(VOTE_COLUMNS).to_numpy().astype(np.float64)
 
 
 def with_votes(rows: pl.DataFrame, values: np.ndarray) -> pl.DataFrame:
-    """`rows` with `values`, (n_rows, 6), as the six vote columns."""
+    """Return `rows` with `values`, (n_rows, 6), as the six vote columns."""
     return rows.with_columns(**dict(zip(VOTE_COLUMNS, values.T, strict=True)))
 
 
 def shares(counts: np.ndarray) -> np.ndarray:
+    """Divide counts, (..., 6), by their total, so that each row sums to 1."""
     return counts / counts.sum(axis=-1, keepdims=True)
 
 
 def is_high_vote(labels: pl.DataFrame) -> np.ndarray:
+    """Return a mask, (n_rows,), of the rows that have as many votes as those of the test set."""
     return votes(labels).sum(axis=1) >= HIGH_VOTES
 
 
 def class_prior(labels: pl.DataFrame) -> np.ndarray:
-    """The mean vote shares per EEG, of the high-vote rows if there are any. No class gets zero."""
+    """Return the mean of the EEGs' vote shares, (6,), from the high-vote rows if there are any. No class gets zero."""
     high = is_high_vote(labels)
-    per_eeg = (labels.filter(high) if high.any() else labels).group_by("eeg_id", maintain_order=True).sum()
-    return shares(shares(votes(per_eeg)).sum(axis=0) + 1 / len(CLASSES))
+    if high.any():
+        labels = labels.filter(high)
+    per_eeg = labels.group_by("eeg_id", maintain_order=True).sum()
+    summed_shares = shares(votes(per_eeg)).sum(axis=0)
+    return shares(summed_shares + 1 / len(CLASSES))
 
 
 def frame_fingerprint(frame: pl.DataFrame) -> str:
-    """A hash of numeric columns that does not depend on the version of any library."""
+    """Return a hash of numeric columns that does not depend on the version of any library."""
     return hashlib.sha256(np.ascontiguousarray(frame.to_numpy(), "<f8").tobytes()).hexdigest()[:12]

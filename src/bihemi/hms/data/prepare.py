@@ -22,57 +22,69 @@ from bihemi.training.parallel import run_jobs
 _CHUNK = 16  # files in one job, so that handing it to a worker costs little beside the work
 _FEW = 48  # for fewer files than this, starting workers takes longer than the work
 _ABANDONED_SECONDS = 3600  # a temporary file of this age belongs to no run that is still going
+_BYTES_PER_CONTEXT_ROW = 4 * CONTEXT_BINS * 2  # four chains of float16
 
 
 @dataclass(frozen=True)
 class Need:
-    """A cache entry, and the frames or rows that the label rows reach in it."""
+    """A need is a cache entry, with how far the label rows reach into it."""
 
     entry: cache.Entry
-    length: int
-    offset_seconds: float
+    length: int  # in frames of an EEG, or rows of a spectrogram
+    offset_seconds: float  # of the last window
 
     @property
     def n_bytes(self) -> int:
+        """Return the room on disk that an entry of this length takes."""
         stream = self.entry.preprocessing
-        each = kind_of(stream.stream).bytes_per_frame(stream) if stream else 4 * CONTEXT_BINS * 2  # 4 chains, float16
-        return self.length * each + 4096  # a file takes whole blocks of the disk
+        bytes_each = kind_of(stream.stream).bytes_per_frame(stream) if stream else _BYTES_PER_CONTEXT_ROW
+        return self.length * bytes_each + 4096  # a file takes whole blocks of the disk
 
 
 def needs_of(settings: Settings, split: str, rows: pl.DataFrame, stream: Preprocessing | None) -> list[Need]:
-    key, offset = ("eeg_id", EEG_OFFSET) if stream else ("spectrogram_id", SPECTROGRAM_OFFSET)
-    last = rows.group_by(key, maintain_order=True).agg(pl.col(offset).max())
-    entries = cache.entries_for(settings.raw_data_dir, settings.clean_data_dir, split, last[key], stream)
-    return [
-        Need(entries[number], round(t * FRAME_RATE) + WINDOW_FRAMES if stream else int(t // 2) + CONTEXT_ROWS, t)
-        for number, t in last.iter_rows()
-    ]
+    """Return the need for each EEG of these label rows in this stream, or with no `stream` for each spectrogram."""
+    id_column = "eeg_id" if stream else "spectrogram_id"
+    offset_column = EEG_OFFSET if stream else SPECTROGRAM_OFFSET
+    last_offsets = rows.group_by(id_column, maintain_order=True).agg(pl.col(offset_column).max())
+    entries = cache.entries_for(settings.raw_data_dir, settings.clean_data_dir, split, last_offsets[id_column], stream)
+    needs = []
+    for number, seconds in last_offsets.iter_rows():
+        length = round(seconds * FRAME_RATE) + WINDOW_FRAMES if stream else int(seconds // 2) + CONTEXT_ROWS
+        needs.append(Need(entries[number], length, seconds))
+    return needs
 
 
 def estimate_bytes(needs: Sequence[Need]) -> int:
-    """A competition file ends with its last window, so the labels give its size. One wrong offset must not."""
+    """Return the room on disk that these entries will take.
+
+    A competition file ends with its last window, so the labels give its size. Absent files are left out, and so are
+    lengths of a day or more, which come from a wrong offset.
+    """
     longest = 24 * 3600 * FRAME_RATE
     return sum(need.n_bytes for need in needs if need.length < longest and need.entry.source.exists())
 
 
 def free_bytes(folder: Path) -> int:
-    return shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
+    """Return the free room on the disk of this folder, which need not exist yet."""
+    existing = next(path for path in [folder, *folder.parents] if path.exists())
+    return shutil.disk_usage(existing).free
 
 
-def _build_all(by_source: dict[Path, list[cache.Entry]]) -> dict[Path, str]:
+def _build_chunk(entries_by_file: dict[Path, list[cache.Entry]]) -> dict[Path, str]:
+    """Build the entries of some raw files, as one job, and return the problem of each file that failed."""
     keep_freed_memory()
     problems = {}
-    for source, entries in by_source.items():
+    for raw_file, entries in entries_by_file.items():
         try:
             cache.build(*entries)
         except BihemiError as error:
-            problems[source] = str(error)
+            problems[raw_file] = str(error)
     return problems
 
 
-def _sweep(folders: set[Path]) -> None:
+def _remove_abandoned(folder: Path) -> None:
     """Delete what killed runs left half written. A live run renames its files within moments."""
-    for leftover in (path for folder in folders for path in folder.glob(".*.tmp")):
+    for leftover in folder.glob(".*.tmp"):
         try:
             if time.time() - leftover.stat().st_mtime > _ABANDONED_SECONDS:
                 leftover.unlink()
@@ -80,37 +92,54 @@ def _sweep(folders: set[Path]) -> None:
             continue
 
 
-def _build(needs: list[Need], clean_dir: Path, workers: int, scheduler: str | None) -> dict[Path, str]:
+def _make_room(needs: list[Need], clean_dir: Path) -> None:
+    """Delete stale and abandoned files, and raise if the disk then has too little room for these entries."""
     entries = [need.entry for need in needs]
     cache.remove_stale(entries)
-    _sweep({entry.path.parent for entry in entries})
-    needed, free = estimate_bytes(needs), free_bytes(clean_dir)
+    for folder in {entry.path.parent for entry in entries}:
+        _remove_abandoned(folder)
+    needed = estimate_bytes(needs)
+    free = free_bytes(clean_dir)
     if needed > free:
         raise BihemiError(
             f"{clean_dir}: the cache needs {needed / 1e9:.2f} GB more and the disk has {free / 1e9:.2f} GB free; "
             "free some space, or point CLEAN_DATA_DIR at another disk"
         )
-    problems: dict[Path, str] = {}
-    by_source: dict[Path, list[cache.Entry]] = {}
-    for entry in entries:
-        by_source.setdefault(entry.source, []).append(entry)
-    files = list(by_source.items())
+
+
+def _build(needs: list[Need], workers: int, scheduler: str | None) -> dict[Path, str]:
+    """Build these entries in parallel, and return the problem of each raw file that failed."""
+    entries_by_file: dict[Path, list[cache.Entry]] = {}
+    for need in needs:
+        entries_by_file.setdefault(need.entry.source, []).append(need.entry)
+    files = list(entries_by_file.items())
     chunks = [dict(files[start : start + _CHUNK]) for start in range(0, len(files), _CHUNK)]
-    jobs = run_jobs(_build_all, chunks, workers=workers or int(len(files) < _FEW), scheduler=scheduler)
+    if not workers and len(files) < _FEW:
+        workers = 1
+    jobs = run_jobs(_build_chunk, chunks, workers=workers, scheduler=scheduler)
+
+    problems = {}
     for chunk, result in with_progress(jobs, "prepare", len(chunks)):
-        if isinstance(result, BihemiError):
-            problem = f"{listing(chunk, 3)}: {result.cause}" if isinstance(result, JobError) else str(result)
-            result = {next(iter(chunk)): problem}
-        problems |= result
+        first_file = next(iter(chunk))  # the failure of a whole job is listed under it
+        if isinstance(result, JobError):
+            problems[first_file] = f"{listing(chunk, 3)}: {result.cause}"
+        elif isinstance(result, BihemiError):
+            problems[first_file] = str(result)
+        else:
+            problems |= result
     return problems
 
 
 def _too_short(need: Need, length: int, table: Path) -> str:
-    column, window, seconds = (
-        (EEG_OFFSET, WINDOW_SECONDS, length / FRAME_RATE)
-        if need.entry.preprocessing
-        else (SPECTROGRAM_OFFSET, 2 * CONTEXT_ROWS, 2 * length)
-    )
+    """Return the message for an entry of this `length`, which ends before its last window does."""
+    if need.entry.preprocessing:
+        column = EEG_OFFSET
+        window = WINDOW_SECONDS
+        seconds = length / FRAME_RATE
+    else:
+        column = SPECTROGRAM_OFFSET
+        window = 2 * CONTEXT_ROWS
+        seconds = 2 * length
     return (
         f"{need.entry}: it is {seconds:g} s long, so the {window} s window at {column} {need.offset_seconds:g} "
         f"runs past its end; correct that row of {table.name}, or copy the file again"
@@ -130,21 +159,36 @@ def prepare(
 
     Every bad file is listed in one error at the end; the good ones stay cached.
     """
-    raw_dir, kinds = settings.raw_data_dir, [*dict.fromkeys(streams), *([None] if context else [])]
-    labels = read_train(raw_dir)
-    needs = labelled = [need for kind in kinds for need in needs_of(settings, "train", labels, kind)]
+    raw_dir = settings.raw_data_dir
+    wanted = cache.streams_to_cache(streams, context)
+
+    def needs_in_all_streams(split: str, rows: pl.DataFrame) -> list[Need]:
+        found = []
+        for stream in wanted:
+            found += needs_of(settings, split, rows, stream)
+        return found
+
+    train_needs = needs_in_all_streams("train", read_train(raw_dir))
+    needs = list(train_needs)
     if with_test and has_table(raw_dir, "test"):
-        rows = read_test(raw_dir)
-        needs = labelled + [need for kind in kinds for need in needs_of(settings, "test", rows, kind)]
-    for folder, kind in {need.entry.path.parent: need.entry.preprocessing for need in needs}.items():
-        cache.clear_if_code_changed(folder, kind)
+        needs += needs_in_all_streams("test", read_test(raw_dir))
+    stream_by_folder = {need.entry.path.parent: need.entry.preprocessing for need in needs}
+    for folder, stream in stream_by_folder.items():
+        cache.clear_if_code_changed(folder, stream)
+
     lengths = {need: cache.cached_length(need.entry) for need in needs}
     missing = [need for need in needs if lengths[need] is None]
-    problems = _build(missing, settings.clean_data_dir, workers, scheduler) if missing else {}
-    for need in labelled:
-        length = lengths[need] or cache.cached_length(need.entry)
+    problems = {}
+    if missing:
+        _make_room(missing, settings.clean_data_dir)
+        problems = _build(missing, workers, scheduler)
+
+    for need in train_needs:
+        length = lengths[need]
+        if length is None:  # it has only now been built, or has failed
+            length = cache.cached_length(need.entry)
         if length is not None and length < need.length:
             problems.setdefault(need.entry.source, _too_short(need, length, find_table(raw_dir, "train")))
     if problems:
-        raise BihemiError("\n".join(problems[source] for source in sorted(problems)))
+        raise BihemiError("\n".join(problems[raw_file] for raw_file in sorted(problems)))
     return len(missing), len(needs)

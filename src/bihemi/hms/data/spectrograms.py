@@ -25,7 +25,7 @@ _HZ = np.floor(100 * np.arange(_N_FFT)[_BINS] * SFREQ / _N_FFT + 0.5) / 100
 
 
 def _highpassed(x: np.ndarray) -> np.ndarray:
-    """`filters.zero_phase` for the 16 derivations at once, which is several times quicker."""
+    """High-pass 16 derivations, (16, n_times), as `filters.zero_phase` would, but several times more quickly."""
     pad = min(x.shape[1] - 1, 2 * SFREQ)
     lanes = np.pad(np.ascontiguousarray(x.T, np.float32), [(pad, pad), (0, 0)], "reflect")
     for backwards in (False, True):
@@ -36,6 +36,7 @@ def _highpassed(x: np.ndarray) -> np.ndarray:
 
 
 def _mean_power(x: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """Return the mean power, (rows, 100), of a chain's derivations, (4, n_times), each where it is wholly `present`."""
     known = frames(present, ROW_SAMPLES).all(axis=-1, keepdims=True)
     power = multitaper_power(frames(x, ROW_SAMPLES), SFREQ, _N_FFT, _BINS)
     with np.errstate(invalid="ignore"):
@@ -43,24 +44,27 @@ def _mean_power(x: np.ndarray, present: np.ndarray) -> np.ndarray:
 
 
 def chain_power(microvolts: np.ndarray) -> np.ndarray:
-    """(19, n_times) at 200 Hz to power per Hz, (n_times // 400, 4, 100), rounded to 0.01 as the competition's is.
+    """Turn (19, n_times) at 200 Hz into power per Hz, (n_times // 400, 4, 100), rounded to 0.01 as the hosts' is.
 
     Row i is centred on second 2 i + 1, and the chains are in the files' order: LL, RL, LP, RP. A derivation with a
     missing sample in a row's 4 s is left out of its chain's mean there; NaN where none is left.
     """
     power = np.empty((microvolts.shape[1] // ROW_SAMPLES, len(CHAINS), len(_HZ)), np.float32)
     for start in range(0, len(power), _ROWS_AT_ONCE):
-        rows, before = power[start : start + _ROWS_AT_ONCE], min(start, MARGIN_ROWS)
-        x = microvolts[:, (start - before) * ROW_SAMPLES : (start + len(rows) + MARGIN_ROWS) * ROW_SAMPLES]
-        x, present = fill_gaps(x[_PAIRS[:, 0]] - x[_PAIRS[:, 1]], 0)
-        chains = (np.split(each, len(CHAINS)) for each in (_highpassed(x), present))
-        for chain, parts in enumerate(zip(*chains, strict=True)):
-            rows[:, chain] = _mean_power(*parts)[before : before + len(rows)].round(2)
+        stop = min(start + _ROWS_AT_ONCE, len(power))
+        margin = min(start, MARGIN_ROWS)  # the rows that are read before `start`
+        electrodes = microvolts[:, (start - margin) * ROW_SAMPLES : (stop + MARGIN_ROWS) * ROW_SAMPLES]
+        derivations, present = fill_gaps(electrodes[_PAIRS[:, 0]] - electrodes[_PAIRS[:, 1]], 0)
+        signal_by_chain = np.split(_highpassed(derivations), len(CHAINS))
+        present_by_chain = np.split(present, len(CHAINS))
+        for chain in range(len(CHAINS)):
+            with_margins = _mean_power(signal_by_chain[chain], present_by_chain[chain])
+            power[start:stop, chain] = with_margins[margin : margin + stop - start].round(2)
     return power
 
 
 def competition_spectrogram(microvolts: np.ndarray) -> pl.DataFrame:
-    """`chain_power` as one of the competition's tables, null where it is unknown."""
+    """Return the `chain_power` of (19, n_times) as one of the competition's tables, with nulls where it is unknown."""
     columns = [f"{chain}_{hz}" for chain in CHAINS for hz in _HZ]
     power = chain_power(microvolts).reshape(-1, len(columns)).T.copy()
     time = {"time": 1 + 2 * np.arange(power.shape[1])}

@@ -14,7 +14,8 @@ from bihemi.dsp.conditioning import SFREQ
 from bihemi.dsp.gaps import fill_gaps, flat_channels, without_dead_stretches
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, parse_channel
 from bihemi.errors import BihemiError, listing
-from bihemi.hms.data.electrodes import Wiring, find_wiring, open_electrodes
+from bihemi.hms.data.electrodes import open_electrodes
+from bihemi.hms.data.wiring import Wiring, find_wiring
 from bihemi.recordings.in_memory import InMemory
 from bihemi.recordings.inspection import only_rows, warn_of_damage
 from bihemi.recordings.limits import LOWEST_SFREQ
@@ -31,19 +32,27 @@ _POSSIBLE_REFERENCES = [parse_channel(name) for name in ("Cz", "Cz-Ref")]
 
 
 def _standardise(recording: OpenRecording, wiring: Wiring) -> OpenRecording:
-    up, down = filters.rate_ratio(recording.sfreq, SFREQ).as_integer_ratio()
-    edges = np.cumsum([0] + [(segment.stop - segment.start) * up // down for segment in recording.segments]).tolist()
-    segments = [Segment(old.start_seconds, *edges[n : n + 2]) for n, old in enumerate(recording.segments)]
+    """Return the recording as the 19 electrodes at 200 Hz without hum. Samples are converted only as they are read."""
+    up, down = filters.rate_ratio(recording.sfreq, SFREQ).as_integer_ratio()  # `down` old samples give `up` new ones
+    segments = []
+    n_times = 0
+    for old in recording.segments:
+        length = (old.stop - old.start) * up // down
+        segments.append(Segment(old.start_seconds, n_times, n_times + length))
+        n_times += length
     originals = dict(zip(segments, recording.segments, strict=True))
 
     def piece(old: Segment, start: int, stop: int) -> np.ndarray:
-        """`start` and `stop` count new samples from the start of `old`."""
+        """Convert the new samples from `start` to `stop`, which are counted from the start of the segment `old`."""
         margin = _MARGIN_SECONDS * SFREQ
         periods = max(0, start - margin) // up  # after a whole period, old and new samples coincide again
-        raw = recording.read(old.start + periods * down, min(old.stop, old.start + (stop + margin) * down // up + 1))
-        x, present = fill_gaps(wiring.apply(raw), round(recording.sfreq))
+        old_start = old.start + periods * down
+        old_stop = min(old.stop, old.start + (stop + margin) * down // up + 1)
+        electrodes = wiring.apply(recording.read(old_start, old_stop))
+        x, present = fill_gaps(electrodes, round(recording.sfreq))
+        x = filters.resample(x, recording.sfreq, SFREQ)
         # Averaging five samples, as the narrow stream does, would fold 50 Hz to 10 Hz, into the alpha band.
-        x = filters.zero_phase(filters.notch(50, SFREQ), filters.resample(x, recording.sfreq, SFREQ), SFREQ)
+        x = filters.zero_phase(filters.notch(50, SFREQ), x, SFREQ)
         kept = np.arange(start, stop) - periods * up
         return np.where(present[:, kept * down // up], x[:, kept], np.nan)
 
@@ -58,12 +67,13 @@ def _standardise(recording: OpenRecording, wiring: Wiring) -> OpenRecording:
 
 def warn_if_implausible(path: Path, typical: float, remedy: str) -> None:
     """Warn if a derivation's `typical` standard deviation is not that of EEG in microvolts."""
-    if not PLAUSIBLE_MICROVOLTS[0] <= typical <= PLAUSIBLE_MICROVOLTS[1]:
+    lowest, highest = PLAUSIBLE_MICROVOLTS
+    if not lowest <= typical <= highest:
         log.warning("%s: a typical amplitude of %.3g microvolts is implausible for EEG; %s", path, typical, remedy)
 
 
 def warn_of_amplitude(path: Path, microvolts: np.ndarray, remedy: str) -> None:
-    """As `warn_if_implausible`, for (19, n_times) at 200 Hz."""
+    """Warn if the derivations of a recording, (19, n_times) at 200 Hz, are not of the size of EEG in microvolts."""
     whole = microvolts[:, : microvolts.shape[1] // SFREQ * SFREQ]
     seconds = whole.reshape(len(whole), -1, SFREQ).astype(np.float64)
     with np.errstate(invalid="ignore"):
@@ -74,21 +84,25 @@ def warn_of_amplitude(path: Path, microvolts: np.ndarray, remedy: str) -> None:
 
 
 def _excerpts(recording: OpenRecording) -> np.ndarray:
-    """Five stretches of up to 10 s, spread over the recording and joined."""
+    """Return five stretches of up to 10 s, spread over the recording and joined in time."""
     length = min(10, recording.n_times // SFREQ) * SFREQ
     starts = np.linspace(0, recording.n_times - length, 5).astype(int)
     return np.hstack([recording.read(start, start + length) for start in starts])
 
 
 def _without_flat_channels(recording: OpenRecording, wiring: Wiring) -> tuple[OpenRecording, Wiring]:
-    """A channel that never moves is a missing electrode. Only the reference, usually Cz, is flat and sound."""
+    """Return the recording and its wiring without the channels that never change, which are missing electrodes.
+
+    Only the reference, usually Cz, may be flat and sound.
+    """
     flat = flat_channels(recording)
     if not flat or len(flat) == len(recording.names):  # then it is one dead stretch
         return recording, wiring
     if len(flat) == 1 and parse_channel(recording.names[flat[0]]) in _POSSIBLE_REFERENCES:
         return recording, wiring
     log.warning("%s: %s never changes; left out", recording.path, listing(recording.names[row] for row in flat))
-    wiring = find_wiring(recording.path, ["" if row in flat else name for row, name in enumerate(recording.names)])
+    usable_names = ["" if row in flat else name for row, name in enumerate(recording.names)]
+    wiring = find_wiring(recording.path, usable_names)
     return only_rows(recording, wiring.picks), wiring
 
 
@@ -101,9 +115,9 @@ def open_in_standard_form(
     `sfreq` is the rate of a table, and `unit` overrides any file's; None leaves them to the file.
     """
     with open_electrodes(source, sfreq, unit) as (recording, wiring):
-        if (rate := recording.sfreq) < LOWEST_SFREQ:
+        if recording.sfreq < LOWEST_SFREQ:
             raise BihemiError(
-                f"{recording.path}: {rate:g} Hz is too slow for EEG; at least {LOWEST_SFREQ} Hz is needed"
+                f"{recording.path}: {recording.sfreq:g} Hz is too slow for EEG; at least {LOWEST_SFREQ} Hz is needed"
             )
         recording, wiring = _without_flat_channels(recording, wiring)
         recording = without_dead_stretches(recording)

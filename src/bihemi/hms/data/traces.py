@@ -19,20 +19,33 @@ _TRACE_COLOURS = LinearSegmentedColormap.from_list(
 _CHAIN_ORDER = ((0, LATERAL), (1, LATERAL), (0, PARASAGITTAL), (1, PARASAGITTAL), (0, CENTRAL))
 
 
+def _spacing_microvolts(microvolts: np.ndarray) -> int:
+    """Return a distance between traces at which the peaks of three quarters stay clear of their neighbours' lines."""
+    peaks = np.quantile(np.abs(microvolts), 0.99, axis=-1)
+    typical_peak = np.quantile(peaks, 0.75)
+    for spacing in (50, 100, 200, 500):
+        if spacing >= 1.3 * typical_peak:
+            return spacing
+    return 1000
+
+
 def draw_traces(figure: Figure, axes: Axes, clip: Clip, start_seconds: float) -> None:
-    """The labelled 10 s of a wide-stream clip: the double banana, negative up, coloured by quality."""
-    windows = cut_windows([clip], View(Preprocessing("wide"), LABELLED_SPAN, False))
-    microvolts, quality = 1000 * windows.signal[0].numpy(), windows.quality[0].numpy()
-    # The traces lie so far apart that the peaks of three quarters of them stay clear of their neighbours' lines.
-    typical = np.quantile(np.quantile(np.abs(microvolts), 0.99, axis=-1), 0.75)
-    spacing = next((size for size in (50, 100, 200, 500) if size >= 1.3 * typical), 1000)
+    """Draw the labelled 10 s of a clip of the wide stream: the double banana, negative up, coloured by quality.
+
+    The time axis begins at `start_seconds`.
+    """
+    windows = cut_windows([clip], View(Preprocessing("wide"), LABELLED_SPAN, context=False))
+    microvolts = 1000 * windows.signal[0].numpy()
+    quality = windows.quality[0].numpy()
+    spacing = _spacing_microvolts(microvolts)
     time = start_seconds + np.arange(microvolts.shape[-1]) / SFREQ
     ticks: dict[float, str] = {}
-    for gap, (side, chain) in enumerate(_CHAIN_ORDER):
+    for n_chains_above, (side, chain) in enumerate(_CHAIN_ORDER):
         for derivation in range(chain.start, chain.stop):
-            level = -len(ticks) - 0.6 * gap
+            level = -len(ticks) - 0.6 * n_chains_above
             ticks[level] = derivation_name(side, derivation)
-            points = np.c_[time, level - (microvolts[side, derivation] / spacing).clip(-2.5, 2.5)]
+            deflection = (microvolts[side, derivation] / spacing).clip(-2.5, 2.5)
+            points = np.column_stack([time, level - deflection])
             # Each frame has one quality, and so one colour. Its piece ends where the next begins.
             pieces = [points[first : first + SAMPLES_PER_FRAME + 1] for first in range(0, len(time), SAMPLES_PER_FRAME)]
             lines = LineCollection(pieces, cmap=_TRACE_COLOURS, linewidths=0.7)

@@ -5,7 +5,6 @@ The counts matter: they weigh the loss, and tell the high-vote rows, of which th
 
 import logging
 import re
-from contextlib import suppress
 
 import numpy as np
 
@@ -15,24 +14,39 @@ from bihemi.tables.cells import Table, column_key
 
 log = logging.getLogger(__name__)
 
-REAL_TOTALS = (*range(1, 8), *range(10, 29))
+REAL_TOTALS = [*range(1, 8), *range(10, 29)]  # the numbers of votes that the competition's rows have
 SUM_TOLERANCE = 0.031  # six shares that were each rounded to two decimals
 _NAMES_A_TOTAL = re.compile(
     r"total|vote[sr]|(n|num|sum)_?vote|vote_?(sum|count|num)|evaluators|raters|annotators|experts"
 )
 
 
+def _counts_with(shares: np.ndarray, totals: np.ndarray) -> np.ndarray | None:
+    """Return the counts that `shares`, (n_rows, 6), have with `totals`, (n_rows, 1), or None if those are no totals.
+
+    Totals are whole numbers from 1, not all of them 1, that make most rows' shares whole too.
+    """
+    counts = shares * totals
+    is_whole = (np.abs(counts - counts.round()) <= 0.01 * totals).all(axis=1, keepdims=True)
+    could_be_totals = (totals >= 1).all() and (totals % 1 == 0).all() and totals.max() > 1
+    if could_be_totals and is_whole.mean() > 0.5:
+        return np.where(is_whole, counts.round(), counts)
+    return None
+
+
 def _counts_by_total(table: Table, shares: np.ndarray) -> np.ndarray | None:
-    """By the column that is named like a number of votes, holds whole numbers, and makes most shares whole too."""
+    """Return the counts by the column that is named like a number of votes and fits the shares, if there is one."""
     found = {}
     for index, name in enumerate(table.names):
-        if _NAMES_A_TOTAL.search(column_key(name)):
-            with suppress(BihemiError):  # it holds no numbers
-                totals = table.numbers(index)[:, None]
-                counts = shares * totals
-                is_whole = (np.abs(counts - counts.round()) <= 0.01 * totals).all(axis=1, keepdims=True)
-                if (totals >= 1).all() and (totals % 1 == 0).all() and is_whole.mean() > 0.5 and totals.max() > 1:
-                    found[name] = np.where(is_whole, counts.round(), counts)
+        if not _NAMES_A_TOTAL.search(column_key(name)):
+            continue
+        try:
+            totals = table.numbers(index)
+        except BihemiError:  # it holds no numbers
+            continue
+        counts = _counts_with(shares, totals[:, None])
+        if counts is not None:
+            found[name] = counts
     if len({counts.tobytes() for counts in found.values()}) > 1:
         raise BihemiError(
             f"{table.path}: its votes are shares, and {listing(found)} could each be their total; keep one"
@@ -41,12 +55,18 @@ def _counts_by_total(table: Table, shares: np.ndarray) -> np.ndarray | None:
 
 
 def as_counts(table: Table, votes: np.ndarray) -> np.ndarray:
-    """`votes` are the table's six columns, (n_rows, 6): counts, or shares or percentages beside a column of totals."""
+    """Return the table's six vote columns, (n_rows, 6), as counts.
+
+    They hold counts already, or shares or percentages beside a column of totals. Without one, shares get a warning.
+    """
     totals = votes.sum(axis=1)
-    in_percent, sum_to_one = np.allclose(totals, 100, rtol=SUM_TOLERANCE), np.abs(totals - 1) <= SUM_TOLERANCE
-    if in_percent or sum_to_one.all() or (votes[sum_to_one] % 1).any():
+    in_percent = np.allclose(totals, 100, rtol=SUM_TOLERANCE)
+    sums_to_one = np.abs(totals - 1) <= SUM_TOLERANCE
+    some_rows_are_shares = (votes[sums_to_one] % 1).any()
+    if in_percent or sums_to_one.all() or some_rows_are_shares:
         shares = votes / totals[:, None]
-        if (counts := _counts_by_total(table, shares)) is not None:
+        counts = _counts_by_total(table, shares)
+        if counts is not None:
             return counts
         warn_once(
             log,
@@ -54,7 +74,8 @@ def as_counts(table: Table, votes: np.ndarray) -> np.ndarray:
             "add the totals as a column n_votes, or use the competition's counts",
         )
         return shares if in_percent else votes
-    if (odd := ~np.isin(totals.round(6), REAL_TOTALS)).any():
+    odd = ~np.isin(totals.round(6), REAL_TOTALS)
+    if odd.any():
         warn_once(
             log,
             f"{table.where(int(odd.argmax()))}: its votes add up to {totals[odd][0]:g}, and {odd.sum()} rows in all "
