@@ -2,6 +2,7 @@ import json
 import re
 import shutil
 from types import SimpleNamespace
+from unittest import mock
 
 import numpy as np
 import polars as pl
@@ -19,7 +20,7 @@ from bihemi.hms.members.ensemble import Component, EnsembleSpec
 from bihemi.hms.members.member import find_members
 from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.prediction import budgeted_run
-from bihemi.hms.prediction.submission import check_submission
+from bihemi.hms.prediction.submission import check_submission, write_submission
 from bihemi.training.devices import CPU
 from tests.helpers import errors, read_parquet
 
@@ -137,10 +138,18 @@ def test_a_budget_is_kept_and_what_finished_is_reweighted(trained, slow_clock, b
 
 
 def test_each_recording_is_prepared_once_and_each_member_leaves_a_file(trained, monkeypatch):
-    settings, built, written, build, write = trained(), [], [], cache.build, budgeted_run.write_submission
-    monkeypatch.setattr(cache, "build", lambda *entries: (built.append(entries[0].source), build(*entries)))
-    monkeypatch.setattr(budgeted_run, "write_submission", lambda *a: (write(*a), written.append(submitted(settings))))
+    settings = trained()
+    written = []
+
+    def write_and_read_back(*arguments):
+        write_submission(*arguments)
+        written.append(submitted(settings))
+
+    build = mock.Mock(wraps=cache.build)
+    monkeypatch.setattr(cache, "build", build)
+    monkeypatch.setattr(budgeted_run, "write_submission", write_and_read_back)
     run(settings, select_ensemble(settings.model_dir))
+    built = [call.args[0].source for call in build.call_args_list]
     assert len(built) == len(set(built)) == 2 * 8  # an EEG for both its streams, and a spectrogram
     assert len(np.unique(written, axis=0)) == 6
 
@@ -148,11 +157,9 @@ def test_each_recording_is_prepared_once_and_each_member_leaves_a_file(trained, 
 def test_devices_share_the_work_and_memory_errors_halve_the_batch(trained_once, monkeypatch):
     recipe = find_members(trained_once.model_dir)[2].recipe
     network, task = noise_task(recipe, 50)
-    expected, forward, slots = (
-        predictor.Predictor(network, recipe, [CPU])(task.clips),
-        predictor.Predictor._forward,
-        set(),
-    )
+    expected = predictor.Predictor(network, recipe, [CPU])(task.clips)
+    forward = predictor.Predictor._forward
+    slots = set()
 
     def cramped(self, slot, clips, precision):
         slots.add(slot)
@@ -161,7 +168,8 @@ def test_devices_share_the_work_and_memory_errors_halve_the_batch(trained_once, 
         return forward(self, slot, clips, precision) * (1 if precision == "fp32" else np.inf)  # as if fp16 overflowed
 
     monkeypatch.setattr(predictor.Predictor, "_forward", cramped)
-    room, both = 3, predictor.Predictor(network, recipe, [CPU, CPU])
+    room = 3
+    both = predictor.Predictor(network, recipe, [CPU, CPU])
     np.testing.assert_allclose(both(task.clips), expected, atol=1e-5)
     assert slots == {0, 1}
     assert max(both.batch_sizes) <= 3

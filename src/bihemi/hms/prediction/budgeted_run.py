@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import torch
 
 from bihemi.errors import BihemiError, listing, one_line
@@ -27,6 +28,8 @@ _READING_SHARE = 0.8  # of a tight budget: one member on every row is worth more
 
 @dataclass
 class Outcome:
+    """An outcome says how many rows of the test set were predicted, by which members, and how long that took."""
+
     rows: int
     predicted: int = 0  # the others got the training prior
     unreadable: int = 0
@@ -44,20 +47,48 @@ def _member_logits(
     deadline: float,
     on_rows: Callable[[int], object],
 ) -> tuple[np.ndarray, float]:
-    """And the seconds that they took, without the loading, which does not grow with the test set.
+    """Return the member's logits, (n_clips, 6), and the seconds that they took.
 
-    A GPU that fails stays failed, so it is taken out of `devices`; the CPU is the last resort.
+    Rows that were not reached by the deadline are NaN. The seconds leave out the loading, which does not grow with the
+    test set. A GPU that fails stays failed, so it is taken out of `devices`; the CPU is the last resort.
     """
-    predictor, started = Predictor(member.load(), member.recipe, devices, cuts), time.perf_counter()
+    predictor = Predictor(member.load(), member.recipe, devices, cuts)
+    started = time.perf_counter()
     try:
-        return predictor(clips, deadline, on_rows), time.perf_counter() - started
+        logits = predictor(clips, deadline, on_rows)
+        return logits, time.perf_counter() - started
     except RuntimeError as error:
-        still = [device for device in usable_devices() if device in devices] or [CPU]
-        if still == devices or devices == [CPU]:
+        still_working = [device for device in usable_devices() if device in devices]
+        if not still_working:
+            still_working = [CPU]
+        if still_working == devices or devices == [CPU]:  # then no GPU is to blame
             raise
-        log.warning("a GPU failed (%s); going on with %s", one_line(error), listing(still))
-    devices[:] = still
+        log.warning("a GPU failed (%s); going on with %s", one_line(error), listing(still_working))
+    devices[:] = still_working
     return _member_logits(member, clips, cuts, devices, deadline, on_rows)
+
+
+def _read_test_set(
+    members: Sequence[Member], rows: pl.DataFrame, raw_dir: Path, clean_dir: Path, deadline: float
+) -> tuple[RowWindows, float]:
+    """Return the windows that the members need, as many as there is time to prepare, and the seconds that took."""
+    streams = list(dict.fromkeys(member.recipe.preprocessing for member in members))
+    one_of_each_group = {member.group: member for member in members}.values()
+    context = any(member.load().uses_context for member in one_of_each_group)
+    started = time.monotonic()
+    reading_deadline = started + _READING_SHARE * (deadline - started)
+    test_set = RowWindows(raw_dir, clean_dir, "test", rows, streams, context)
+    test_set.prepare(lambda: time.monotonic() < reading_deadline)
+    return test_set, time.monotonic() - started
+
+
+def _write_blend(
+    output: Path, ensemble: EnsembleSpec, rows: pl.DataFrame, predicted_rows: np.ndarray, logits: dict[str, np.ndarray]
+) -> None:
+    """Write the submission from the members' `logits` for the `predicted_rows`. The others get the training prior."""
+    probabilities = np.tile(ensemble.prior, (len(rows), 1))
+    probabilities[predicted_rows] = ensemble.combine(logits)
+    write_submission(output, rows["eeg_id"].to_numpy(), probabilities)
 
 
 def predict_test_set(
@@ -77,27 +108,27 @@ def predict_test_set(
     unreadable recording gets the training prior and a member that fails is left out.
     """
     deadline = time.monotonic() + budget_seconds
-    rows, members = read_test(raw_dir), ensemble.members
-    streams = list(dict.fromkeys(member.recipe.preprocessing for member in members))
-    context = any(member.load().uses_context for member in {member.group: member for member in members}.values())
-    preparing = time.monotonic()
-    test_set = RowWindows(raw_dir, clean_dir, "test", rows, streams, context)
-    test_set.prepare(lambda: time.monotonic() < preparing + _READING_SHARE * (deadline - preparing))
+    rows = read_test(raw_dir)
+    members = ensemble.members
+    test_set, prepare_seconds = _read_test_set(members, rows, raw_dir, clean_dir, deadline)
     test_set.report(keep_going)
-    outcome = Outcome(len(rows), unreadable=len(test_set.bad_eegs), prepare_seconds=time.monotonic() - preparing)
+    if not test_set.clips:
+        raise BihemiError(f"{raw_dir}: no row was predicted (no EEG is readable)")
+    outcome = Outcome(len(rows), unreadable=len(test_set.bad_eegs), prepare_seconds=prepare_seconds)
 
     readable = np.array(sorted(test_set.clips), int)
-    logits: dict[str, np.ndarray] = {}
-    group_seconds: dict[str, float] = {}
-    working, cuts = list(devices), SharedCuts([member.recipe for member in members])
+    logits: dict[str, np.ndarray] = {}  # of the members in the submission
+    group_seconds: dict[str, float] = {}  # what a group's last member took, and so what its next one will take
+    working_devices = list(devices)
+    cuts = SharedCuts([member.recipe for member in members])
     advance = counting(on_progress, len(members) * len(readable))
-    for member in members if len(readable) else []:
+    for member in members:
         began = time.monotonic()
         if began + group_seconds.get(member.group, 0) > deadline:
             continue
         try:
             clips = [test_set.clips[row][member.recipe.preprocessing] for row in readable]
-            result, seconds = _member_logits(member, clips, cuts, working, deadline, advance)
+            result, seconds = _member_logits(member, clips, cuts, working_devices, deadline, advance)
         except Exception as error:
             if not keep_going:
                 raise
@@ -105,23 +136,26 @@ def predict_test_set(
             outcome.failed.append(member.name)
             continue
         group_seconds[member.group] = time.monotonic() - began
+
         reached = np.isfinite(result).all(axis=1)
-        if not reached.all() and (logits or not reached.any()):
-            break
-        if not reached.all():
+        cut_short = not reached.all()
+        if cut_short:
+            have_submission = bool(logits)
+            no_rows_done = not reached.any()
+            if have_submission or no_rows_done:
+                break
             log.warning("time ran out in the first member; %d more rows get the training prior", (~reached).sum())
-            readable, result = readable[reached], result[reached]
-        logits[member.name], outcome.member_seconds[member.name] = result, seconds
-        probabilities = np.tile(ensemble.prior, (len(rows), 1))
-        probabilities[readable] = ensemble.combine(logits)
-        write_submission(output, rows["eeg_id"].to_numpy(), probabilities)
+            readable = readable[reached]
+            result = result[reached]
+        logits[member.name] = result
+        outcome.member_seconds[member.name] = seconds
+        _write_blend(output, ensemble, rows, readable, logits)
         log.info("%s: %d rows in %.1f s, %.1f a second", member.name, len(readable), seconds, len(readable) / seconds)
-        if not reached.all():
+        if cut_short:
             break
+
     if not logits:
-        cause = (
-            "no member finished a row; see the warnings, or allow more time" if len(readable) else "no EEG is readable"
-        )
+        cause = "no member finished a row; see the warnings, or allow more time"
         raise BihemiError(f"{raw_dir}: no row was predicted ({cause})")
     outcome.predicted = len(readable)
     outcome.left_out = [member.name for member in members if member.name not in logits]

@@ -23,13 +23,20 @@ SHORTEST_SECONDS = 10
 _MOST_THREADS = 8
 
 
-def _ready(*entries: cache.Entry) -> int:
-    """Cache what is missing of one file's entries, and return its length."""
-    if missing := [entry for entry in entries if cache.cached_length(entry) is None]:
+def _cache_and_check(entries: list[cache.Entry]) -> int:
+    """Cache what is missing of one raw file's entries, and return its length in frames or rows.
+
+    An EEG that is too short or has no samples is an error.
+    """
+    missing = [entry for entry in entries if cache.cached_length(entry) is None]
+    if missing:
         cache.build(*missing)
-    length = cache.cached_length(entries[0]) or 0
+    length = cache.cached_length(entries[0])
+    if length is None:
+        length = 0
     for entry in entries:
-        if not (stream := entry.preprocessing):
+        stream = entry.preprocessing
+        if stream is None:
             continue
         if length < SHORTEST_SECONDS * FRAME_RATE:
             raise BihemiError(f"{entry}: only {length / FRAME_RATE:g} s long, under the {SHORTEST_SECONDS} s needed")
@@ -38,8 +45,35 @@ def _ready(*entries: cache.Entry) -> int:
     return length
 
 
+def _try_to_cache(entries: list[cache.Entry], row: int, problems: dict[int, str]) -> int | None:
+    """Cache one raw file's entries and return its length, or note the row's problem and return None."""
+    try:
+        return _cache_and_check(entries)
+    except BihemiError as error:
+        problems[row] = str(error)
+    except Exception as error:  # whatever is in one hidden file, it must not cost the submission
+        problems[row] = f"{entries[0]}: {type(error).__name__}: {one_line(error)}"
+    return None
+
+
+def _warn_of_unit(raw_file: Path, clip: Clip, stream: Preprocessing) -> None:
+    """Warn if a window is not of the size of EEG in microvolts. It is cut for this, so a cached one is judged too."""
+    millivolts = cut_windows([clip], View(stream, (0, WINDOW_FRAMES), context=False)).signal.numpy()
+    typical = 1000 * float(np.median(millivolts.std(axis=-1)))
+    warn_if_implausible(raw_file, typical, "the competition's EEGs hold microvolts, so convert it if it holds volts")
+
+
 class RowWindows:
-    """`rows` have the ids and offsets of train.csv, and `split` says whose files those are: "train" or "test"."""
+    """This finds the window of each row of a table in the cache. After `prepare`, `clips` has the readable ones.
+
+    Args:
+        raw_dir: The folder of the competition's data.
+        clean_dir: The folder of the cache.
+        split: Whose files the rows name: "train" or "test".
+        rows: A table with the ids and offsets of train.csv.
+        streams: The streams of the EEG that the members read.
+        context: Whether any member reads the 10-minute spectrogram.
+    """
 
     def __init__(
         self,
@@ -50,47 +84,45 @@ class RowWindows:
         streams: list[Preprocessing],
         context: bool,
     ) -> None:
-        folders, self.is_test = (raw_dir, clean_dir, split), split == "test"
-        self.eegs = {stream: cache.entries_for(*folders, rows["eeg_id"], stream) for stream in streams}
-        self.spectrograms = cache.entries_for(*folders, rows["spectrogram_id"], None) if context else {}
-        for stream in (*streams, *[None] * context):
+        self.is_test = split == "test"
+        self.eegs = {stream: cache.entries_for(raw_dir, clean_dir, split, rows["eeg_id"], stream) for stream in streams}
+        self.spectrograms: dict[int, cache.Entry] = {}
+        if context:
+            self.spectrograms = cache.entries_for(raw_dir, clean_dir, split, rows["spectrogram_id"], None)
+        for stream in cache.streams_to_cache(streams, context):
             cache.clear_if_code_changed(cache.stream_folder(clean_dir / split, stream), stream)
         self.ids = rows.select("eeg_id", "spectrogram_id").rows()
-        self.places = cache.clips_for(rows, self.eegs[streams[0]], {})  # where in its files each window begins
+        self.starts = cache.clips_for(rows, self.eegs[streams[0]], {})  # where in its files each window begins
         self.clips: dict[int, dict[Preprocessing, Clip]] = {}  # by row, for the readable ones
-        self.bad_eegs: dict[int, str] = {}
+        self.bad_eegs: dict[int, str] = {}  # the problem, by row
         self.bad_spectrograms: dict[int, str] = {}
 
     def _prepare_row(self, row: int) -> None:
-        def attempt(problems: dict[int, str], *entries: cache.Entry) -> int | None:
-            try:
-                return _ready(*entries)
-            except BihemiError as error:
-                problems[row] = str(error)
-            except Exception as error:  # whatever is in one hidden file, it must not cost the submission
-                problems[row] = f"{entries[0]}: {type(error).__name__}: {one_line(error)}"
-            return None
+        """Cache a row's files, and note its clip in each stream or else its problem."""
+        eeg_id, spectrogram_id = self.ids[row]
+        context_path = None
+        context = self.spectrograms.get(spectrogram_id)
+        if context and _try_to_cache([context], row, self.bad_spectrograms):
+            context_path = context.path
 
-        eeg, spectrogram = self.ids[row]
-        context = self.spectrograms.get(spectrogram)
-        context_path = context.path if context and attempt(self.bad_spectrograms, context) else None
-        entries = {stream: by_id[eeg] for stream, by_id in self.eegs.items()}
-        if (frames := attempt(self.bad_eegs, *entries.values())) is None:
+        entries = {stream: by_id[eeg_id] for stream, by_id in self.eegs.items()}
+        frames = _try_to_cache(list(entries.values()), row, self.bad_eegs)
+        if frames is None:
             return
-        source = next(iter(entries.values())).source
-        recordings: Mapping[Preprocessing, Path | np.ndarray] = {stream: each.path for stream, each in entries.items()}
-        place = self.places[row]._replace(spectrogram=context_path, alone=self.is_test)
-        if place.start_frame and frames < place.start_frame + WINDOW_FRAMES:
-            self.bad_eegs[row] = f"{source}: it ends before its window at {place.start_frame / FRAME_RATE:g} s does"
+        first_stream = next(iter(entries))
+        raw_file = entries[first_stream].source
+        clip = self.starts[row]._replace(spectrogram=context_path, alone=self.is_test)
+        if clip.start_frame and frames < clip.start_frame + WINDOW_FRAMES:
+            self.bad_eegs[row] = f"{raw_file}: it ends before its window at {clip.start_frame / FRAME_RATE:g} s does"
             return
+
+        encoded: Mapping[Preprocessing, Path | np.ndarray] = {stream: entry.path for stream, entry in entries.items()}
         if frames < WINDOW_FRAMES:
-            log.warning("%s: only %g s long; mirrored out to 50 s", source, frames / FRAME_RATE)
-            recordings = encode_all(mirror_to_window(cache.read_eeg(source)), entries)
-        self.clips[row] = {stream: place._replace(eeg=each) for stream, each in recordings.items()}
-        stream, clip = next(iter(self.clips[row].items()))
-        millivolts = cut_windows([clip], View(stream, (0, WINDOW_FRAMES), context=False)).signal.numpy()
-        typical = 1000 * float(np.median(millivolts.std(axis=-1)))
-        warn_if_implausible(source, typical, "the competition's EEGs hold microvolts, so convert it if it holds volts")
+            log.warning("%s: only %g s long; mirrored out to 50 s", raw_file, frames / FRAME_RATE)
+            encoded = encode_all(mirror_to_window(cache.read_eeg(raw_file)), entries)
+        self.clips[row] = {stream: clip._replace(eeg=eeg) for stream, eeg in encoded.items()}
+        judged_stream = next(iter(encoded))
+        _warn_of_unit(raw_file, self.clips[row][judged_stream], judged_stream)
 
     def prepare(self, has_time: Callable[[], bool] = lambda: True) -> None:
         """Read the first row, and the others for as long as there is time."""
@@ -99,17 +131,20 @@ class RowWindows:
             if row == 0 or has_time():
                 self._prepare_row(row)
 
-        for entries in (*self.eegs.values(), self.spectrograms):
+        for entries in [*self.eegs.values(), self.spectrograms]:
             cache.remove_stale(list(entries.values()))
         with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
             list(pool.map(in_time, range(len(self.ids))))
 
     @property
     def problems(self) -> list[str]:
-        by_row = (found[row] for found in (self.bad_eegs, self.bad_spectrograms) for row in sorted(found))
-        return list(dict.fromkeys(by_row))
+        """Return each problem once, in the order of the rows, with those of EEGs before those of spectrograms."""
+        of_eegs = [self.bad_eegs[row] for row in sorted(self.bad_eegs)]
+        of_spectrograms = [self.bad_spectrograms[row] for row in sorted(self.bad_spectrograms)]
+        return list(dict.fromkeys(of_eegs + of_spectrograms))
 
     def report(self, keep_going: bool) -> None:
+        """Raise if a file is unreadable, or with `keep_going` warn of it. Rows left for lack of time get a warning."""
         problems = self.problems
         if problems and not keep_going:
             raise BihemiError("\n".join(f"{problem} (--keep-going predicts without it)" for problem in problems))
@@ -121,5 +156,6 @@ class RowWindows:
             )
         if self.bad_spectrograms:
             log.warning("%d spectrograms are unreadable; their context is masked", len(self.bad_spectrograms))
-        if late := len(self.ids) - len(self.clips) - len(self.bad_eegs):
-            log.warning("no time to read %d recordings; they get the training prior", late)
+        n_unread = len(self.ids) - len(self.clips) - len(self.bad_eegs)
+        if n_unread:
+            log.warning("no time to read %d recordings; they get the training prior", n_unread)
