@@ -1,4 +1,4 @@
-"""Target against non-target in single trials."""
+"""The `erp` command tells the responses to targets from those to non-targets, in single trials."""
 
 import json
 import logging
@@ -15,12 +15,16 @@ from bihemi.storage.fingerprint import file_stamp, fingerprint
 from bihemi.storage.settings import load_settings
 
 if TYPE_CHECKING:
-    from bihemi.erp.reading import Reading
+    from bihemi.erp.classifier import Classifier
+    from bihemi.erp.reading import Reading, Trials
 
 log = logging.getLogger(__name__)
 
+_SESSIONS_TO_ROTATE = 4  # one trains, one validates and two test, as in PLNet's paper
+
 
 def _predict(model: Path, path: Path | None, reading: "Reading", as_json: bool) -> None:
+    """Print the probability that a saved model gives to each trial of a recording, or of a folder of them."""
     from bihemi.erp.classifier import Classifier
     from bihemi.erp.reading import read_trials
     from bihemi.tables.reading import csv_text
@@ -32,13 +36,37 @@ def _predict(model: Path, path: Path | None, reading: "Reading", as_json: bool) 
     if not trials.origins:
         raise BihemiError(f"{path}: every trial touches a gap or an end of its recording; export more around them")
     header = ["file", "onset_seconds", "marked_target", "target_probability"]
-    columns = zip(trials.origins, trials.is_target.tolist(), classifier(trials.microvolts).tolist(), strict=True)
-    rows = [[str(file), onset, marked, probability] for (file, onset), marked, probability in columns]
-    print(
-        json.dumps([dict(zip(header, row, strict=True)) for row in rows])
-        if as_json
-        else csv_text(header, rows).rstrip()
-    )
+    marks = trials.is_target.tolist()
+    probabilities = classifier(trials.microvolts).tolist()
+    rows = []
+    for (file, onset), marked, probability in zip(trials.origins, marks, probabilities, strict=True):
+        rows.append([str(file), onset, marked, probability])
+    if as_json:
+        records = [dict(zip(header, row, strict=True)) for row in rows]
+        print(json.dumps(records))
+    else:
+        print(csv_text(header, rows).rstrip())
+
+
+def _draw_pictures(folder: Path, trials: "Trials", classifiers: dict[str, "Classifier"]) -> None:
+    """Draw the mean ERPs and, if PLNet is among the classifiers, what it looks at."""
+    from bihemi.erp import explain
+    from bihemi.storage.images import png
+
+    write_bytes(folder / "erps.png", png(explain.erp_figure(trials)))
+    if "plnet" in classifiers:
+        plnet = classifiers["plnet"]
+        write_bytes(folder / "scalp-maps.png", png(explain.map_figure(plnet)))
+        write_bytes(folder / "saliency.png", png(explain.saliency_figure(plnet, trials)))
+
+
+def _print_scores(scores: dict[str, dict[str, float]], as_json: bool) -> None:
+    """Print each model's scores, as JSON or as a row of a table."""
+    if as_json:
+        print(json.dumps(scores, indent=2))
+        return
+    rows = [[model, *model_scores.values()] for model, model_scores in scores.items()]
+    o.print_table(["model", "TPR", "FPR", "F1", "AUC", "parameters"], rows, digits=3)
 
 
 def erp(
@@ -68,46 +96,40 @@ def erp(
     unit: o.Unit = None,
 ) -> None:
     """Compare PLNet with seven other ERP classifiers, and combine them."""
-    from bihemi.erp import explain
     from bihemi.erp.comparison import compare
     from bihemi.erp.reading import Reading, join, read_sessions
     from bihemi.erp.recipe import BUILTIN, ENSEMBLE, ErpRecipe
     from bihemi.erp.simulator import simulate
-    from bihemi.storage.images import png
     from bihemi.training.recipes import load_recipe
 
     reading = Reading(target, non_target, sfreq, marker_column, tuple(exclude or ()), unit)
     if predict_with:
-        return _predict(predict_with, folder, reading, as_json)
-    settings, resolved = (
-        load_settings(settings_file),
-        load_recipe(ErpRecipe, recipe, BUILTIN, o.with_epochs(overrides, epochs)),
-    )
+        _predict(predict_with, folder, reading, as_json)
+        return
+    settings = load_settings(settings_file)
+    erp_recipe = load_recipe(ErpRecipe, recipe, BUILTIN, o.with_epochs(overrides, epochs))
     if folder is None:
         folder = settings.clean_data_dir / "erp-simulated"
         log.info("no DIR was given, so this is simulated data, in %s", folder)
         simulate(folder)
     sessions = read_sessions(folder, reading)
-    protocol = protocol or ("rotate" if len(sessions) >= 4 else "leave-one-out")
-    scores, finals = compare(sessions, resolved, protocol, device=device, workers=jobs or 0)
+    if protocol is None:
+        protocol = "rotate" if len(sessions) >= _SESSIONS_TO_ROTATE else "leave-one-out"
+    scores, classifiers = compare(sessions, erp_recipe, protocol, device=device, workers=jobs or 0)
 
     trials = join(sessions)
     stamps = [file_stamp(file) for file in trials.files]
-    name = f"{folder.resolve().name}-{fingerprint([stamps, asdict(reading), asdict(resolved)], 6)}"
-    models, pictures = settings.model_dir / "erp" / name, settings.logs_dir / "erp" / name
-    for model, classifier in finals.items():
-        classifier.save(models / f"{model}.safetensors")
-    write_json(pictures / f"scores-{protocol}.json", scores)
-    write_bytes(pictures / "erps.png", png(explain.erp_figure(trials)))
-    if "plnet" in finals:
-        write_bytes(pictures / "scalp-maps.png", png(explain.map_figure(finals["plnet"])))
-        write_bytes(pictures / "saliency.png", png(explain.saliency_figure(finals["plnet"], trials)))
-    if as_json:
-        print(json.dumps(scores, indent=2))
-    else:
-        o.print_table(
-            ["model", "TPR", "FPR", "F1", "AUC", "parameters"], [[m, *each.values()] for m, each in scores.items()], 3
-        )
-    log.info("means over %d folds (%s); pictures are in %s", len(sessions), protocol, pictures)
-    advised = models / f"{ENSEMBLE if ENSEMBLE in finals else resolved.members[0]}.safetensors"
-    o.next_step(f"bihemi erp NEW_FILE --predict-with {advised}")
+    study_hash = fingerprint([stamps, asdict(reading), asdict(erp_recipe)], 6)
+    study_name = f"{folder.resolve().name}-{study_hash}"
+    model_dir = settings.model_dir / "erp" / study_name
+    logs_dir = settings.logs_dir / "erp" / study_name
+    for model, classifier in classifiers.items():
+        classifier.save(model_dir / f"{model}.safetensors")
+    write_json(logs_dir / f"scores-{protocol}.json", scores)
+    _draw_pictures(logs_dir, trials, classifiers)
+
+    _print_scores(scores, as_json)
+    log.info("means over %d folds (%s); pictures are in %s", len(sessions), protocol, logs_dir)
+    advised_model = ENSEMBLE if ENSEMBLE in classifiers else erp_recipe.members[0]
+    advised_file = model_dir / f"{advised_model}.safetensors"
+    o.next_step(f"bihemi erp NEW_FILE --predict-with {advised_file}")

@@ -1,4 +1,4 @@
-"""Continuous event detection."""
+"""The `grasp` command detects events, such as the phases of a hand's movement, in continuous EEG."""
 
 import json
 import logging
@@ -16,6 +16,29 @@ from bihemi.storage.settings import load_settings
 log = logging.getLogger(__name__)
 
 _DEFAULT_JOBS = 2  # each holds one subject; at the competition's size two fit in 16 GB
+_DEFAULT_SFREQ = 500.0  # the competition's
+
+
+def _print_scores(scores: dict[str, dict[str, float]], as_json: bool) -> None:
+    """Print the AUCs, which are keyed by `validation` or `test` and then by `level/model`.
+
+    An AUC that is undefined, because no event occurred, is printed as null or as a dash.
+    """
+    printable = {}
+    for split, aucs in scores.items():
+        printable[split] = {name: None if math.isnan(auc) else auc for name, auc in aucs.items()}
+    if as_json:
+        print(json.dumps(printable, indent=2))
+        return
+    if not printable:
+        return
+    columns = list(printable.values())
+    rows = []
+    for name in columns[0]:
+        level, model = name.split("/")
+        rows.append([level, model, *(column[name] for column in columns)])
+    header = ["level", "model", *(f"{split} AUC" for split in printable)]
+    o.print_table(header, rows, digits=3)
 
 
 def grasp(
@@ -40,34 +63,34 @@ def grasp(
     from bihemi.grasp.stack import Stack, predict
     from bihemi.training.recipes import load_recipe
 
-    settings, scores = load_settings(settings_file), {}
+    settings = load_settings(settings_file)
+    scores = {}
     jobs = jobs or min(_DEFAULT_JOBS, os.cpu_count() or 1)
     if predict_with:
         stack = Stack.load(predict_with)
         if folder is None or sfreq not in (None, stack.sfreq):
             raise BihemiError(f"{predict_with}: give it a file or folder to predict, recorded at {stack.sfreq:g} Hz")
-        test = find_series(folder / "test" if (folder / "test").is_dir() else folder)
+        test_dir = folder / "test"
+        test = find_series(test_dir if test_dir.is_dir() else folder)
     else:
-        resolved = load_recipe(GraspRecipe, recipe or ("grasp" if folder else "grasp-light"), BUILTIN, overrides or [])
-        sfreq = sfreq or 500.0
+        default_recipe = "grasp" if folder else "grasp-light"
+        grasp_recipe = load_recipe(GraspRecipe, recipe or default_recipe, BUILTIN, overrides or [])
+        sfreq = sfreq or _DEFAULT_SFREQ
         if folder is None:
             folder = settings.clean_data_dir / f"grasp-simulated-{sfreq:g}"
             log.info("no DIR was given, so this is simulated data, in %s", folder)
             simulate(folder, sfreq)
-        train, test = find_series(folder / "train"), find_series(folder / "test")
-        planned = plan_stack(train, resolved, sfreq, settings.model_dir / "grasp")
+        train = find_series(folder / "train")
+        test = find_series(folder / "test")
+        planned = plan_stack(train, grasp_recipe, sfreq, settings.model_dir / "grasp")
         stack, scores["validation"] = fit_stack(planned, train, device=device, workers=jobs)
+
     output = output or settings.submission_dir / "grasp-submission.csv"
-    if on_test := predict(stack, test, settings.clean_data_dir / "grasp" / stack.folder.name, output, jobs):
-        scores["test"] = on_test
-    known = {
-        mode: {name: None if math.isnan(auc) else auc for name, auc in each.items()} for mode, each in scores.items()
-    }
-    if as_json:
-        print(json.dumps(known, indent=2))
-    elif known:
-        rows = [[*name.split("/"), *(each[name] for each in known.values())] for name in next(iter(known.values()))]
-        o.print_table(["level", "model", *(f"{mode} AUC" for mode in known)], rows, 3)
+    cache_dir = settings.clean_data_dir / "grasp" / stack.folder.name
+    test_scores = predict(stack, test, cache_dir, output, jobs)
+    if test_scores:
+        scores["test"] = test_scores
+    _print_scores(scores, as_json)
     log.info("wrote %s", output)
     if not predict_with:
         o.next_step(f"bihemi grasp NEW_FILE --predict-with {stack.folder}")
