@@ -1,6 +1,10 @@
-"""The Grasp-and-Lift stack on real cued fist movements. Arguments are passed on to `bihemi grasp`."""
+"""The Grasp-and-Lift stack on real cued fist movements.
 
-import sys
+`--recipe` may be repeated, and the recipes then share what they have in common. Other arguments are passed on to
+`bihemi grasp`.
+"""
+
+import argparse
 import tempfile
 from pathlib import Path
 
@@ -32,21 +36,32 @@ def convert(folder: Path) -> None:
             )
 
 
-def main() -> None:
-    with tempfile.TemporaryDirectory() as scratch:
-        root = Path(scratch)
-        convert(root / "data")
-        run = bihemi("grasp", root / "data", "--sfreq", SFREQ, *sys.argv[1:], "--settings", settings_in(root, root))
-        submission = pl.read_csv(root / "outputs/submission/grasp-submission.csv")
-        truth = pl.concat(pl.read_csv(path) for path in sorted(root.glob("data/test/*_events.csv")))
+def report(root: Path, recipe: str, arguments: list[str]) -> None:
+    """Fit one recipe to the data in `root`, and print its scores."""
+    options = ["--recipe", recipe, "--sfreq", SFREQ, *arguments, "--settings", settings_in(root, root)]
+    run = bihemi("grasp", root / "data", *options)
+    submission = pl.read_csv(root / "outputs/submission/grasp-submission.csv")
+    truth = pl.concat(pl.read_csv(path) for path in sorted(root.glob("data/test/*_events.csv")))
     rows = submission.join(truth, on="id").with_columns(subject=pl.col("id").str.extract(r"subj(\d+)"))
     aucs = {
         subject: roc_auc_score(own.select(f"{name}_right" for name in EVENTS), own.select(*EVENTS))
         for (subject,), own in sorted(rows.partition_by("subject", as_dict=True).items())
     }
+    print(f"recipe {recipe}")
     print(run.out + ", ".join(f"subject {subject}: {auc:.3f}" for subject, auc in aucs.items()))
     print(f"the mean over subjects, as the baseline is scored: {np.mean(list(aucs.values())):.3f}")
-    print(f"{run.seconds / 60:.1f} minutes")
+    print(f"{run.seconds / 60:.1f} minutes", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("--recipe", action="append", help="Default: grasp.")
+    options, passed_on = parser.parse_known_args()
+    with tempfile.TemporaryDirectory() as scratch:
+        root = Path(scratch)
+        convert(root / "data")
+        for recipe in options.recipe or ["grasp"]:
+            report(root, recipe, passed_on)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,8 @@
 """Fit the three levels, in validation mode and in test mode."""
 
 import logging
-from dataclasses import asdict, replace
+import shutil
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,11 +13,12 @@ from bihemi.grasp.features import BANK_HZ, event_onsets, fits_rate
 from bihemi.grasp.history import held_shares
 from bihemi.grasp.level1 import fit_level1, level1_logits
 from bihemi.grasp.level2 import Outputs, fit_level2, level2_probabilities
-from bihemi.grasp.level3 import fit_level3, level3_probabilities
+from bihemi.grasp.level3 import draw_subsets, fit_level3, level3_probabilities
 from bihemi.grasp.reading import Series, column_names, read_events, read_signal
 from bihemi.grasp.recipe import GraspRecipe
 from bihemi.grasp.stack import Stack, read_part, stored
 from bihemi.progress import with_progress
+from bihemi.storage.atomic import atomic
 from bihemi.storage.fingerprint import file_stamp, fingerprint
 from bihemi.storage.text import first_bytes
 from bihemi.training.arrays import Arrays
@@ -26,6 +28,12 @@ from bihemi.training.parallel import results_or_raise, run_jobs
 log = logging.getLogger(__name__)
 
 _HALVES = (0, 1)  # each subject's last two training series: 7 and 8 in the competition
+
+
+def _folder_name(train: list[Series], recipe: GraspRecipe, sfreq: float) -> str:
+    files = [path for series in train for path in (series.data, series.events) if first_bytes(path)]
+    stamps = [file_stamp(path) for path in files]
+    return f"{recipe.name}-{fingerprint([recipe.fingerprinted(), sfreq, stamps], 6)}"
 
 
 def plan_stack(train: list[Series], recipe: GraspRecipe, sfreq: float, model_dir: Path) -> Stack:
@@ -40,20 +48,54 @@ def plan_stack(train: list[Series], recipe: GraspRecipe, sfreq: float, model_dir
             raise BihemiError(
                 f"{train[0].data.parent}: subject {subject} has {count} series; the levels need 3 or more"
             )
-    files = [path for series in train for path in (series.data, series.events) if first_bytes(path)]
+    folder = model_dir / _folder_name(train, recipe, sfreq)
     level1 = [name for name in recipe.level1 if fits_rate(name.partition(".")[0], sfreq)]
-    level2 = [name for name, model in recipe.level2.items() if any(each.startswith(model.inputs) for each in level1)]
-    if dropped := [name for name in (*recipe.level1, *recipe.level2) if name not in (*level1, *level2)]:
+    used = recipe.used_level2
+    level2 = [name for name, model in used.items() if any(each.startswith(model.inputs) for each in level1)]
+    dropped = [name for name in (*recipe.level1, *used) if name not in (*level1, *level2)]
+    if dropped:
         log.warning("at %g Hz there is no band for %s; left out", sfreq, listing(dropped))
     if not level2:
         raise BihemiError(f"recipe {recipe.name}: none of its models can run at {sfreq:g} Hz; choose lower bands")
-    name = f"{recipe.name}-{fingerprint([asdict(recipe), sfreq, [file_stamp(path) for path in files]], 6)}"
-    channels, events = column_names(train[0].data), column_names(train[0].events)
-    return Stack(model_dir / name, recipe, sfreq, subjects, channels, events, level1, level2)
+    channels = column_names(train[0].data)
+    events = column_names(train[0].events)
+    subsets = draw_subsets(len(level2), recipe.level3_bags, recipe.seed)
+    return Stack(folder, recipe, sfreq, subjects, channels, events, level1, level2, level3_subsets=subsets)
 
 
 def _validation_path(stack: Stack, name: str) -> Path:
     return stack.folder / "validation" / f"{name}.safetensors"
+
+
+def _shared_parts(stack: Stack, other: Stack, train: list[Series]) -> list[Path]:
+    """List the files of `other` that `stack` would compute again, from the same data by the same recipe."""
+    ours = stack.recipe
+    upper_levels = {key: getattr(ours, key) for key in ("name", "level2", "level3", "level3_inputs", "level3_bags")}
+    same_recipe = other.level1 == stack.level1 and vars(other.recipe) | upper_levels == vars(ours)
+    same_files = other.folder.name == _folder_name(train, other.recipe, stack.sfreq)
+    if not (same_recipe and same_files and other.channels == stack.channels):
+        return []
+    parts = []
+    for subject in stack.subjects:
+        parts += [other.level1_path(subject), _validation_path(other, f"subj{subject}")]
+    for name in stack.level2:
+        if other.recipe.level2.get(name) == ours.level2[name]:
+            parts += [other.level2_path(name), _validation_path(other, f"level2-{name}")]
+    return [path for path in parts if path.exists()]
+
+
+def _copy_shared_parts(stack: Stack, train: list[Series]) -> None:
+    """Copy what finished stacks beside this one have fitted already, so that another level 3 costs little."""
+    for folder in sorted(stack.folder.parent.glob("*")):
+        try:
+            other = Stack.load(folder)
+        except BihemiError:  # it is unfinished, or no stack
+            continue
+        for source in _shared_parts(stack, other, train):
+            target = stack.folder / source.relative_to(folder)
+            if not target.exists():
+                with atomic(target) as temporary:
+                    shutil.copyfile(source, temporary)
 
 
 def fit_subject(stack: Stack, train: list[Series], device: Wanted, subject: int) -> None:
@@ -115,6 +157,7 @@ def fit_stack(
 ) -> tuple[Stack, dict[str, float]]:
     """The finished stack, which is also saved, and its validation scores."""
     device, _ = plan_workers(device, workers, on_cpu=0)
+    _copy_shared_parts(stack, train)
     first = run_jobs(partial(fit_subject, stack, train, device), stack.subjects, workers=workers)
     results_or_raise(with_progress(first, "level 1", len(stack.subjects)))
     second = run_jobs(partial(fit_second, stack, device), stack.level2, workers=workers)
@@ -124,10 +167,10 @@ def fit_stack(
     shares = [np.concatenate([each.shares for each in half if each.shares is not None]) for half in halves]
 
     def third(probabilities: np.ndarray, truth: np.ndarray) -> dict[str, list[float]]:
-        return fit_level3(probabilities, truth) if stack.recipe.level3 else {}
+        return fit_level3(probabilities, truth, stack.level3_subsets) if stack.recipe.level3 else {}
 
     def validate_third(half: int) -> Arrays:
-        return level3_probabilities(third(level2[1 - half], shares[1 - half]), level2[half])
+        return level3_probabilities(third(level2[1 - half], shares[1 - half]), level2[half], stack.level3_subsets)
 
     both, truth = np.concatenate(level2, axis=1), np.concatenate(shares)
     weights = stored(

@@ -11,7 +11,7 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from bihemi.ensemble.bagging import draw_bags
 from bihemi.grasp import features
 from bihemi.grasp.history import held_shares, lags_for, running_mean
-from bihemi.grasp.networks import Inputs, fit_network, network_logits
+from bihemi.grasp.networks import Architecture, Inputs, fit_network, network_logits
 from bihemi.grasp.recipe import BANDS, LEVEL1_NETWORKS, GraspRecipe
 from bihemi.training.arrays import Arrays, nested, part
 from bihemi.training.gpu_locks import Wanted
@@ -126,9 +126,8 @@ def fit_level1(
         inputs, margins = reader.sequences(name), np.tile(fitted["prior"], (len(shares), 1))
         n_bags, fraction = (1, 1.0) if name == "gru" else (recipe.level1_bags, 0.7)
         for bag, rows in enumerate(draw_bags(len(shares), n_bags, fraction, np.random.default_rng(recipe.seed))):
-            fitted |= nested(
-                f"{name}/{bag}", fit_network(name, inputs, rows, shares, margins, recipe, recipe.seed + bag, device)
-            )
+            weights = fit_network(Architecture(name), inputs, rows, shares, margins, recipe, recipe.seed + bag, device)
+            fitted |= nested(f"{name}/{bag}", weights)
         del inputs
     return fitted
 
@@ -143,10 +142,8 @@ def level1_logits(
         if name in LEVEL1_NETWORKS:
             inputs = reader.sequences(name)
             bags = [part(f"{name}/{bag}", fitted) for bag in range(1 if name == "gru" else recipe.level1_bags)]
-            logits.append(
-                fitted["prior"]
-                + np.mean([network_logits(name, bag, inputs, len(positions), recipe) for bag in bags], 0)
-            )
+            of_bags = [network_logits(Architecture(name), bag, inputs, len(positions), recipe) for bag in bags]
+            logits.append(fitted["prior"] + np.mean(of_bags, axis=0))
         else:
             own = part(name, fitted)
             logits.append(

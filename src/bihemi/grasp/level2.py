@@ -13,7 +13,7 @@ from scipy.special import expit
 from bihemi.ensemble.bagging import draw_bags
 from bihemi.ensemble.stacking import non_negative_logistic
 from bihemi.grasp.history import Tape, lags_for, running_mean
-from bihemi.grasp.networks import fit_network, network_logits
+from bihemi.grasp.networks import Architecture, fit_network, network_logits
 from bihemi.grasp.recipe import GraspRecipe, Level2Model
 from bihemi.training.arrays import Arrays, nested, part
 from bihemi.training.gpu_locks import Wanted
@@ -72,6 +72,10 @@ class _Inputs:
         )
 
 
+def _architecture(model: Level2Model) -> Architecture:
+    return Architecture(model.kind, model.layers, prelu=model.activation == "prelu")
+
+
 def _fit_blend(x: np.ndarray, shares: np.ndarray, rate: float) -> np.ndarray:
     """(n_models + 1, n_events). The penalty is per second of data, so that it does not depend on the output rate."""
     columns = []
@@ -116,7 +120,7 @@ def fit_level2(
                 own[f"trees{event}"] = np.frombuffer(booster.save_raw("ubj"), np.uint8)
         else:
             weights = fit_network(
-                model.kind,
+                _architecture(model),
                 partial(inputs.sequences, models=models),
                 rows,
                 shares,
@@ -145,8 +149,7 @@ def level2_probabilities(
                 booster = xgboost.Booster({"nthread": 1}, model_file=bytearray(own[f"trees{event}"]))
                 logits[:, event] = booster.predict(matrix, output_margin=True)
         else:
-            logits += network_logits(
-                model.kind, part("network", own), partial(inputs.sequences, models=own["models"]), n_rows, recipe
-            )
+            sequences = partial(inputs.sequences, models=own["models"])
+            logits += network_logits(_architecture(model), part("network", own), sequences, n_rows, recipe)
         bags.append(expit(logits))
     return np.array(bags, np.float32).mean(axis=0)

@@ -1,6 +1,7 @@
 """Train and run an event network on the past of a tape; levels 1 and 2 both do."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -14,6 +15,15 @@ from bihemi.training.gpu_locks import Wanted, claim_device
 from bihemi.training.loop import Batch, fit, shuffled_batches
 
 Inputs = Callable[[np.ndarray], np.ndarray]  # row numbers to (n_rows, steps, features)
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """An event network has a body of this `kind`, and then `n_layers` dense layers with ReLU or PReLU."""
+
+    kind: str
+    n_layers: int = 1
+    prelu: bool = False
 
 
 class _EventTask:
@@ -35,13 +45,21 @@ class _EventTask:
         return {}
 
 
-def _build(kind: str, inputs: Inputs, n_events: int, recipe: GraspRecipe) -> EventNet:
+def _build(architecture: Architecture, inputs: Inputs, n_events: int, recipe: GraspRecipe) -> EventNet:
     _, n_steps, n_features = inputs(np.zeros(1, int)).shape
-    return EventNet(kind, n_steps, n_features, n_events, recipe.width)
+    return EventNet(
+        architecture.kind,
+        n_steps,
+        n_features,
+        n_events,
+        recipe.width,
+        n_layers=architecture.n_layers,
+        prelu=architecture.prelu,
+    )
 
 
 def fit_network(
-    kind: str,
+    architecture: Architecture,
     inputs: Inputs,
     rows: np.ndarray,
     shares: np.ndarray,
@@ -53,13 +71,13 @@ def fit_network(
     """Learn, on `rows`, what to add to the logits `margins` to predict `shares`."""
     with claim_device(device) as place:
         torch.manual_seed(seed)
-        network = _build(kind, inputs, shares.shape[1], recipe)
+        network = _build(architecture, inputs, shares.shape[1], recipe)
         task = _EventTask(inputs, rows, shares, margins, recipe.training.batch_size)
         fit(
             network,
             task,
             recipe.training,
-            name=kind,
+            name=architecture.kind,
             seed=seed,
             device=place,
             memory_remedy="a smaller training.batch_size",
@@ -67,6 +85,9 @@ def fit_network(
     return network_arrays(network)
 
 
-def network_logits(kind: str, arrays: Arrays, inputs: Inputs, n_rows: int, recipe: GraspRecipe) -> np.ndarray:
+def network_logits(
+    architecture: Architecture, arrays: Arrays, inputs: Inputs, n_rows: int, recipe: GraspRecipe
+) -> np.ndarray:
     """What a network from `fit_network` adds to the margins, (n_rows, n_events)."""
-    return network_outputs(load_arrays(_build(kind, inputs, len(arrays["out.bias"]), recipe), arrays), inputs, n_rows)
+    network = _build(architecture, inputs, len(arrays["out.bias"]), recipe)
+    return network_outputs(load_arrays(network, arrays), inputs, n_rows)

@@ -1,9 +1,9 @@
 """Which models the stack has. docs/grasp.md explains each key."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from bihemi.errors import listing, require
 from bihemi.training.config import Schedule
@@ -28,9 +28,14 @@ class Level2Model:
     spacing: Literal["linear", "log"] = "linear"
     inputs: tuple[str, ...] = ("",)  # the level-1 models whose names start with one of these
     bagging: Literal["none", "subjects", "models"] = "none"
+    activation: Literal["relu", "prelu"] = "relu"  # of a network's dense layers
+    layers: int = 1  # how many dense layers a network has before its output
 
     def __post_init__(self) -> None:
         require(self.seconds >= 0 and self.points >= 1, "a level-2 model needs seconds from 0 and points from 1")
+        require(self.layers >= 1, "a level-2 model needs layers from 1")
+        if self.kind == "xgboost":
+            require(self.activation == "relu" and self.layers == 1, "activation and layers are for networks only")
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,8 @@ class GraspRecipe:
     trees: int = 60
     seed: int = 0
     training: Schedule = field(default_factory=Schedule)
+    level3_inputs: tuple[str, ...] = ()  # the level-2 models that are fitted and read; by default all
+    level3_bags: int = 1  # several level-3 models each read another subset of level 2, and are averaged
 
     def __post_init__(self) -> None:
         known = [f"{features}.{learner}" for features in FEATURE_SETS for learner in ("lda", "logistic")]
@@ -62,6 +69,7 @@ class GraspRecipe:
             self.level1_bags,
             self.level2_rows,
             self.level2_bags,
+            self.level3_bags,
             self.width,
             self.trees,
         )
@@ -75,3 +83,30 @@ class GraspRecipe:
                 any(each.startswith(model.inputs) for each in self.level1),
                 f"level2.{name}.inputs match no level-1 model",
             )
+        unknown = [name for name in self.level3_inputs if name not in self.level2]
+        require(not unknown, f"level3_inputs names {listing(unknown)}, which level2 does not have")
+        require(self.level3 or self.level3_bags == 1, "level3_bags needs level3 = true")
+
+    @property
+    def used_level2(self) -> dict[str, Level2Model]:
+        """These level-2 models are read by level 3, and no others are fitted."""
+        used = self.level3_inputs or self.level2
+        return {name: model for name, model in self.level2.items() if name in used}
+
+    def fingerprinted(self) -> dict[str, Any]:
+        """Return the values that a stack's folder is named after.
+
+        Some keys count only when they are set, so that stacks which were stored without them keep their folders.
+        """
+        values = _without_defaults(self, ("level3_inputs", "level3_bags"))
+        for name, model in self.level2.items():
+            values["level2"][name] = _without_defaults(model, ("activation", "layers"))
+        return values
+
+
+def _without_defaults(config: GraspRecipe | Level2Model, keys: tuple[str, ...]) -> dict[str, Any]:
+    values = asdict(config)
+    for key in keys:
+        if values[key] == getattr(type(config), key):
+            del values[key]
+    return values

@@ -54,6 +54,7 @@ class Stack:
     level1: list[str]  # the recipe's, less those whose band the sampling rate cannot hold
     level2: list[str]
     level3: dict[str, list[float]] = field(default_factory=dict)
+    level3_subsets: list[list[int]] = field(default_factory=list)  # places in `level2`, if level 3 has bags
 
     @property
     def step(self) -> int:
@@ -106,7 +107,8 @@ def _cached_prediction(stack: Stack, cache_dir: Path, series: Series) -> Arrays:
 def _submission_blocks(stack: Stack, predictions: dict[Series, Arrays]) -> Iterator[bytes]:
     for index, (series, arrays) in enumerate(predictions.items()):
         ids = read_signal(series, [])[1]
-        held = level3_probabilities(stack.level3, arrays["level2"])["final"].repeat(stack.step, axis=0)[: len(ids)]
+        final = level3_probabilities(stack.level3, arrays["level2"], stack.level3_subsets)["final"]
+        held = final.repeat(stack.step, axis=0)[: len(ids)]
         frame = pl.DataFrame({"id": ids} | dict(zip(stack.events, held.T, strict=True)))
         yield frame.write_csv(include_header=index == 0, float_precision=7).encode()
 
@@ -125,4 +127,4 @@ def predict(stack: Stack, test: list[Series], cache_dir: Path, output: Path, wor
     shares = np.concatenate([held_shares(each, np.arange(0, len(each), stack.step), stack.step) for each in truths])
     level2 = np.concatenate([arrays["level2"] for arrays in predictions.values()], axis=1)
     level1 = np.concatenate([arrays["level1"] for arrays in predictions.values()])
-    return stack.scores(shares, level1, level2, level3_probabilities(stack.level3, level2))
+    return stack.scores(shares, level1, level2, level3_probabilities(stack.level3, level2, stack.level3_subsets))

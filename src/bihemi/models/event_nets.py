@@ -6,7 +6,7 @@ kernels, numbers of filters and dropout rates are our own choice, small enough f
 
     input, the oldest step first   (batch, steps, features)
     dropout, body, flatten         (batch, a size that depends on the body)
-    linear, ReLU, dropout          (batch, width)
+    linear, ReLU or PReLU, dropout (batch, width), once or several times
     linear                         (batch, events), one logit each
 """
 
@@ -19,10 +19,21 @@ class EventNet(nn.Module):
     """One of the four networks. Its output layer starts at zero.
 
     `kind` chooses the body. `mlp` has none, `cnn-time` is one convolution over time that all features share, `cnn` is
-    one over time and all features, and `gru` is a GRU's last state.
+    one over time and all features, and `gru` is a GRU's last state. `n_layers` dense layers follow the body. With
+    `prelu`, each of their units learns a slope for negative inputs, where a ReLU has none.
     """
 
-    def __init__(self, kind: str, n_steps: int, n_features: int, n_events: int, width: int) -> None:
+    def __init__(
+        self,
+        kind: str,
+        n_steps: int,
+        n_features: int,
+        n_events: int,
+        width: int,
+        *,
+        n_layers: int = 1,
+        prelu: bool = False,
+    ) -> None:
         super().__init__()
         self.kind, self.dropout = kind, QuickDropout(0.3)
         kernel = min(5, n_steps)
@@ -38,7 +49,11 @@ class EventNet(nn.Module):
             shared = nn.Conv2d(1, 4, (1, kernel), (1, stride))
             self.body = nn.Sequential(nn.Unflatten(1, (1, n_features)), shared, QuickElu())
             size = 4 * n_features * positions
-        self.hidden = nn.Sequential(nn.Flatten(), nn.Linear(size, width), nn.ReLU(), QuickDropout(0.3))
+        self.hidden = nn.Sequential(nn.Flatten())
+        for _ in range(n_layers):
+            activation = nn.PReLU(width) if prelu else nn.ReLU()
+            self.hidden.extend([nn.Linear(size, width), activation, QuickDropout(0.3)])
+            size = width
         self.out = nn.Linear(width, n_events)
         nn.init.zeros_(self.out.weight)
         nn.init.zeros_(self.out.bias)
