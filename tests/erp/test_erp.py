@@ -10,7 +10,7 @@ from bihemi.ensemble.stacking import balanced_weights
 from bihemi.erp import comparison, explain, simulator
 from bihemi.erp.classifier import Classifier, fit_classifier, fit_ensemble
 from bihemi.erp.comparison import compare, detection_scores, splits
-from bihemi.erp.reading import Reading, join, read_sessions, read_trials
+from bihemi.erp.reading import Reading, Trials, join, read_sessions, read_trials
 from bihemi.erp.recipe import BUILTIN, ErpRecipe
 from bihemi.models.erp_nets import PLNet
 from bihemi.training.arrays import network_arrays
@@ -171,6 +171,30 @@ def test_plnet_beats_its_ablation_and_finds_what_was_planted(tmp_path):
             > 1.5 * strength[explain.MILLISECONDS > 800].mean()
         )
     assert len(explain.map_figure(plnet).axes) == 26
+
+
+def test_the_papers_experiment_has_ten_images_a_second_and_one_or_two_targets_in_a_hundred():
+    raw = simulator.simulate_paper_session(np.random.default_rng(0), 600)
+    onsets = raw.annotations.onset.reshape(6, 100)
+    is_target = raw.annotations.description.reshape(6, 100) == "2"
+    np.testing.assert_allclose(np.diff(onsets), 0.1, atol=1e-5)
+    assert sorted(is_target.sum(axis=1)) == [1, 1, 1, 2, 2, 2]
+    # A trial holds the responses to its neighbours too, so the mean trial has their rhythm to its end.
+    oz = raw.get_data("Oz", units="uV")[0]
+    starts = (onsets[:, 5:90].ravel() * 128).round().astype(int)
+    mean_trial = oz[starts[:, None] + np.arange(128)].mean(axis=0)
+    assert np.abs(np.fft.rfft(mean_trial[64:]))[1:].argmax() + 1 == 5  # cycles in half a second
+
+
+@pytest.mark.parametrize(("name", "is_pz"), [("Pz", True), ("EEG PZ-REF", True), ("Pz..", True), ("CPz", False)])
+def test_the_saliency_is_drawn_at_pz_where_there_is_one(name, is_pz):
+    channels = ["Cz-Pz", name, "Oz"]
+    plnet = Classifier("plnet", channels, 0, np.ones(3), network_arrays(PLNet(3)))
+    trials = Trials(np.random.default_rng(0).normal(size=(4, 3, 128)), np.ones(4, bool), channels, [])
+    panels = [axes for axes in explain.saliency_figure(plnet, trials).axes if axes.get_ylabel() == "at Pz"]
+    assert len(panels) == is_pz
+    for axes in panels:
+        np.testing.assert_array_equal(axes.lines[0].get_ydata(), explain.saliency(plnet, trials)[1])
 
 
 def test_a_headbands_four_electrodes_get_scalp_maps():

@@ -23,6 +23,13 @@ log = logging.getLogger(__name__)
 _SESSIONS_TO_ROTATE = 4  # one trains, one validates and two test, as in PLNet's paper
 
 
+def _class_codes(given: list[str] | None, default: str) -> str | tuple[str, ...]:
+    """Return the values of --target or --non-target as `Reading` takes them."""
+    if not given:
+        return default
+    return given[0] if len(given) == 1 else tuple(given)
+
+
 def _predict(model: Path, path: Path | None, reading: "Reading", as_json: bool) -> None:
     """Print the probability that a saved model gives to each trial of a recording, or of a folder of them."""
     from bihemi.erp.classifier import Classifier
@@ -73,8 +80,10 @@ def erp(
     folder: Annotated[
         Path | None, Argument(metavar="[DIR]", help="A subfolder per session; by default simulated.")
     ] = None,
-    target: Annotated[str, Option(metavar="CODE")] = "2",
-    non_target: Annotated[str, Option(metavar="CODE")] = "1",
+    target: Annotated[
+        list[str] | None, Option(metavar="CODE", help="Several with commas, or repeated. Default: 2.")
+    ] = None,
+    non_target: Annotated[list[str] | None, Option(metavar="CODE", help="Likewise. Default: 1.")] = None,
     protocol: Annotated[
         Literal["rotate", "leave-one-out"] | None, Option(help="Default: rotate from 4 sessions.")
     ] = None,
@@ -99,10 +108,13 @@ def erp(
     from bihemi.erp.comparison import compare
     from bihemi.erp.reading import Reading, join, read_sessions
     from bihemi.erp.recipe import BUILTIN, ENSEMBLE, ErpRecipe
+    from bihemi.erp.screening import screen
     from bihemi.erp.simulator import simulate
     from bihemi.training.recipes import load_recipe
 
-    reading = Reading(target, non_target, sfreq, marker_column, tuple(exclude or ()), unit)
+    target_codes = _class_codes(target, default="2")
+    non_target_codes = _class_codes(non_target, default="1")
+    reading = Reading(target_codes, non_target_codes, sfreq, marker_column, tuple(exclude or ()), unit)
     if predict_with:
         _predict(predict_with, folder, reading, as_json)
         return
@@ -112,7 +124,7 @@ def erp(
         folder = settings.clean_data_dir / "erp-simulated"
         log.info("no DIR was given, so this is simulated data, in %s", folder)
         simulate(folder)
-    sessions = read_sessions(folder, reading)
+    sessions = screen(folder, read_sessions(folder, reading))
     if protocol is None:
         protocol = "rotate" if len(sessions) >= _SESSIONS_TO_ROTATE else "leave-one-out"
     scores, classifiers = compare(sessions, erp_recipe, protocol, device=device, workers=jobs or 0)

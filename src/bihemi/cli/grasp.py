@@ -54,11 +54,13 @@ def grasp(
     device: o.Device = "auto",
     jobs: o.Jobs = None,
     settings_file: o.SettingsFile = None,
+    exclude: Annotated[list[str] | None, Option(metavar="NAME", help="A channel to leave out. Repeatable.")] = None,
 ) -> None:
     """Detect hand movements with the Grasp-and-Lift stack."""
     from bihemi.grasp.fitting import fit_stack, plan_stack
-    from bihemi.grasp.reading import find_series
+    from bihemi.grasp.reading import find_series, find_split
     from bihemi.grasp.recipe import BUILTIN, GraspRecipe
+    from bihemi.grasp.screening import screen
     from bihemi.grasp.simulator import simulate
     from bihemi.grasp.stack import Stack, predict
     from bihemi.training.recipes import load_recipe
@@ -70,8 +72,10 @@ def grasp(
         stack = Stack.load(predict_with)
         if folder is None or sfreq not in (None, stack.sfreq):
             raise BihemiError(f"{predict_with}: give it a file or folder to predict, recorded at {stack.sfreq:g} Hz")
-        test_dir = folder / "test"
-        test = find_series(test_dir if test_dir.is_dir() else folder)
+        if exclude:
+            raise BihemiError(f"{predict_with}: it reads the channels that it was fitted to; --exclude is for fitting")
+        test = find_split(folder, "test") if (folder / "test").is_dir() else find_series(folder)
+        copies = []
     else:
         default_recipe = "grasp" if folder else "grasp-light"
         grasp_recipe = load_recipe(GraspRecipe, recipe or default_recipe, BUILTIN, overrides or [])
@@ -80,14 +84,16 @@ def grasp(
             folder = settings.clean_data_dir / f"grasp-simulated-{sfreq:g}"
             log.info("no DIR was given, so this is simulated data, in %s", folder)
             simulate(folder, sfreq)
-        train = find_series(folder / "train")
-        test = find_series(folder / "test")
-        planned = plan_stack(train, grasp_recipe, sfreq, settings.model_dir / "grasp")
-        stack, scores["validation"] = fit_stack(planned, train, device=device, workers=jobs)
+        train = find_split(folder, "train")
+        test = find_split(folder, "test")
+        screened = screen(train, test, sfreq, exclude or [])
+        copies = screened.copies
+        planned = plan_stack(screened.train, grasp_recipe, sfreq, settings.model_dir / "grasp", screened.channels)
+        stack, scores["validation"] = fit_stack(planned, screened.train, device=device, workers=jobs)
 
     output = output or settings.submission_dir / "grasp-submission.csv"
     cache_dir = settings.clean_data_dir / "grasp" / stack.folder.name
-    test_scores = predict(stack, test, cache_dir, output, jobs)
+    test_scores = predict(stack, test, cache_dir, output, jobs, unscored=copies)
     if test_scores:
         scores["test"] = test_scores
     _print_scores(scores, as_json)

@@ -1,5 +1,6 @@
 """What PLNet learnt, in space and in time; and the mean ERPs to hold that against."""
 
+import re
 import warnings
 
 import mne
@@ -9,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bihemi.erp.classifier import Classifier
-from bihemi.erp.reading import N_TIMES, Trials
+from bihemi.erp.trials import N_TIMES, Trials
 from bihemi.models.erp_nets import PLNet
 
 MILLISECONDS = 1000 * np.arange(N_TIMES) / N_TIMES
@@ -101,14 +102,31 @@ def map_figure(plnet: Classifier) -> Figure:
     return figure
 
 
+def _pz_row(channels: list[str]) -> int | None:
+    """Return the place of Pz among the channels, in any spelling, or None if there is no such electrode."""
+    for row, name in enumerate(channels):
+        words = [word for word in re.findall(r"[a-z\d]+", name.lower()) if word not in ("eeg", "raw")]
+        if words[:1] == ["pz"]:
+            return row
+    return None
+
+
 def saliency_figure(plnet: Classifier, trials: Trials) -> Figure:
-    """The `saliency` over time, as a mean and for each electrode."""
+    """Draw the `saliency` over time: as a mean, at Pz as in the paper if there is one, and for each electrode."""
     gradient = saliency(plnet, trials)
-    figure = Figure((10, 4.5 + min(4, len(plnet.channels) / 12)), layout="constrained")
-    curve, detail = figure.subplots(2, sharex=True, height_ratios=[2, 2 + min(4, len(plnet.channels) / 12)])
-    curve.plot(MILLISECONDS, np.abs(gradient).mean(axis=0), "k")
-    curve.set(title="PLNet's saliency: the input gradient, averaged over target trials", ylabel="mean size", ylim=0)
-    curve.grid(alpha=0.25)
+    pz = _pz_row(plnet.channels)
+    curve_heights = [2.0] if pz is None else [2.0, 2.0]
+    heights = [*curve_heights, 2 + min(4, len(plnet.channels) / 12)]
+    figure = Figure((10, 0.5 + sum(heights)), layout="constrained")
+    *curves, detail = figure.subplots(len(heights), sharex=True, height_ratios=heights)
+    curves[0].plot(MILLISECONDS, np.abs(gradient).mean(axis=0), "k")
+    curves[0].set(title="PLNet's saliency: the input gradient, averaged over target trials", ylabel="mean size", ylim=0)
+    if pz is not None:
+        curves[1].plot(MILLISECONDS, gradient[pz], "k")
+        curves[1].axhline(0, color="grey", linewidth=0.5)
+        curves[1].set_ylabel("at Pz")
+    for axes in curves:
+        axes.grid(alpha=0.25)
     _by_electrode(figure, detail, gradient, (0, 1000), plnet.channels)
     detail.set_xlabel("ms after the stimulus")
     return figure

@@ -1,6 +1,11 @@
-"""Rapid serial visual presentation on 60 electrodes, with three target components of known place and time."""
+"""Rapid serial visual presentation on 60 electrodes, with three target components of known place and time.
+
+There are two experiments. The quick one shows 4 images a second, of which 15% are targets. That of PLNet's paper shows
+10 a second, of which 1.5% are targets, so that each trial also holds the responses to the nine images after it.
+"""
 
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import mne
@@ -20,6 +25,13 @@ CHANNELS = " ".join(_ROWS).split()
 COMPONENTS = (("PO7", 0.22, 0.03, -5.0), ("Fz", 0.40, 0.04, 4.5), ("P4", 0.62, 0.05, 4.0))
 _STIMULUS_SECONDS, _TARGET_SHARE = 0.25, 0.15
 
+# The paper's experiment. Its pace and its blocks are the paper's, and the rest is our choice.
+BLOCK_IMAGES = 100
+_PAPER_STIMULUS_SECONDS = 0.1
+_PAUSE_SECONDS = 2.0  # between blocks
+_RARE_TARGET_GAIN = 2.0  # the rarer a target is, the larger is the response to it
+_IMAGE_COMPONENTS = ((0.10, 0.02, 4.0), (0.17, 0.03, -5.0), (0.25, 0.04, 3.0))  # a P1, an N1 and a P2, at Oz
+
 
 def _fields(radius_metres: float) -> np.ndarray:
     """Column c is the field of a recording under electrode c."""
@@ -28,23 +40,67 @@ def _fields(radius_metres: float) -> np.ndarray:
     return np.exp(-0.5 * (np.linalg.norm(positions - positions[:, None], axis=-1) / radius_metres) ** 2)
 
 
-def simulate_session(rng: np.random.Generator, n_stimuli: int) -> mne.io.RawArray:
-    onsets = 2 + _STIMULUS_SECONDS * np.arange(n_stimuli)
-    is_target = rng.random(n_stimuli) < _TARGET_SHARE
-    time = np.arange(round((onsets[-1] + 3) * SFREQ)) / SFREQ
-    spread, fields = _fields(0.05), _fields(0.03)
+def _wave(rng: np.random.Generator, time: np.ndarray, onsets: np.ndarray, latency: float, width: float) -> np.ndarray:
+    """Sum a peak after each onset. The peaks vary in time and size, around a height of one."""
+    peaks = onsets + latency + rng.normal(0, 0.015, len(onsets))
+    wave = np.zeros(len(time))
+    for peak in peaks:
+        near = slice(*np.searchsorted(time, [peak - 10 * width, peak + 10 * width]))
+        wave[near] += rng.lognormal(0, 0.25) * np.exp(-0.5 * ((time[near] - peak) / width) ** 2)
+    return wave
+
+
+def _sample_times(onsets: np.ndarray) -> np.ndarray:
+    return np.arange(round((onsets[-1] + 3) * SFREQ)) / SFREQ
+
+
+def _recording(
+    rng: np.random.Generator, onsets: np.ndarray, is_target: np.ndarray, visual: np.ndarray, target_gain: float
+) -> mne.io.RawArray:
+    """Add up noise, the responses to targets, and `visual`, which is the response to all images in microvolts at Oz."""
+    time = _sample_times(onsets)
+    spread = _fields(0.05)
+    fields = _fields(0.03)
     background = spread / np.linalg.norm(spread, axis=1, keepdims=True) @ pink(rng, len(CHANNELS), len(time), SFREQ)
     x = 6 * background + 6 * pink(rng, len(CHANNELS), len(time), SFREQ)
-    x += 3 * np.outer(spread[:, CHANNELS.index("Oz")], np.sin(2 * np.pi * time / _STIMULUS_SECONDS))  # every picture's
+    x += np.outer(spread[:, CHANNELS.index("Oz")], visual)
     for electrode, latency, width, microvolts in COMPONENTS:
-        peaks = onsets[is_target] + latency + rng.normal(0, 0.015, is_target.sum())
-        wave = sum(rng.lognormal(0, 0.25) * np.exp(-0.5 * ((time - peak) / width) ** 2) for peak in peaks)
-        x += microvolts * np.outer(fields[:, CHANNELS.index(electrode)], wave)
+        wave = _wave(rng, time, onsets[is_target], latency, width)
+        x += target_gain * microvolts * np.outer(fields[:, CHANNELS.index(electrode)], wave)
     raw = mne.io.RawArray(1e-6 * x, mne.create_info(CHANNELS, SFREQ, "eeg"), verbose="error")
     return raw.set_annotations(mne.Annotations(onsets, 0, np.where(is_target, "2", "1")), verbose="error")
 
 
-def simulate(folder: Path, n_sessions: int = 4, n_stimuli: int = 1000, seed: int = 0) -> None:
+def simulate_session(rng: np.random.Generator, n_stimuli: int) -> mne.io.RawArray:
+    """Simulate a session of the quick experiment, whose images come without a pause."""
+    onsets = 2 + _STIMULUS_SECONDS * np.arange(n_stimuli)
+    is_target = rng.random(n_stimuli) < _TARGET_SHARE
+    visual = 3 * np.sin(2 * np.pi * _sample_times(onsets) / _STIMULUS_SECONDS)
+    return _recording(rng, onsets, is_target, visual, target_gain=1.0)
+
+
+def simulate_paper_session(rng: np.random.Generator, n_stimuli: int) -> mne.io.RawArray:
+    """Simulate a session of the paper's experiment, in whole blocks. Half of them have one target, and half two."""
+    n_blocks = n_stimuli // BLOCK_IMAGES
+    block_seconds = BLOCK_IMAGES * _PAPER_STIMULUS_SECONDS + _PAUSE_SECONDS
+    block_starts = 2 + block_seconds * np.arange(n_blocks)
+    onsets = np.add.outer(block_starts, _PAPER_STIMULUS_SECONDS * np.arange(BLOCK_IMAGES)).ravel()
+    targets_per_block = rng.permutation(1 + np.arange(n_blocks) % 2)
+    is_target = np.concatenate([rng.permutation(BLOCK_IMAGES) < n_targets for n_targets in targets_per_block])
+    time = _sample_times(onsets)
+    visual = np.zeros(len(time))
+    for latency, width, microvolts in _IMAGE_COMPONENTS:
+        visual += microvolts * _wave(rng, time, onsets, latency, width)
+    return _recording(rng, onsets, is_target, visual, _RARE_TARGET_GAIN)
+
+
+def simulate(
+    folder: Path,
+    n_sessions: int = 4,
+    n_stimuli: int = 1000,
+    seed: int = 0,
+    experiment: Callable[[np.random.Generator, int], mne.io.RawArray] = simulate_session,
+) -> None:
     """Write a session per subfolder, unless `folder` is there already."""
     with locked(folder):
         if folder.exists():
@@ -53,5 +109,5 @@ def simulate(folder: Path, n_sessions: int = 4, n_stimuli: int = 1000, seed: int
             for session in range(1, n_sessions + 1):
                 path = Path(scratch, "new", f"session{session}", "rsvp_raw.fif")
                 path.parent.mkdir(parents=True)
-                simulate_session(np.random.default_rng([seed, session]), n_stimuli).save(path, verbose="error")
+                experiment(np.random.default_rng([seed, session]), n_stimuli).save(path, verbose="error")
             Path(scratch, "new").rename(folder)

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,6 +19,7 @@ from bihemi.grasp.reading import Series, column_names, read_events, read_signal
 from bihemi.grasp.recipe import GraspRecipe
 from bihemi.grasp.stack import Stack, read_part, stored
 from bihemi.progress import with_progress
+from bihemi.recordings.repeats import merged_errors
 from bihemi.storage.atomic import atomic
 from bihemi.storage.fingerprint import file_stamp, fingerprint
 from bihemi.storage.text import first_bytes
@@ -30,25 +32,39 @@ log = logging.getLogger(__name__)
 _HALVES = (0, 1)  # each subject's last two training series: 7 and 8 in the competition
 
 
-def _folder_name(train: list[Series], recipe: GraspRecipe, sfreq: float) -> str:
+def _folder_name(train: list[Series], recipe: GraspRecipe, sfreq: float, left_out: list[str]) -> str:
     files = [path for series in train for path in (series.data, series.events) if first_bytes(path)]
     stamps = [file_stamp(path) for path in files]
-    return f"{recipe.name}-{fingerprint([recipe.fingerprinted(), sfreq, stamps], 6)}"
+    content = [recipe.fingerprinted(), sfreq, stamps]
+    if left_out:
+        content.append(left_out)
+    return f"{recipe.name}-{fingerprint(content, 6)}"
 
 
-def plan_stack(train: list[Series], recipe: GraspRecipe, sfreq: float, model_dir: Path) -> Stack:
-    """The folder is named after the recipe and the files, so that a change to either starts afresh."""
+def _left_out(train: list[Series], channels: list[str]) -> list[str]:
+    return [name for name in column_names(train[0].data) if name not in channels]
+
+
+def plan_stack(
+    train: list[Series], recipe: GraspRecipe, sfreq: float, model_dir: Path, channels: list[str] | None = None
+) -> Stack:
+    """Plan a stack that reads `channels`, or else every column of the data.
+
+    Its folder is named after the recipe, the files and any columns that are left out, so that a change starts afresh.
+    """
     if not sfreq > 2 * max(BANK_HZ):
         raise BihemiError(
             f"--sfreq {sfreq:g}: the filter bank reaches {max(BANK_HZ)} Hz, so the rate must be over twice that"
         )
     subjects = sorted({series.subject for series in train})
-    for subject in subjects:
-        if (count := sum(series.subject == subject for series in train)) < 3:
-            raise BihemiError(
-                f"{train[0].data.parent}: subject {subject} has {count} series; the levels need 3 or more"
-            )
-    folder = model_dir / _folder_name(train, recipe, sfreq)
+    counts = Counter(series.subject for series in train)
+    too_few = [f"subject {subject} has {counts[subject]} series" for subject in subjects if counts[subject] < 3]
+    if too_few:
+        raise BihemiError(
+            f"{train[0].data.parent}: {listing(too_few, 3)}; the levels need 3 or more, not counting copies"
+        )
+    channels = channels or column_names(train[0].data)
+    folder = model_dir / _folder_name(train, recipe, sfreq, _left_out(train, channels))
     level1 = [name for name in recipe.level1 if fits_rate(name.partition(".")[0], sfreq)]
     used = recipe.used_level2
     level2 = [name for name, model in used.items() if any(each.startswith(model.inputs) for each in level1)]
@@ -57,7 +73,6 @@ def plan_stack(train: list[Series], recipe: GraspRecipe, sfreq: float, model_dir
         log.warning("at %g Hz there is no band for %s; left out", sfreq, listing(dropped))
     if not level2:
         raise BihemiError(f"recipe {recipe.name}: none of its models can run at {sfreq:g} Hz; choose lower bands")
-    channels = column_names(train[0].data)
     events = column_names(train[0].events)
     subsets = draw_subsets(len(level2), recipe.level3_bags, recipe.seed)
     return Stack(folder, recipe, sfreq, subjects, channels, events, level1, level2, level3_subsets=subsets)
@@ -72,8 +87,9 @@ def _shared_parts(stack: Stack, other: Stack, train: list[Series]) -> list[Path]
     ours = stack.recipe
     upper_levels = {key: getattr(ours, key) for key in ("name", "level2", "level3", "level3_inputs", "level3_bags")}
     same_recipe = other.level1 == stack.level1 and vars(other.recipe) | upper_levels == vars(ours)
-    same_files = other.folder.name == _folder_name(train, other.recipe, stack.sfreq)
-    if not (same_recipe and same_files and other.channels == stack.channels):
+    if not same_recipe or other.channels != stack.channels:
+        return []
+    if other.folder.name != _folder_name(train, other.recipe, stack.sfreq, _left_out(train, stack.channels)):
         return []
     parts = []
     for subject in stack.subjects:
@@ -159,7 +175,8 @@ def fit_stack(
     device, _ = plan_workers(device, workers, on_cpu=0)
     _copy_shared_parts(stack, train)
     first = run_jobs(partial(fit_subject, stack, train, device), stack.subjects, workers=workers)
-    results_or_raise(with_progress(first, "level 1", len(stack.subjects)))
+    with merged_errors():
+        results_or_raise(with_progress(first, "level 1", len(stack.subjects)))
     second = run_jobs(partial(fit_second, stack, device), stack.level2, workers=workers)
     done = dict(results_or_raise(with_progress(second, "level 2", len(stack.level2))))
     halves = _halves(stack)

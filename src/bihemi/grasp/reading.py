@@ -1,5 +1,6 @@
 """The Grasp-and-Lift layout: subj<N>_series<M>_data.csv and _events.csv under train/ and test/."""
 
+import logging
 import re
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,9 +10,13 @@ import numpy as np
 import polars as pl
 
 from bihemi.errors import BihemiError, listing
+from bihemi.recordings.folders import unread_data
 from bihemi.tables.cells import Table, column_key
 from bihemi.tables.reading import read_table
 
+log = logging.getLogger(__name__)
+
+_DEPTH = 3  # of the folders that unpacking adds, as in download/train/train
 _NAME = re.compile(r"subj(\d+)_series(\d+)_data\.csv(\.gz)?", re.IGNORECASE)
 _INDEX_COLUMN = re.compile(r"id|index|unnamed:_\d+|")
 
@@ -29,16 +34,50 @@ class Series:
         return self.data.with_name(re.sub(r"(?i)_data\.", "_events.", self.data.name))
 
 
+def _series_folders(root: Path) -> list[Path]:
+    """Return the folders with data files, among `root` and those a few levels under it."""
+    patterns = ["/".join(["*"] * (depth + 1)) for depth in range(_DEPTH + 1)]
+    files = [file for pattern in patterns for file in root.glob(pattern) if _NAME.fullmatch(file.name)]
+    return sorted({file.parent for file in files})
+
+
+def _not_found(path: Path, root: Path) -> BihemiError:
+    """Return the error for a `path` without series. It names what else under `root` may be the data."""
+    cause = "no file is named like subj1_series1_data.csv" if path.exists() else "no such folder"
+    remedy = "the layout is train/ and test/, with subj1_series1_data.csv and so on"
+    elsewhere = _series_folders(root)
+    if elsewhere:
+        remedy += f"; such files are in {', '.join(map(str, elsewhere[:4]))}"
+    return BihemiError(f"{path}: {cause}; {remedy}{unread_data(root)}")
+
+
+def find_split(root: Path, split: str) -> list[Series]:
+    """Return the series of `train` or `test`. That folder may lie further down in `root`, if it is the only one."""
+    folder = root / split
+    folders = _series_folders(root)
+    if folder not in folders:
+        candidates = [each for each in folders if each.name.lower() == split]
+        if len(candidates) != 1:
+            raise _not_found(folder, root)
+        (folder,) = candidates
+        log.info("the %s series are those in %s", split, folder)
+    unread = unread_data(folder)
+    deeper = [each.relative_to(folder) for each in folders if folder in each.parents]
+    if deeper:
+        unread += f"; move the series up from {listing(deeper)}"
+    if unread:
+        log.warning("%s: only the CSV files that lie in it are read%s", folder, unread)
+    return find_series(folder)
+
+
 def find_series(path: Path) -> list[Series]:
     """The data files in a folder, or the one that `path` names."""
     if not path.exists():
-        raise BihemiError(
-            f"{path}: no such folder; the layout is train/ and test/, with subj1_series1_data.csv and so on"
-        )
+        raise _not_found(path, path)
     named = ((file, _NAME.fullmatch(file.name)) for file in (path.iterdir() if path.is_dir() else [path]))
     found = sorted(Series(int(match[1]), int(match[2]), file) for file, match in named if match)
     if not found:
-        raise BihemiError(f"{path}: no file is named like subj1_series1_data.csv; check the path")
+        raise _not_found(path, path)
     for first, second in pairwise(found):
         if (first.subject, first.number) == (second.subject, second.number):
             raise BihemiError(f"{second.data}: it is the same series as {first.data.name}; remove one")

@@ -1,6 +1,6 @@
 """A fitted stack on disk, and its predictions for new series."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import asdict, dataclass, field
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,7 @@ from bihemi.grasp.level2 import Outputs, level2_probabilities
 from bihemi.grasp.level3 import level3_probabilities
 from bihemi.grasp.reading import Series, read_events, read_signal
 from bihemi.grasp.recipe import GraspRecipe
+from bihemi.recordings.repeats import merged_errors
 from bihemi.storage.atomic import atomic, locked, write_json
 from bihemi.storage.fingerprint import file_stamp, fingerprint
 from bihemi.storage.tensors import read_arrays, write_arrays
@@ -113,18 +114,23 @@ def _submission_blocks(stack: Stack, predictions: dict[Series, Arrays]) -> Itera
         yield frame.write_csv(include_header=index == 0, float_precision=7).encode()
 
 
-def predict(stack: Stack, test: list[Series], cache_dir: Path, output: Path, workers: int = 0) -> dict[str, float]:
-    """Write the submission. If every series has an events file, return the scores too."""
+def predict(
+    stack: Stack, test: list[Series], cache_dir: Path, output: Path, workers: int = 0, unscored: Collection[Series] = ()
+) -> dict[str, float]:
+    """Write the submission. If the series have events files, return the scores of all but the `unscored` too."""
     for series in (each for each in test if each.subject not in stack.subjects):
         raise BihemiError(f"{series.data}: level 1 is fitted per subject, and knows only {listing(stack.subjects, 30)}")
-    done = dict(results_or_raise(run_jobs(partial(_cached_prediction, stack, cache_dir), test, workers=workers)))
+    outcomes = run_jobs(partial(_cached_prediction, stack, cache_dir), test, workers=workers)
+    with merged_errors():
+        done = dict(results_or_raise(outcomes))
     predictions = {series: done[series] for series in test}
     with atomic(output) as temporary, temporary.open("wb") as file:
         file.writelines(_submission_blocks(stack, predictions))
-    if not all(series.events.exists() for series in test):
+    scored = {series: arrays for series, arrays in predictions.items() if series not in unscored}
+    if not scored or not all(series.events.exists() for series in scored):
         return {}
-    truths = (read_events(series, stack.events, read_signal(series, [])[1]) for series in test)
+    truths = (read_events(series, stack.events, read_signal(series, [])[1]) for series in scored)
     shares = np.concatenate([held_shares(each, np.arange(0, len(each), stack.step), stack.step) for each in truths])
-    level2 = np.concatenate([arrays["level2"] for arrays in predictions.values()], axis=1)
-    level1 = np.concatenate([arrays["level1"] for arrays in predictions.values()])
+    level2 = np.concatenate([arrays["level2"] for arrays in scored.values()], axis=1)
+    level1 = np.concatenate([arrays["level1"] for arrays in scored.values()])
     return stack.scores(shares, level1, level2, level3_probabilities(stack.level3, level2, stack.level3_subsets))

@@ -9,4 +9,7 @@ Both paths choose channels in `channels.py` and divide at pauses in `pauses.py`;
 marked as bad. `folders.py` searches a folder, and `notes_and_labels.py` tells which of its tables are no recordings.
 An array or an `mne.io.Raw` joins the first path through `in_memory.py`. `isolation.py` keeps a reader that may crash
 out of this process, and `inspection.py` looks for faults that only the samples show.
+
+Three modules serve a study of many recordings. `non_eeg.py` and `copies.py` find what would make its scores too good,
+and `repeats.py` says once what is wrong with many of its files.
 """

@@ -32,6 +32,16 @@ def _array(name: str, suffixes: tuple[str, ...], loader: str, *signatures: bytes
 _WFDB = Foreign("PhysioNet's WFDB format", (".hea",), "convert it to EDF with mit2edf, or wfdb_to_edf of Python's wfdb")
 _NATUS = Foreign("the format of Natus (XLTEK)", (".erd", ".etc", ".ent", ".stc", ".snc"))
 MATLAB = _array("a MATLAB file without FieldTrip's raw data", (), "scipy.io.loadmat", b"MATLAB ")
+# Such a file seldom holds FieldTrip's raw data, so a search of a folder names it without opening it.
+MATLAB_IN_A_FOLDER = Foreign(
+    "a MATLAB file (.mat) in a folder",
+    (".mat",),
+    f"{MATLAB.remedy} (FieldTrip's raw data is read if you name the file itself)",
+    is_recording=False,
+)
+ARCHIVE = Foreign(
+    "an archive", (".zip", ".7z", ".rar", ".tar", ".tgz"), "unpack it", (b"PK\x03\x04",), is_recording=False
+)
 _FOREIGN = (
     _WFDB,
     _NATUS,
@@ -55,7 +65,7 @@ _FOREIGN = (
     _array("an Arrow (Feather) file", (".feather", ".arrow"), "polars.read_ipc", b"ARROW1"),
     _array("a Python pickle", (".pkl", ".pickle", ".pt"), "the program that wrote it"),
     Foreign("a workbook", (".xlsx", ".xls", ".ods"), "save it as CSV", is_recording=False),
-    Foreign("an archive", (".zip", ".7z", ".rar", ".tar"), "unpack it", (b"PK\x03\x04",), is_recording=False),
+    ARCHIVE,
 )
 FOREIGN_SUFFIXES = {suffix: form for form in _FOREIGN for suffix in form.suffixes}
 

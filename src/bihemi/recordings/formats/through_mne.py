@@ -21,6 +21,9 @@ from bihemi.recordings.pauses import Note
 from bihemi.storage.links import link
 
 _KINDS: dict[str, Kind] = {"eeg": "eeg", "misc": "unsure"}
+# MNE's conventions for the names of its FIF files.
+_RAW_NAME = re.compile(r".*(raw|_eeg|_meg|_ieeg)\.fif(\.gz)?")
+_DERIVED_NAME = re.compile(r".*[-_](epo|ave|ica|eve|annot|cov|proj|trans|fwd|inv|src|bem|sol|info)(-\d+)?\.fif(\.gz)?")
 
 
 @contextmanager
@@ -114,6 +117,23 @@ def read_fif(path: Path, scratch: Path) -> FileContents:
     named = path if path.name.endswith((".fif", ".fif.gz")) else link(path, scratch / path.name.lower())
     raw = open_raw(path, named)
     return replace(contents_of_raw(path, raw, "V"), named_files=raw.filenames[1:])
+
+
+def is_derived_fif(path: Path) -> bool:
+    """Tell whether a file is one that MNE derives from a recording, such as epochs, an average, an ICA or events."""
+    name = path.name.lower()
+    if not name.endswith((".fif", ".fif.gz")) or _RAW_NAME.fullmatch(name):
+        return False
+    import mne
+
+    try:
+        with mne_errors(path):
+            content = mne.what(path)
+    except BihemiError:  # it is left to the reader, which reports the damage
+        return False
+    if _DERIVED_NAME.fullmatch(name):
+        return content != "raw"
+    return content in ("epochs", "evoked", "ica")
 
 
 def read_curry(path: Path, scratch: Path) -> FileContents:
