@@ -64,6 +64,7 @@ def test_bags_of_level_3_are_the_mean_of_level_3_over_each_subset():
     assert len(set(map(tuple, draw_subsets(17, 18, seed=0)))) == 18
 
 
+@pytest.mark.slow
 def test_another_level_3_reuses_the_lower_levels_only_if_they_are_the_same(tmp_path, cli, monkeypatch):
     simulator.simulate(tmp_path / "data", 100, n_subjects=1, seconds=20, n_chans=3)
     small = ['level1=["bank.lda", "erp.lda"]', "step_seconds=0.1", "level2_bags=2", "width=4", "trees=2"]

@@ -64,7 +64,7 @@ def _read_files(files: list[Path], reading: Reading, needed: list[str] | None) -
     """
     parts = {}
     errors: list[BihemiError] = []
-    other_tasks = []
+    other_tasks: list[BihemiError] = []
     channels = needed or []
     lost = []
     for file in files:
