@@ -23,7 +23,7 @@ from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.ensemble.fitting import FITS, held_out_blend
-from bihemi.hms.analysis.report.page import out_of_fold
+from bihemi.hms.analysis.report.page import gather_predictions
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, VOTE_COLUMNS, shares, votes
 from bihemi.hms.data.spectrograms import competition_spectrogram
 from bihemi.hms.recipe import UNLISTED_ENSEMBLE
@@ -80,7 +80,7 @@ def main() -> None:
         bihemi("prepare", "--settings", settings)
         bihemi("train", *recipes, "--jobs", os.cpu_count(), "--settings", settings)
         print(bihemi("blend", "--settings", settings).out)
-        models, blend = out_of_fold(load_settings(settings))
+        models, blend = gather_predictions(load_settings(settings))
     assert blend is not None
     rows = models["ensemble"][0]
     is_seizure, patients = rows["seizure_vote"].to_numpy() > 0, rows["patient_id"].to_numpy()

@@ -55,7 +55,7 @@ def conditioning(settings: Path, plain: bool) -> tuple[float, Any]:
         if plain:
             signal, quality = plain_condition(pl.read_parquet(path, columns=list(ELECTRODES)).to_numpy().T)
             return np.r_[signal[:, ::97], quality[:, ::97]]
-        signal, quality = unpack(cache.condition_file(path, Preprocessing()), Preprocessing())
+        signal, quality = unpack(cache.encode_file(path, Preprocessing()), Preprocessing())
         return np.r_[signal[:, ::97], quality[:, ::97] / QUALITY_STEPS]
 
     files = sorted(reference_folder("hms").glob("*_eegs/*.parquet"))

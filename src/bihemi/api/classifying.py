@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 from numpy.typing import ArrayLike
 
-from bihemi.api import AnyPath, settings_from
+from bihemi.api import AnyPath
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing, condition
 from bihemi.dsp.montage import ELECTRODES
 from bihemi.dsp.offsets import without_offsets
@@ -171,7 +171,7 @@ class Ensemble:
         from bihemi.hms.members.predictor import counting
         from bihemi.hms.prediction.row_windows import RowWindows
 
-        project = settings_from(settings)
+        project = load_settings(settings)
         classifier = self._classifier
         split, table = _ids_and_offsets(rows)
         windows = RowWindows(

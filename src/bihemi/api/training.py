@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from bihemi.api import AnyPath, settings_from
+from bihemi.api import AnyPath
 from bihemi.errors import BihemiError, listing
 from bihemi.hms import recipe as recipes
 from bihemi.hms.data.folds import labels_with_folds
@@ -25,6 +25,7 @@ from bihemi.hms.members.network import load_starting_weights, weights_file
 from bihemi.hms.recipe import Recipe
 from bihemi.log import log_to_stderr
 from bihemi.models.network import WindowNetwork
+from bihemi.storage.settings import load_settings
 from bihemi.training.devices import default_torch_state
 from bihemi.training.parallel import results_or_raise
 
@@ -53,7 +54,7 @@ def build_network(recipe: Recipe | AnyPath, *, fold: int = 0, settings: AnyPath 
     """
     recipe = _as_recipe(recipe)
     network = networks.build_network(recipe)
-    model_dir = settings_from(settings).model_dir
+    model_dir = load_settings(settings).model_dir
     load_starting_weights(network, recipe, weights_file(recipe, model_dir, fold))
     return network
 
@@ -96,7 +97,7 @@ class FoldDataset(Dataset[tuple[Any, Tensor]]):
         if split not in ("train", "validation"):
             raise ValueError(f"split must be 'train' or 'validation', not {split!r}")
         recipe = _as_recipe(recipe)
-        project = settings_from(settings)
+        project = load_settings(settings)
         labels = labels_with_folds(project)
         held_out = (labels["fold"] == fold).to_numpy()
         if not held_out.any():
@@ -160,7 +161,7 @@ def train(
         and `authors_kl` if the recipe has that.
     """
     log_to_stderr()
-    project = settings_from(settings)
+    project = load_settings(settings)
     jobs = planning.plan_jobs(project, [_as_recipe(recipe)], folds, seeds)
     rows = {}
     for _, member in results_or_raise(planning.train(project, jobs, device=device)):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from bihemi.cli import options as o
+from bihemi.cli import options
 from bihemi.delivery.laptop.command import command_line
 from bihemi.errors import BihemiError
 from bihemi.storage.atomic import locked
@@ -47,7 +47,7 @@ def _print_plan(plan: "Plan", with_commands: bool) -> None:
         gigabytes = sum(location.files.values()) / 1e9 if location.download else None
         rows.append([str(location), n_files, gigabytes, location.licence])
     if rows:
-        o.print_table(["from", "checkpoints", "download, GB", "licence"], rows, digits=2)
+        options.print_table(["from", "checkpoints", "download, GB", "licence"], rows, digits=2)
     else:
         print("All its members are here already.")
     for location in plan.locations:
@@ -84,7 +84,7 @@ def _print_outcomes(plan: "Plan", outcomes: list["Outcome"]) -> None:
             other_kl = check.kls[1] if len(check.kls) > 1 else None
             scores = [check.kls[0], other_kl, check.prior_kl]
         rows.append([members.name, members.candidate_recipes[0].name, n_members, *scores, _verdict(outcome)])
-    o.print_table(["configuration", "recipe", "members", "KL", "other reading", "class prior", "result"], rows, 3)
+    options.print_table(["configuration", "recipe", "members", "KL", "other reading", "class prior", "result"], rows, 3)
     checks = [outcome.check for outcome in outcomes if outcome.check]
     if checks:
         kind = "simulated high-vote" if is_simulated(plan.settings.raw_data_dir) else "high-vote"
@@ -158,7 +158,7 @@ def adopt(
     ] = None,
     no_check: Annotated[bool, Option("--no-check", help="Do not score them on labelled rows first.")] = False,
     dry_run: Annotated[bool, Option("--dry-run", help="Show the sizes and licences, and download nothing.")] = False,
-    settings_file: o.SettingsFile = None,
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Make members of a team's published weights, instead of training.
 
@@ -188,4 +188,4 @@ def adopt(
     if errors:
         raise BihemiError("\n".join(dict.fromkeys(errors)))
     if not dry_run:
-        o.next_step(f"{settings.command('kaggle push')}, or {settings.command('classify FILE')}")
+        options.log_next_step(f"{settings.command('kaggle push')}, or {settings.command('classify FILE')}")

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bihemi.cli import options as o
+from bihemi.cli import options
 from bihemi.errors import BihemiError, listing
 from bihemi.storage.settings import load_settings
 
@@ -18,9 +18,11 @@ log = logging.getLogger(__name__)
 def _print_blend(stored: dict[str, Any]) -> None:
     """Print the groups and the candidates of a stored blend, whose JSON calls the groups "sources"."""
     groups = zip(stored["sources"], stored["source_kl"], stored["weights"], strict=True)
-    o.print_table(["model", "KL alone", "weight"], [[group["name"], kl, weight] for group, kl, weight in groups])
+    options.print_table(["model", "KL alone", "weight"], [[group["name"], kl, weight] for group, kl, weight in groups])
     print()
-    o.print_table(["candidate", "cv KL", "noise"], [list(candidate.values()) for candidate in stored["candidates"]])
+    options.print_table(
+        ["candidate", "cv KL", "noise"], [list(candidate.values()) for candidate in stored["candidates"]]
+    )
     print(f"\nKept {stored['method']}: cv KL {stored['cv_kl']:.4f} on {stored['eegs']} EEGs, each counted once")
     print("It is the simplest candidate whose distance from the best is within its noise (one standard error).")
 
@@ -31,13 +33,13 @@ def blend(
         Argument(metavar="[OOF_FILE]...", help="Tables of out-of-fold predictions. Default: your members'."),
     ] = None,
     labels: Annotated[Path | None, Option(metavar="CSV", help="The votes to fit to. Default: train.csv.")] = None,
-    recipe: o.Recipes = None,
+    recipe: options.Recipes = None,
     bags: Annotated[
         int,
         Option(min=0, help="Also try the mean of this many blends, each fitted to a sample of models and patients."),
     ] = 0,
-    as_json: o.AsJson = False,
-    settings_file: o.SettingsFile = None,
+    as_json: options.AsJson = False,
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Fit and save the weights of the ensemble's recipes.
 
@@ -54,7 +56,7 @@ def blend(
         members = find_members(settings.model_dir)
         if members and all(member.origin for member in members):
             print("There is nothing to fit: all members are adopted, and each source is blended by its published rule.")
-            o.next_step(settings.command("kaggle push"))
+            options.log_next_step(settings.command("kaggle push"))
             return
     uses_own_tables = bool(recipe) or not files
     paths = list(files or [])
@@ -78,16 +80,18 @@ def blend(
     can_predict = all(group["members"] for group in stored["sources"])
     if can_predict:
         is_local = (settings.raw_data_dir / "train_eegs").is_dir()  # or its members were trained on Kaggle
-        o.next_step(settings.command("predict" if is_local else "kaggle push"))
+        options.log_next_step(settings.command("predict" if is_local else "kaggle push"))
     else:
-        o.next_step(f"to predict, copy the members behind these tables to {settings.model_dir} and blend again")
+        options.log_next_step(
+            f"to predict, copy the members behind these tables to {settings.model_dir} and blend again"
+        )
 
 
 def report(
     output: Annotated[
         Path | None, Option(metavar="HTML", help="Where to write it. Default: report.html in LOGS_DIR.")
     ] = None,
-    settings_file: o.SettingsFile = None,
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Write an HTML page of scores and the worst windows."""
     from bihemi.hms.analysis.report.page import write_report
@@ -96,7 +100,7 @@ def report(
     output = output or settings.logs_dir / "report.html"
     write_report(settings, output)
     print(output)
-    o.next_step(f"open that page in a browser, then {settings.command('kaggle push')}")
+    options.log_next_step(f"open that page in a browser, then {settings.command('kaggle push')}")
 
 
 def ablate(
@@ -108,14 +112,14 @@ def ablate(
         Option(metavar="KEY=A,B", help="A recipe key and the values to compare, instead of a grid file. Repeatable."),
     ] = None,
     recipe: Annotated[str | None, Option(metavar="R", help="The recipe to vary. Default: the grid's.")] = None,
-    folds: o.Folds = None,
-    seeds: o.Seeds = None,
-    epochs: o.Epochs = None,
-    overrides: o.Overrides = None,
-    device: o.Device = "auto",
-    jobs: o.Jobs = None,
-    scheduler: o.Scheduler = None,
-    settings_file: o.SettingsFile = None,
+    folds: options.Folds = None,
+    seeds: options.Seeds = None,
+    epochs: options.Epochs = None,
+    overrides: options.Overrides = None,
+    device: options.Device = "auto",
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Train variants of a recipe, and compare their scores."""
     from bihemi.hms.analysis.ablation import ablate, grid_of_switches, load_grid
@@ -127,10 +131,10 @@ def ablate(
     chosen = replace(
         base,
         recipe=recipe or base.recipe,
-        set=(*base.set, *o.with_epochs(overrides, epochs)),
-        folds=o.numbers("--folds", folds) or base.folds,
-        seeds=o.numbers("--seeds", seeds) or base.seeds,
+        set=(*base.set, *options.with_epochs(overrides, epochs)),
+        folds=options.parse_numbers("--folds", folds) or base.folds,
+        seeds=options.parse_numbers("--seeds", seeds) or base.seeds,
     )
     table, path = ablate(settings, chosen, device=device, workers=jobs, scheduler=scheduler)
     print(f"{table}\nSaved as {path} and {path.with_suffix('.csv').name}")
-    o.next_step(f"{settings.command('train')}, with the best switches given by --set")
+    options.log_next_step(f"{settings.command('train')}, with the best switches given by --set")

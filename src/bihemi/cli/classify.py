@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from bihemi.cli import options as o
+from bihemi.cli import options
 from bihemi.errors import BihemiError, counted, listing, one_line
 from bihemi.progress import progress_bar
 from bihemi.storage.atomic import write_bytes
@@ -31,8 +31,8 @@ def _event_rule(
     """Check --events and the options that go with it, and return the rule that they give."""
     from bihemi.hms.clinical.events import EventRule
 
-    options = {"threshold": threshold, "min_duration": min_duration, "max_gap": max_gap}
-    given = {name: value for name, value in options.items() if value is not None}
+    rule = {"threshold": threshold, "min_duration": min_duration, "max_gap": max_gap}
+    given = {name: value for name, value in rule.items() if value is not None}
     if given and not folder:
         raise BihemiError("--threshold, --min-duration and --max-gap shape events; give --events DIR too")
     if folder and folder.exists() and not folder.is_dir():
@@ -116,7 +116,7 @@ def _print_windows(timelines: list["Timeline"], as_json: bool, as_csv: bool) -> 
         for file, start, probabilities in windows:
             likeliest = CLASSES[probabilities.index(max(probabilities))]
             rows.append([file, start, *probabilities, likeliest])
-        o.print_table([*header, "likeliest"], rows, digits=2)
+        options.print_table([*header, "likeliest"], rows, digits=2)
 
 
 def _clock(seconds: float) -> str:
@@ -132,7 +132,7 @@ def _print_events(timeline: "Timeline", events: list["Event"], rule: "EventRule"
 
     judged = _clock(judged_seconds(timeline))
     total = _clock(timeline.duration_seconds)
-    print(f"{o.printable(timeline.path)}: {counted(len(events), 'event')}; {judged} of {total} could be judged")
+    print(f"{options.printable(timeline.path)}: {counted(len(events), 'event')}; {judged} of {total} could be judged")
     print(
         f"An event has a probability of {rule.threshold:g} or more for at least {rule.min_duration:g} s, with gaps of "
         f"up to {rule.max_gap:g} s bridged. This rule was not tuned on patients."
@@ -142,13 +142,13 @@ def _print_events(timeline: "Timeline", events: list["Event"], rule: "EventRule"
     if events:
         print()
         rows = [[event.pattern, _clock(event.onset), _clock(event.duration), event.confidence] for event in events]
-        o.print_table(["pattern", "onset", "duration", "confidence"], rows, digits=2)
+        options.print_table(["pattern", "onset", "duration", "confidence"], rows, digits=2)
     print()
     rows = []
     for burden in burdens(timeline, events):
         onset = "-" if burden.worst_hour_onset is None else _clock(burden.worst_hour_onset)
         rows.append([burden.pattern, _clock(burden.seconds), 100 * burden.share, 100 * burden.worst_hour_share, onset])
-    o.print_table(["burden", "time", "% of all", "% of worst hour", "that hour's onset"], rows, digits=1)
+    options.print_table(["burden", "time", "% of all", "% of worst hour", "that hour's onset"], rows, digits=1)
     print(flush=True)
 
 
@@ -156,7 +156,7 @@ def classify(
     files: Annotated[
         list[Path], Argument(metavar="FILE...", help="Parquet, CSV, EDF, BDF or any format of MNE, or folders of them.")
     ],
-    as_json: o.AsJson = False,
+    as_json: options.AsJson = False,
     as_csv: Annotated[bool, Option("--csv", help="Print CSV.")] = False,
     plot: Annotated[Path | None, Option(metavar="PNG", help="Draw the timeline, quality and traces.")] = None,
     events: Annotated[
@@ -170,12 +170,12 @@ def classify(
         float | None, Option(metavar="SECONDS", help="The longest gap within an event. Default: 10.")
     ] = None,
     step: Annotated[float, Option(metavar="SECONDS", help="From one window to the next.")] = 10,
-    sfreq: o.Rate = None,
-    unit: o.Unit = None,
-    recipe: o.Recipes = None,
+    sfreq: options.Rate = None,
+    unit: options.Unit = None,
+    recipe: options.Recipes = None,
     members: Annotated[int | None, Option(min=1, metavar="N", help="Only the N most valuable, to save time.")] = None,
-    device: o.Device = "auto",
-    settings_file: o.SettingsFile = None,
+    device: options.Device = "auto",
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Class probabilities over time, or events, for clinical recordings.
 

@@ -9,8 +9,7 @@ from typing import Annotated, NamedTuple
 
 from typer import Argument, Option
 
-from bihemi.cli import analysis, kaggle, pipeline
-from bihemi.cli import options as o
+from bihemi.cli import analysis, kaggle, options, pipeline
 from bihemi.errors import BihemiError
 from bihemi.storage.atomic import write_json, write_text
 from bihemi.storage.settings import DEFAULT_FOLDERS, Settings, load_settings
@@ -58,14 +57,14 @@ def simulate(
     folder: Annotated[Path, Argument(metavar="DIR")],
     eegs: Eegs = 200,
     seed: Annotated[int, Option(min=0, help="The same seed gives the same data.")] = 0,
-    jobs: o.Jobs = None,
+    jobs: options.Jobs = None,
 ) -> None:
     """Write a simulated data set in the competition's layout."""
     from bihemi.hms.simulator.dataset import simulate
 
     simulate(folder, eegs, seed, jobs or 0)
     print(f"{folder}: {eegs} simulated training EEGs")
-    o.next_step("set RAW_DATA_DIR to that folder in SETTINGS.json, then bihemi prepare")
+    options.log_next_step("set RAW_DATA_DIR to that folder in SETTINGS.json, then bihemi prepare")
 
 
 def _settings_in(folder: Path, plan: Plan) -> Settings:
@@ -125,15 +124,15 @@ def _run_steps(plan: Plan, settings: Settings, eegs: int, epochs: int | None) ->
 
 
 def _print_scores(settings: Settings) -> None:
-    from bihemi.hms.analysis.report.page import out_of_fold
+    from bihemi.hms.analysis.report.page import gather_predictions
     from bihemi.hms.data.metrics import validation_scores
 
     print("\nValidation KL on unseen simulated patients (lower is better; this says nothing about real EEG):")
     rows = []
-    for name, predictions in out_of_fold(settings).models.items():
+    for name, predictions in gather_predictions(settings).models.items():
         scores = validation_scores(predictions.rows, predictions.probabilities)
         rows.append([name, scores["high_vote_kl"], scores["vote_weighted_kl"]])
-    o.print_table(["model", "high-vote KL", "vote-weighted KL"], rows, digits=2)
+    options.print_table(["model", "high-vote KL", "vote-weighted KL"], rows, digits=2)
     print("The class prior gives every window the mean votes. The ensemble's weights were fitted on these patients.")
 
 
@@ -145,7 +144,7 @@ def demo(
     eegs: Annotated[
         int | None, Option(min=10, help=f"How many training EEGs. Default: {FULL.eegs}, or {QUICK.eegs} with --quick.")
     ] = None,
-    epochs: o.Epochs = None,
+    epochs: options.Epochs = None,
     quick: Annotated[
         bool, Option("--quick", help="Two models on one fold of less data, in about two minutes.")
     ] = False,
@@ -153,7 +152,7 @@ def demo(
     """Run the whole pipeline on simulated EEG, on a CPU."""
     plan = QUICK if quick else FULL
     settings = _settings_in(folder or plan.folder, plan)
-    with o.without_next_steps(), _without_warnings_of_missing_folds():
+    with options.without_next_steps(), _without_warnings_of_missing_folds():
         _run_steps(plan, settings, eegs or plan.eegs, epochs)
     _print_scores(settings)
-    o.next_step(f"open {settings.logs_dir / 'report.html'}; for the real data, follow README.md")
+    options.log_next_step(f"open {settings.logs_dir / 'report.html'}; for the real data, follow README.md")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
-from bihemi.cli import options as o
+from bihemi.cli import options
 from bihemi.errors import BihemiError
 from bihemi.storage.atomic import write_bytes, write_json
 from bihemi.storage.fingerprint import file_stamp, fingerprint
@@ -73,7 +73,7 @@ def _print_scores(scores: dict[str, dict[str, float]], as_json: bool) -> None:
         print(json.dumps(scores, indent=2))
         return
     rows = [[model, *model_scores.values()] for model, model_scores in scores.items()]
-    o.print_table(["model", "TPR", "FPR", "F1", "AUC", "parameters"], rows, digits=3)
+    options.print_table(["model", "TPR", "FPR", "F1", "AUC", "parameters"], rows, digits=3)
 
 
 def erp(
@@ -96,13 +96,13 @@ def erp(
         Path | None, Option(metavar="MODEL", help="Only score DIR's trials with this file.")
     ] = None,
     recipe: Annotated[str, Option(metavar="R")] = "erp",
-    epochs: o.Epochs = None,
-    overrides: o.Overrides = None,
-    as_json: o.AsJson = False,
-    device: o.Device = "auto",
-    jobs: o.Jobs = None,
-    settings_file: o.SettingsFile = None,
-    unit: o.Unit = None,
+    epochs: options.Epochs = None,
+    overrides: options.Overrides = None,
+    as_json: options.AsJson = False,
+    device: options.Device = "auto",
+    jobs: options.Jobs = None,
+    settings_file: options.SettingsFile = None,
+    unit: options.Unit = None,
 ) -> None:
     """Compare PLNet with seven other ERP classifiers, and combine them."""
     from bihemi.erp.comparison import compare
@@ -119,7 +119,7 @@ def erp(
         _predict(predict_with, folder, reading, as_json)
         return
     settings = load_settings(settings_file)
-    erp_recipe = load_recipe(ErpRecipe, recipe, BUILTIN, o.with_epochs(overrides, epochs))
+    erp_recipe = load_recipe(ErpRecipe, recipe, BUILTIN, options.with_epochs(overrides, epochs))
     if folder is None:
         folder = settings.clean_data_dir / "erp-simulated"
         log.info("no DIR was given, so this is simulated data, in %s", folder)
@@ -144,4 +144,4 @@ def erp(
     log.info("means over %d folds (%s); pictures are in %s", len(sessions), protocol, logs_dir)
     advised_model = ENSEMBLE if ENSEMBLE in classifiers else erp_recipe.members[0]
     advised_file = model_dir / f"{advised_model}.safetensors"
-    o.next_step(f"bihemi erp NEW_FILE --predict-with {advised_file}")
+    options.log_next_step(f"bihemi erp NEW_FILE --predict-with {advised_file}")

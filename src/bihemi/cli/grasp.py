@@ -9,7 +9,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from bihemi.cli import options as o
+from bihemi.cli import options
 from bihemi.errors import BihemiError
 from bihemi.storage.settings import load_settings
 
@@ -38,7 +38,7 @@ def _print_scores(scores: dict[str, dict[str, float]], as_json: bool) -> None:
         level, model = name.split("/")
         rows.append([level, model, *(column[name] for column in columns)])
     header = ["level", "model", *(f"{split} AUC" for split in printable)]
-    o.print_table(header, rows, digits=3)
+    options.print_table(header, rows, digits=3)
 
 
 def grasp(
@@ -49,11 +49,11 @@ def grasp(
     recipe: Annotated[str | None, Option(metavar="R", help="grasp, or without DIR grasp-light.")] = None,
     output: Annotated[Path | None, Option(metavar="CSV", help="By default in SUBMISSION_DIR.")] = None,
     predict_with: Annotated[Path | None, Option(metavar="STACK", help="Only predict DIR with this folder.")] = None,
-    overrides: o.Overrides = None,
-    as_json: o.AsJson = False,
-    device: o.Device = "auto",
-    jobs: o.Jobs = None,
-    settings_file: o.SettingsFile = None,
+    overrides: options.Overrides = None,
+    as_json: options.AsJson = False,
+    device: options.Device = "auto",
+    jobs: options.Jobs = None,
+    settings_file: options.SettingsFile = None,
     exclude: Annotated[list[str] | None, Option(metavar="NAME", help="A channel to leave out. Repeatable.")] = None,
 ) -> None:
     """Detect hand movements with the Grasp-and-Lift stack."""
@@ -99,4 +99,4 @@ def grasp(
     _print_scores(scores, as_json)
     log.info("wrote %s", output)
     if not predict_with:
-        o.next_step(f"bihemi grasp NEW_FILE --predict-with {stack.folder}")
+        options.log_next_step(f"bihemi grasp NEW_FILE --predict-with {stack.folder}")

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 import typer
 from typer import Option
 
-from bihemi.cli import kaggle_training, summaries
-from bihemi.cli import options as o
+from bihemi.cli import kaggle_training, options, summaries
 from bihemi.delivery import names
 from bihemi.delivery.laptop.command import command_line
 from bihemi.delivery.laptop.metadata import owner_of
@@ -34,7 +33,7 @@ _MANY_MEMBERS = 40  # more would keep a laptop for half an hour on those rows, s
 
 @app.command()
 def download(
-    settings_file: o.SettingsFile = None,
+    settings_file: options.SettingsFile = None,
     small: Annotated[
         bool, Option("--small", help="Only the tables and the test row, to adopt or train on Kaggle.")
     ] = False,
@@ -46,14 +45,14 @@ def download(
     download(settings.raw_data_dir, small)
     print(settings.raw_data_dir)
     without_data = f"{settings.command('adopt third-place vipeegnet')}, or {settings.command('kaggle train --trial')}"
-    o.next_step(without_data if small else settings.command("prepare"))
+    options.log_next_step(without_data if small else settings.command("prepare"))
 
 
 app.command()(kaggle_training.train)
 
 
 @app.command()
-def bundle(recipe: o.Recipes = None, hours: Hours = None, settings_file: o.SettingsFile = None) -> None:
+def bundle(recipe: options.Recipes = None, hours: Hours = None, settings_file: options.SettingsFile = None) -> None:
     """Pack code and weights for upload to Kaggle.
 
     It writes a dataset, and the kernel (Kaggle's word for a notebook) that predicts with it.
@@ -64,7 +63,7 @@ def bundle(recipe: o.Recipes = None, hours: Hours = None, settings_file: o.Setti
     settings = load_settings(settings_file)
     made = make_bundle(settings, owner_of(settings), recipe, hours, afresh=True)
     print(f"dataset: {made.dataset_dir}\nkernel:  {made.kernel_dir}")
-    o.next_step(settings.command("kaggle rehearse"))
+    options.log_next_step(settings.command("kaggle rehearse"))
 
 
 @app.command()
@@ -80,11 +79,11 @@ def rehearse(
     image_versions: Annotated[
         bool, Option("--image-versions", help="Use the library versions of Kaggle's image, but your Python and torch.")
     ] = False,
-    recipe: o.Recipes = None,
+    recipe: options.Recipes = None,
     hours: Hours = None,
-    settings_file: o.SettingsFile = None,
+    settings_file: options.SettingsFile = None,
     training: Annotated[bool, Option("--training", help="Briefly try the kernel of `kaggle train` instead.")] = False,
-    overrides: o.Overrides = None,
+    overrides: options.Overrides = None,
 ) -> None:
     """Run the Kaggle kernel on this computer, offline."""
     from bihemi.delivery.laptop.bundle import make_bundle
@@ -95,13 +94,13 @@ def rehearse(
             raise BihemiError("--rows and --hours are for the kernel that predicts; leave them out with --training")
         _rehearse_training(settings, recipe, overrides or [], layout, image_versions)
         given = [*(f"--recipe={name}" for name in recipe or ()), *(f"--set={each}" for each in overrides or ())]
-        o.next_step(settings.command(shlex.join(["kaggle", "train", *given, "--trial"])))
+        options.log_next_step(settings.command(shlex.join(["kaggle", "train", *given, "--trial"])))
         return
     if overrides:
         raise BihemiError("--set changes how members are trained; leave it out, or add --training")
     made = make_bundle(settings, owner_of(settings) if settings.kaggle_username else "your-name", recipe, hours)
     _rehearse(settings, made, rows, layout, image_versions)
-    o.next_step(settings.command("kaggle push"))
+    options.log_next_step(settings.command("kaggle push"))
 
 
 def _rehearse_training(
@@ -142,12 +141,12 @@ def _rehearse(
 @app.command()
 def push(
     dry_run: DryRun = False,
-    recipe: o.Recipes = None,
+    recipe: options.Recipes = None,
     hours: Hours = None,
     wait_minutes: Annotated[
         float, Option(min=0, help="How long to wait for the dataset, and again for the kernel.")
     ] = 60,
-    settings_file: o.SettingsFile = None,
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Rehearse, upload, and run the kernel on Kaggle.
 
@@ -160,13 +159,13 @@ def push(
     owner = owner_of(settings)
     made = make_bundle(settings, owner, recipe, hours)
     if dry_run:
-        o.print_kaggle_commands(push_commands(settings, made, owner))
+        options.print_kaggle_commands(push_commands(settings, made, owner))
         return
     check_quota(settings)
     _rehearse(settings, made, _PUSH_ROWS if len(made.manifest["members"]) <= _MANY_MEMBERS else None)
     record = push(settings, made, owner, wait_minutes)
     print(f"{record['kernel']} version {record['version']} ran on Kaggle and wrote a valid submission.csv")
-    o.next_step(f"{settings.command('kaggle submit')}, which spends a submission")
+    options.log_next_step(f"{settings.command('kaggle submit')}, which spends a submission")
 
 
 @app.command()
@@ -175,7 +174,7 @@ def submit(
     message: Annotated[str | None, Option(help="Shown on your submissions page.")] = None,
     version: Annotated[int | None, Option(min=1, help="A kernel version that you pushed by hand.")] = None,
     again: Annotated[bool, Option("--again", help="Submit a version that was already submitted.")] = False,
-    settings_file: o.SettingsFile = None,
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Spend a submission on the pushed kernel; print its score."""
     from bihemi.delivery.laptop.submit import inference_kernel, pushed_kernel, submit, submit_command

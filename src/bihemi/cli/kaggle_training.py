@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from bihemi.cli import options as o
-from bihemi.cli import summaries
+from bihemi.cli import options, summaries
 from bihemi.delivery.laptop.metadata import owner_of
 from bihemi.delivery.laptop.quota import FEWEST_RUN_HOURS, Quota, gpu_quota
 from bihemi.delivery.names import TRAINING_LIMITS, TRIAL_LIMITS
@@ -25,15 +24,15 @@ log = logging.getLogger(__name__)
 
 
 def train(
-    recipe: o.Recipes = None,
-    folds: o.Folds = None,
-    seeds: o.Seeds = None,
-    epochs: o.Epochs = None,
-    overrides: o.Overrides = None,
+    recipe: options.Recipes = None,
+    folds: options.Folds = None,
+    seeds: options.Seeds = None,
+    epochs: options.Epochs = None,
+    overrides: options.Overrides = None,
     runs: Annotated[int, Option(min=1, metavar="N", help="How many runs this call may spend GPU hours on.")] = 1,
     hours: Annotated[float, Option(metavar="H", help="The limit of each run.")] = TRAINING_LIMITS.most,
     dry_run: Annotated[bool, Option("--dry-run", help="List the jobs and the kaggle commands, and run none.")] = False,
-    settings_file: o.SettingsFile = None,
+    settings_file: options.SettingsFile = None,
     trial: Annotated[bool, Option("--trial", help="Only try each recipe, in at most half an hour of quota.")] = False,
 ) -> None:
     """Train on Kaggle's GPUs, and fetch the members.
@@ -54,8 +53,10 @@ def train(
         )
     if trial and runs > 1:
         raise BihemiError("--trial is one short run; leave out --runs")
-    recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in _recipe_names(settings, recipe)]
-    jobs = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
+    recipes = [load_recipe(name, options.with_epochs(overrides, epochs)) for name in _recipe_names(settings, recipe)]
+    jobs = plan_jobs(
+        settings, recipes, options.parse_numbers("--folds", folds), options.parse_numbers("--seeds", seeds)
+    )
     request = Request(settings, jobs, owner, min(hours, TRIAL_LIMITS.most) if trial else hours, trial)
     if dry_run:
         commands = training_commands(request)
@@ -64,12 +65,12 @@ def train(
             for each in expected:
                 print(f"# {summaries.job_line(each.job, each.hours)}")
             print(f"# {_rest(request, expected, hours)}")
-        o.print_kaggle_commands(commands)
+        options.print_kaggle_commands(commands)
     elif trial:
         _try(request, hours)
         given = {"recipe": recipe, "folds": [folds], "seeds": [seeds], "epochs": [epochs], "set": overrides}
         words = [f"--{option}={value}" for option, values in given.items() for value in values or () if value]
-        o.next_step(settings.command(shlex.join(["kaggle", "train", *words])))
+        options.log_next_step(settings.command(shlex.join(["kaggle", "train", *words])))
     else:
         _train(request, runs)
 
@@ -168,7 +169,7 @@ def _print_progress(request: "Request", before: dict[str, dict[str, Any]]) -> Qu
         left = [each for each in expected if each.job.member.group == group]
         hours, basis = (math.fsum(each.hours for each in left), left[0].basis) if left else (None, None)
         rows.append([group, finished, len(left), sum(each.epochs for each in left), hours, basis])
-    o.print_table(["recipe", "finished", "to do", "epochs to do", "hours on one GPU", "basis"], rows, digits=2)
+    options.print_table(["recipe", "finished", "to do", "epochs to do", "hours on one GPU", "basis"], rows, digits=2)
     print(f"finished: {len(request.jobs) - len(expected)} of {len(request.jobs)} members")
     summaries.print_scores_beside_published(request.jobs)
     quota = _print_hours(request, before, request.hours)
@@ -200,4 +201,4 @@ def _train(request: "Request", runs: int) -> None:
         _print_progress(request, before)
         raise
     quota = _print_progress(request, before)
-    o.next_step(_what_comes_next(request, passed_over, quota))
+    options.log_next_step(_what_comes_next(request, passed_over, quota))

@@ -46,7 +46,7 @@ Unit = Annotated[
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 
 
-def numbers(option: str, text: str | None) -> tuple[int, ...] | None:
+def parse_numbers(option: str, text: str | None) -> tuple[int, ...] | None:
     """Return the numbers in an option's text, such as "0,1", or None if the option was not given."""
     if text is None:
         return None
@@ -108,7 +108,7 @@ def print_kaggle_commands(commands: dict[str, Arguments]) -> None:
         print(line)
 
 
-def next_step(text: str) -> None:
+def log_next_step(text: str) -> None:
     """Tell the user, on stderr, what to do next."""
     _next_step_log.info("Next: %s", text)
 

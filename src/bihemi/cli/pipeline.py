@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from bihemi.cli import options as o
-from bihemi.cli import summaries
+from bihemi.cli import options, summaries
 from bihemi.errors import BihemiError
 from bihemi.models.hemispheric import reads_context
 from bihemi.progress import progress_bar
@@ -26,11 +25,11 @@ _SCORE_NAMES = {"high_vote_kl": "high-vote KL", "vote_weighted_kl": "vote-weight
 
 
 def prepare(
-    recipe: o.Recipes = None,
-    overrides: o.Overrides = None,
-    jobs: o.Jobs = None,
-    scheduler: o.Scheduler = None,
-    settings_file: o.SettingsFile = None,
+    recipe: options.Recipes = None,
+    overrides: options.Overrides = None,
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Preprocess the data into a cache, and assign folds.
 
@@ -51,7 +50,7 @@ def prepare(
     built, total = prepare(settings, streams, context=context, workers=jobs or 0, scheduler=scheduler)
     print(f"{len(labels):,} rows, {labels['eeg_id'].n_unique():,} EEGs, {labels['patient_id'].n_unique():,} patients")
     print(f"{built:,} files cached, {total - built:,} already up to date, in {settings.clean_data_dir}")
-    o.next_step(settings.command("train"))
+    options.log_next_step(settings.command("train"))
 
 
 def _hours_here(settings: Settings, jobs: "list[Job]", device: "torch.device") -> list[float]:
@@ -106,19 +105,19 @@ def _print_scores(members: "list[Member]") -> None:
     for member in members:
         scores = [member.scores.get(key) for key in keys]
         rows.append([member.name, *scores])
-    o.print_table(header, rows)
+    options.print_table(header, rows)
 
 
 def train(
-    recipe: o.Recipes = None,
-    folds: o.Folds = None,
-    seeds: o.Seeds = None,
-    epochs: o.Epochs = None,
-    overrides: o.Overrides = None,
-    device: o.Device = "auto",
-    jobs: o.Jobs = None,
-    scheduler: o.Scheduler = None,
-    settings_file: o.SettingsFile = None,
+    recipe: options.Recipes = None,
+    folds: options.Folds = None,
+    seeds: options.Seeds = None,
+    epochs: options.Epochs = None,
+    overrides: options.Overrides = None,
+    device: options.Device = "auto",
+    jobs: options.Jobs = None,
+    scheduler: options.Scheduler = None,
+    settings_file: options.SettingsFile = None,
     dry_run: Annotated[bool, Option("--dry-run", help="List the jobs with their hours here, and train none.")] = False,
 ) -> None:
     """Train a network for each recipe, fold and seed.
@@ -132,9 +131,11 @@ def train(
     from bihemi.training.parallel import results_or_raise
 
     settings = load_settings(settings_file)
-    changes = o.with_epochs(overrides, epochs)
+    changes = options.with_epochs(overrides, epochs)
     recipes = [load_recipe(name, changes) for name in chosen_recipes(settings, recipe)]
-    planned = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
+    planned = plan_jobs(
+        settings, recipes, options.parse_numbers("--folds", folds), options.parse_numbers("--seeds", seeds)
+    )
     waiting = [job for job in planned if not job.finished]
     if dry_run:
         _print_estimates(settings, waiting, usable_devices(device)[0])
@@ -155,18 +156,18 @@ def train(
     if len(members) < len(planned):
         summaries.print_what_can_be_submitted(settings, planned)
     results_or_raise(iter(outcomes))
-    o.next_step(f"{settings.command('blend')}, then {settings.command('predict')}")
+    options.log_next_step(f"{settings.command('blend')}, then {settings.command('predict')}")
 
 
 def predict(
-    recipe: o.Recipes = None,
+    recipe: options.Recipes = None,
     keep_going: Annotated[
         bool,
         Option("--keep-going", help="Predict the mean training votes for an unreadable recording, instead of failing."),
     ] = False,
     hours: Annotated[float | None, Option(min=0, help="A time limit, which is kept by leaving members out.")] = None,
-    device: o.Device = "auto",
-    settings_file: o.SettingsFile = None,
+    device: options.Device = "auto",
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Predict the test set, and write submission.csv.
 
@@ -193,20 +194,20 @@ def predict(
             on_progress=show,
         )
     print(f"{output}: {outcome.predicted} of {outcome.rows} rows predicted by {ensemble.describe()}")
-    o.next_step(settings.command("kaggle push"))
+    options.log_next_step(settings.command("kaggle push"))
 
 
 def pretrain(
     folder: Annotated[Path | None, Argument(metavar="[DIR]", help="Recordings; by default the competition's.")] = None,
     recipe: Annotated[str, Option(metavar="R", help="The recipe that will start from the encoder.")] = "seqclr",
-    epochs: o.Epochs = None,
+    epochs: options.Epochs = None,
     leave_out_fold: Annotated[int | None, Option(min=0, help="Never see this fold's patients.")] = None,
     seed: Annotated[int, Option(min=0)] = 0,
-    overrides: o.Overrides = None,
-    sfreq: o.Rate = None,
-    unit: o.Unit = None,
-    device: o.Device = "auto",
-    settings_file: o.SettingsFile = None,
+    overrides: options.Overrides = None,
+    sfreq: options.Rate = None,
+    unit: options.Unit = None,
+    device: options.Device = "auto",
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Pretrain a recipe's encoder on unlabelled EEG with SeqCLR."""
     from bihemi.hms.learning.pretraining import build_contrastive, pretrain
@@ -214,7 +215,7 @@ def pretrain(
     from bihemi.hms.recipe import load_recipe
 
     settings = load_settings(settings_file)
-    chosen = load_recipe(recipe, o.with_epochs(overrides, epochs, "pretrain.epochs"))
+    chosen = load_recipe(recipe, options.with_epochs(overrides, epochs, "pretrain.epochs"))
     build_contrastive(chosen)  # refuses a recipe without an encoder before any file is read
     if folder:
         pieces = folder_pieces(settings, folder, chosen.preprocessing, sfreq, unit)
@@ -227,7 +228,7 @@ def pretrain(
         command += " --set weights=pretrained"
     if leave_out_fold is not None:
         command += f" --folds {leave_out_fold}"
-    o.next_step(settings.command(command))
+    options.log_next_step(settings.command(command))
 
 
 def import_weights(
@@ -235,8 +236,8 @@ def import_weights(
     recipe: Annotated[str, Option(metavar="R", help="The recipe of the model that it holds.")] = "eeg1d",
     fold: Annotated[int, Option(min=0, help="The fold to store it under.")] = 0,
     seed: Annotated[int, Option(min=0, help="The seed to store it under.")] = 0,
-    overrides: o.Overrides = None,
-    settings_file: o.SettingsFile = None,
+    overrides: options.Overrides = None,
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Import a checkpoint of a model's original code."""
     from bihemi.hms.adoption.checkpoints import import_weights
@@ -245,14 +246,14 @@ def import_weights(
     settings = load_settings(settings_file)
     member = import_weights(settings, file, load_recipe(recipe, overrides or []), fold, seed)
     print(member.path)
-    o.next_step(settings.command("predict"))
+    options.log_next_step(settings.command("predict"))
 
 
 def doctor(
-    recipe: o.Recipes = None,
-    overrides: o.Overrides = None,
-    device: o.Device = "auto",
-    settings_file: o.SettingsFile = None,
+    recipe: options.Recipes = None,
+    overrides: options.Overrides = None,
+    device: options.Device = "auto",
+    settings_file: options.SettingsFile = None,
 ) -> None:
     """Check this machine before a long run, and try each recipe on it."""
     from bihemi.delivery.laptop.doctor import Doctor
@@ -270,4 +271,4 @@ def doctor(
     summaries.print_trials([summaries.Tried(name, *found) for name, found in checks.trials.items()])
     if failed:
         raise BihemiError(f"not ready: fix {', '.join(failed)} as the lines above say")
-    o.next_step(settings.command("prepare"))
+    options.log_next_step(settings.command("prepare"))

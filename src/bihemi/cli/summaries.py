@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import TYPE_CHECKING, NamedTuple
 
-from bihemi.cli import options as o
+from bihemi.cli import options
 from bihemi.errors import listing
 from bihemi.storage.settings import Settings
 
@@ -46,7 +46,7 @@ def print_trials(tried: Sequence[Tried]) -> None:
     if trials:
         windows = "windows of the training EEGs" if all(trial.real_windows for trial in trials) else "noise"
         print(f"Trial of bihemi {version('bihemi')} on {trials[0].device}, with {windows}:")
-    o.print_table(_TRIAL_COLUMNS, rows, digits=2)
+    options.print_table(_TRIAL_COLUMNS, rows, digits=2)
     if trials:
         print("waiting: the share of the time that the device waits for batches")
         print("from CPU: the largest difference in a probability from the plain network's on a CPU in float32")

@@ -3,8 +3,8 @@
 import logging
 import os
 import re
-from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from fnmatch import fnmatchcase
 from pathlib import Path
 
 from bihemi.errors import BihemiError, listing, one_line
@@ -14,6 +14,7 @@ from bihemi.recordings.formats.headers import sibling
 from bihemi.recordings.formats.registry import FORMAT_NAMES, FORMATS, identify
 from bihemi.recordings.formats.through_mne import is_derived_fif
 from bihemi.recordings.notes_and_labels import is_notes_or_labels
+from bihemi.storage.links import files_under
 from bihemi.storage.text import first_bytes
 
 log = logging.getLogger(__name__)
@@ -47,23 +48,15 @@ def _is_recording(path: Path) -> bool:
     return bool(forms) and not is_sidecar(path)
 
 
-def _files_under(folder: Path) -> Iterator[Path]:
-    """The files under `folder`, and the folders that are recordings.
+def _entries(folder: Path) -> list[Path]:
+    """List what is not hidden. In a BIDS study only the subjects count, as the other folders hold copies and code."""
+    pattern = "sub-*" if (folder / "dataset_description.json").exists() else "[!.]*"
+    return [path for path in folder.iterdir() if fnmatchcase(path.name, pattern)]
 
-    Links are followed last, so that what has two paths comes first under its own. No folder is searched twice, and
-    none that holds `folder`.
-    """
-    searched, waiting = {*folder.resolve().parents}, deque([folder])
-    while waiting:
-        path = waiting.popleft()
-        if not path.is_dir() or _is_recording(path):
-            yield path
-        elif (real := path.resolve()) not in searched:
-            searched.add(real)
-            study = (path / "dataset_description.json").exists()  # in BIDS, the other folders hold copies and code
-            for child in sorted(path.iterdir()):
-                if child.name[0] != "." and (child.name.startswith("sub-") or not study):
-                    (waiting.append if child.is_symlink() else waiting.appendleft)(child)
+
+def _files_under(folder: Path) -> Iterator[Path]:
+    """Yield the files under `folder`, and the folders that are recordings. No folder is searched twice."""
+    return files_under(folder, _entries, lambda path: path.is_dir() and not _is_recording(path), once=True)
 
 
 def _without_repeats(files: list[Path]) -> list[Path]:

@@ -6,15 +6,15 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 
 
-def link(source: Path, target: Path) -> Path:
-    """Make `target` lead to `source`, and return it. If `source` does not exist, neither will `target`."""
+def link(original: Path, target: Path) -> Path:
+    """Make `target` lead to `original`, and return it. If `original` does not exist, neither will `target`."""
     target.parent.mkdir(parents=True, exist_ok=True)
-    if source.exists():
+    if original.exists():
         try:
-            target.symlink_to(source.resolve())
+            target.symlink_to(original.resolve())
         except OSError:  # Windows, without the right to make links
-            copy = shutil.copytree if source.is_dir() else shutil.copyfile
-            copy(source, target)
+            copy = shutil.copytree if original.is_dir() else shutil.copyfile
+            copy(original, target)
     return target
 
 

@@ -97,13 +97,11 @@ def _username(file: Path, value: object) -> str | None:
     return name if name else None
 
 
-def load_settings(file: Path | None = None) -> Settings:
-    """Read `file`, or ./SETTINGS.json if there is one. A missing key takes its default."""
-    must_exist = file is not None
-    if file is None:
-        file = DEFAULT_FILE
+def load_settings(path: str | os.PathLike[str] | None = None) -> Settings:
+    """Read the file at `path`, or ./SETTINGS.json if there is one. A missing key takes its default."""
+    file = DEFAULT_FILE if path is None else Path(path)
     given = {}
-    if must_exist or file.exists():
+    if path is not None or file.exists():
         given = parse_json_object(file, _literal_backslashes(read_text(file)))
     file = file.absolute()
 

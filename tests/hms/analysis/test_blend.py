@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from bihemi.hms.analysis.blend import fit_blend
 from bihemi.hms.analysis.oof_groups import for_each_row
-from bihemi.hms.analysis.report.page import out_of_fold
+from bihemi.hms.analysis.report.page import gather_predictions
 from bihemi.hms.analysis.report.scores import score_tables
 from bihemi.hms.data.labels import ROW_KEYS, read_train, shares, votes, with_votes
 from bihemi.hms.data.metrics import validation_scores
@@ -113,7 +113,7 @@ def test_train_blend_and_report_give_a_model_the_same_score(trained, cli, monkey
     trained_scores = {member.group: member.scores["high_vote_kl"] for member in find_members(settings.model_dir)}
     blend = json.loads(cli("blend", "--json", "--settings", settings.file).out)
     assert blend["source_kl"] == pytest.approx([trained_scores[each["name"]] for each in blend["sources"]])
-    reported = out_of_fold(settings).models
+    reported = gather_predictions(settings).models
     for group, score in trained_scores.items():
         assert score_tables(*reported[group])["Overall"]["High-vote KL"].value == pytest.approx(score)
 

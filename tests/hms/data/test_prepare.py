@@ -130,7 +130,7 @@ def test_the_default_ensembles_cache_is_the_size_that_the_docs_give(reference, p
 @pytest.mark.parametrize("stream", ["unfiltered", "repaired", "bipolar"])
 def test_an_entry_is_as_large_as_estimated(simulated, stream):
     file, preprocessing = next(simulated.glob("train_eegs/*")), Preprocessing(stream)
-    size = cache.condition_file(file, preprocessing).nbytes
+    size = cache.encode_file(file, preprocessing).nbytes
     assert size == len(read_parquet(file)) // 5 * kind_of(stream).bytes_per_frame(preprocessing)
 
 
@@ -168,4 +168,4 @@ def test_one_pass_reads_and_rates_a_recording_once_and_gives_each_stream_its_own
         for entry in cache.entries_for(
             settings.raw_data_dir, settings.clean_data_dir, "train", ids[:3], stream
         ).values():
-            np.testing.assert_array_equal(np.load(entry.path), cache.condition_file(entry.source, stream))
+            np.testing.assert_array_equal(np.load(entry.path), cache.encode_file(entry.raw_file, stream))

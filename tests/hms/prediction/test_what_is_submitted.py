@@ -13,7 +13,7 @@ from scipy.special import softmax
 
 from bihemi.delivery.kernel import inference
 from bihemi.delivery.names import SUMMARY_FILE
-from bihemi.hms.data.cache import condition_file
+from bihemi.hms.data.cache import encode_file
 from bihemi.hms.data.labels import votes
 from bihemi.hms.inputs import cut_windows, kind_of
 from bihemi.hms.inputs.clips import Clip, View
@@ -87,7 +87,7 @@ def kernel(tmp_path, monkeypatch):
     (raw / "test_eegs").mkdir(parents=True)
     pl.DataFrame({"eeg_id": EEG_IDS, "spectrogram_id": EEG_IDS}).write_csv(raw / "test.csv")
     files = {eeg: write_parquet(raw / f"test_eegs/{eeg}.parquet", eeg / 20 * brain(50, seed=eeg)) for eeg in EEG_IDS}
-    windows = [Clip(condition_file(path, recipe.preprocessing), 0, alone=True) for path in files.values()]
+    windows = [Clip(encode_file(path, recipe.preprocessing), 0, alone=True) for path in files.values()]
     clock, batch, logits = SimpleNamespace(now=0.0), predictor.Predictor._batch, []
 
     def slow(self, slot, windows):

@@ -40,7 +40,7 @@ class Doctor:
         context = [None] if any(build_network(recipe).uses_context for recipe in self.recipes) else []
         for kind in (*dict.fromkeys(recipe.preprocessing for recipe in self.recipes), *context):
             self.needs += needs_of(self.settings, "train", labels, kind) + needs_of(self.settings, "test", test, kind)
-        if absent := sorted({need.entry.source for need in self.needs if not need.entry.source.exists()}):
+        if absent := sorted({need.entry.raw_file for need in self.needs if not need.entry.raw_file.exists()}):
             raise BihemiError(f"{len(absent)} files are missing, such as {absent[0]}; run `bihemi kaggle download`")
         return (
             f"{len(labels):,} rows, {labels['eeg_id'].n_unique():,} EEGs, {labels['patient_id'].n_unique():,} patients"

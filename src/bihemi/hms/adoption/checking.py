@@ -111,7 +111,7 @@ class Checker:
 
     def _clip(self, row: dict[str, float], recipe: Recipe, uses_context: bool) -> Clip:
         path = self._file(f"train_eegs/{row['eeg_id']}.parquet")
-        encoded = cache.condition_file(path, recipe.preprocessing)
+        encoded = cache.encode_file(path, recipe.preprocessing)
         context = None
         if uses_context:
             context = cache.read_spectrogram(self._file(f"train_spectrograms/{row['spectrogram_id']}.parquet"))

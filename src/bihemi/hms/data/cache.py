@@ -42,12 +42,12 @@ _CONTEXT_COLUMN = re.compile(r"\s*(LL|LP|RL|RP)_(\d+(?:\.\d+)?)\s*", re.IGNORECA
 class Entry:
     """An entry is the cached array of one raw file in one stream, built or not. It prints as its raw file."""
 
-    source: Path  # the raw file
+    raw_file: Path
     path: Path  # the array's file
     preprocessing: Preprocessing | None  # None for a spectrogram
 
     def __str__(self) -> str:
-        return str(self.source)
+        return str(self.raw_file)
 
 
 def streams_to_cache(streams: Iterable[Preprocessing], context: bool) -> list[Preprocessing | None]:
@@ -106,7 +106,7 @@ def read_eeg(path: Path) -> np.ndarray:
         return wiring.apply(recording.read(0, recording.n_times))
 
 
-def condition_file(path: Path, preprocessing: Preprocessing) -> np.ndarray:
+def encode_file(path: Path, preprocessing: Preprocessing) -> np.ndarray:
     """Return the array that the cache would hold of an EEG file in this stream, without caching it."""
     return encode(read_eeg(path), preprocessing)
 
@@ -153,7 +153,7 @@ def read_spectrogram(path: Path) -> np.ndarray:
 
 def build(*entries: Entry) -> None:
     """Build entries of one raw file, which is read once for all of them."""
-    raw_file = entries[0].source
+    raw_file = entries[0].raw_file
     streams = [entry.preprocessing for entry in entries if entry.preprocessing]
     encoded = encode_all(read_eeg(raw_file), streams) if streams else {}
     for entry in entries:

@@ -91,13 +91,13 @@ def is_electrode(name: str) -> bool:
 
 @contextmanager
 def open_electrodes(
-    source: Path | InMemory, sfreq: float | None, unit: str | None = None
+    file: Path | InMemory, sfreq: float | None, unit: str | None = None
 ) -> Iterator[tuple[OpenRecording, Wiring]]:
     """Yield the useful channels as they were recorded, and the wiring that turns them into the 19 electrodes.
 
     A table is at the competition's rate unless it or `sfreq` says otherwise. `unit` overrides the file's.
     """
-    path = source.path if isinstance(source, InMemory) else source
+    path = file.path if isinstance(file, InMemory) else file
     labels: list[str] = []  # filled once the reader has the header, and calls `choose`
 
     def choose(channels: list[Channel]) -> list[int]:
@@ -106,7 +106,7 @@ def open_electrodes(
         repeats = choose_wiring(tuple(labels)).repeats  # these are read only to check that they are true copies
         return [*picks, *repeats]
 
-    with open_recording(source, Request(choose, is_electrode, sfreq, unit, default_sfreq=SFREQ)) as recording:
+    with open_recording(file, Request(choose, is_electrode, sfreq, unit, default_sfreq=SFREQ)) as recording:
         wiring, repeats, _ = choose_wiring(tuple(labels))
         recording = replace(recording, names=[labels[pick] for pick in [*wiring.picks, *repeats]])
         recording = without_copies(recording, [*wiring.picks, *repeats.values()])

@@ -61,7 +61,7 @@ def estimate_bytes(needs: Sequence[Need]) -> int:
     lengths of a day or more, which come from a wrong offset.
     """
     longest = 24 * 3600 * FRAME_RATE
-    return sum(need.n_bytes for need in needs if need.length < longest and need.entry.source.exists())
+    return sum(need.n_bytes for need in needs if need.length < longest and need.entry.raw_file.exists())
 
 
 def free_bytes(folder: Path) -> int:
@@ -111,7 +111,7 @@ def _build(needs: list[Need], workers: int, scheduler: str | None) -> dict[Path,
     """Build these entries in parallel, and return the problem of each raw file that failed."""
     entries_by_file: dict[Path, list[cache.Entry]] = {}
     for need in needs:
-        entries_by_file.setdefault(need.entry.source, []).append(need.entry)
+        entries_by_file.setdefault(need.entry.raw_file, []).append(need.entry)
     files = list(entries_by_file.items())
     chunks = [dict(files[start : start + _CHUNK]) for start in range(0, len(files), _CHUNK)]
     if not workers and len(files) < _FEW:
@@ -188,7 +188,7 @@ def prepare(
         if length is None:  # it has only now been built, or has failed
             length = cache.cached_length(need.entry)
         if length is not None and length < need.length:
-            problems.setdefault(need.entry.source, _too_short(need, length, find_table(raw_dir, "train")))
+            problems.setdefault(need.entry.raw_file, _too_short(need, length, find_table(raw_dir, "train")))
     if problems:
         raise BihemiError("\n".join(problems[raw_file] for raw_file in sorted(problems)))
     return len(missing), len(needs)

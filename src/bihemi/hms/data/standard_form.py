@@ -108,13 +108,13 @@ def _without_flat_channels(recording: OpenRecording, wiring: Wiring) -> tuple[Op
 
 @contextmanager
 def open_in_standard_form(
-    source: Path | InMemory, sfreq: float | None = None, unit: str | None = None
+    file: Path | InMemory, sfreq: float | None = None, unit: str | None = None
 ) -> Iterator[OpenRecording]:
     """Open a recording as the 19 electrodes at 200 Hz, with NaN for an electrode or a stretch that is missing or dead.
 
     `sfreq` is the rate of a table, and `unit` overrides any file's; None leaves them to the file.
     """
-    with open_electrodes(source, sfreq, unit) as (recording, wiring):
+    with open_electrodes(file, sfreq, unit) as (recording, wiring):
         if recording.sfreq < LOWEST_SFREQ:
             raise BihemiError(
                 f"{recording.path}: {recording.sfreq:g} Hz is too slow for EEG; at least {LOWEST_SFREQ} Hz is needed"
@@ -123,6 +123,6 @@ def open_in_standard_form(
         recording = without_dead_stretches(recording)
         warn_of_damage(recording)
         standard = _standardise(recording, wiring)
-        remedy = source.unit_remedy if isinstance(source, InMemory) else _UNIT_REMEDY
+        remedy = file.unit_remedy if isinstance(file, InMemory) else _UNIT_REMEDY
         warn_of_amplitude(standard.path, _excerpts(standard), remedy)
         yield standard

@@ -50,7 +50,7 @@ def competition_pieces(settings: Settings, stream: Preprocessing) -> list[Piece]
     labels = read_train(settings.raw_data_dir)
     ids, patients = labels["eeg_id"], dict(labels["eeg_id", "patient_id"].iter_rows())
     entries = cache.entries_for(settings.raw_data_dir, settings.clean_data_dir, "train", ids, stream)
-    return [Piece(e.path, cache.cached_length(e) or 0, e.source.name, patients[eeg]) for eeg, e in entries.items()]
+    return [Piece(e.path, cache.cached_length(e) or 0, e.raw_file.name, patients[eeg]) for eeg, e in entries.items()]
 
 
 def _stamp(path: Path, named_files: list[str]) -> str:

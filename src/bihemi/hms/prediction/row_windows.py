@@ -110,7 +110,7 @@ class RowWindows:
         if frames is None:
             return
         first_stream = next(iter(entries))
-        raw_file = entries[first_stream].source
+        raw_file = entries[first_stream].raw_file
         clip = self.starts[row]._replace(spectrogram=context_path, alone=self.is_test)
         if clip.start_frame and frames < clip.start_frame + WINDOW_FRAMES:
             self.bad_eegs[row] = f"{raw_file}: it ends before its window at {clip.start_frame / FRAME_RATE:g} s does"

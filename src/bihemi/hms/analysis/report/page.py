@@ -18,7 +18,7 @@ from bihemi.hms.analysis.blend import own_tables
 from bihemi.hms.analysis.oof_groups import complete_groups, for_each_row, is_predicted, pool, read_groups
 from bihemi.hms.analysis.report import figures
 from bihemi.hms.analysis.report.scores import Interval, score_tables
-from bihemi.hms.data.cache import condition_file
+from bihemi.hms.data.cache import encode_file
 from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, class_prior, is_high_vote, shares, votes
 from bihemi.hms.data.metrics import by_eeg
@@ -71,7 +71,7 @@ def _prior_predictions(labels: pl.DataFrame, rows: pl.DataFrame) -> Predictions:
     return Predictions(rows, np.array([priors[fold] for fold in rows["fold"]]))
 
 
-def out_of_fold(settings: Settings) -> OutOfFold:
+def gather_predictions(settings: Settings) -> OutOfFold:
     """Gather the out-of-fold predictions of each group, of the ensemble and of the class prior."""
     labels = labels_with_folds(settings)
     groups = read_groups(own_tables(settings.model_dir), labels)
@@ -108,7 +108,7 @@ def _window_image(settings: Settings, row: dict[str, Any], counts: np.ndarray, p
     raw_file = settings.raw_data_dir / "train_eegs" / f"{row['eeg_id']}.parquet"
     if not raw_file.exists():  # as when the members were trained on Kaggle
         return None
-    packed = condition_file(raw_file, Preprocessing("wide"))
+    packed = encode_file(raw_file, Preprocessing("wide"))
     clip = Clip(packed, round(row[EEG_OFFSET] * FRAME_RATE))
     start_seconds = row[EEG_OFFSET] + LABELLED_SPAN[0] / FRAME_RATE
     return _data_url(figures.window(clip, start_seconds, counts, probabilities))
@@ -169,7 +169,7 @@ def _columns(table: _Table) -> list[str]:
 
 def write_report(settings: Settings, path: Path) -> None:
     """Write the HTML page about the user's own members to `path`."""
-    models, blend_details = out_of_fold(settings)
+    models, blend_details = gather_predictions(settings)
     rows, probabilities = models["ensemble"]
     members = [member for member in find_members(settings.model_dir) if member.group in models]
     expected = {member.group: member.recipe.expected for member in members}
