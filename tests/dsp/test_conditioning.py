@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 
 from benchmarks.baselines import plain_condition
 from bihemi.dsp import filters
-from bihemi.dsp.conditioning import Preprocessing, condition, to_frames
+from bihemi.dsp.conditioning import Preprocessing, condition, condition_all, to_frames
 from bihemi.dsp.gaps import fill_gaps
 from bihemi.dsp.montage import ELECTRODES, parse_channel
+from bihemi.hms.data.cache import stream_folder
 from tests.helpers import brain, read_eeg
 
 GOF, LOF, WIDE = Preprocessing(), Preprocessing(quality="lof"), Preprocessing("wide")
@@ -106,3 +107,12 @@ def test_hospital_labels(label, electrode, reference_):
 @pytest.mark.parametrize("label", ["EKG", "EEG Fpz-Cz", "FC3", "POL E", "01", ""])
 def test_other_labels_are_not_electrodes(label):
     assert parse_channel(label) is None
+
+
+def test_the_threshold_is_the_outlier_factor_at_half_quality_and_only_another_one_gets_its_own_cache(tmp_path):
+    x = np.random.default_rng(0).normal(0, 30, (19, 2000))
+    x[4] *= 6
+    usual, strict = Preprocessing(), Preprocessing(quality_threshold=2.5)
+    (_, at_ten), (_, at_threshold) = condition_all(x, [usual, strict])
+    np.testing.assert_allclose(2.5 * (1 / at_threshold - 1), 10 * (1 / at_ten - 1), rtol=1e-4)
+    assert stream_folder(tmp_path, usual).name == "narrow-v1-4349d713" != stream_folder(tmp_path, strict).name

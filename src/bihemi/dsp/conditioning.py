@@ -37,9 +37,11 @@ class Preprocessing:
     quality: Literal["gof", "lof"] = "gof"  # the global or the local outlier factor; see quality.py
     halflife_frames: float = 13.0  # how soon the quality forgets: a third of a second
     highpass_hz: float = 0.5
+    quality_threshold: float = 10.0  # the outlier factor at which the quality has fallen to a half
 
     def __post_init__(self) -> None:
         require(self.halflife_frames > 0, "preprocessing.halflife_frames must be above 0")
+        require(self.quality_threshold > 0, "preprocessing.quality_threshold must be above 0")
         require(0 < self.highpass_hz < 10, "preprocessing.highpass_hz must lie between 0 and 10")
 
     @property
@@ -123,7 +125,9 @@ class _Rated(NamedTuple):
     quality: np.ndarray
 
 
-def _rate(microvolts: np.ndarray, repair: bool, form: Literal["gof", "lof"], halflife_frames: float) -> _Rated:
+def _rate(
+    microvolts: np.ndarray, repair: bool, form: Literal["gof", "lof"], halflife_frames: float, threshold: float
+) -> _Rated:
     from bihemi.dsp.quality import quality_factor  # numba and SciPy are slow to import, and reading a recipe needs none
 
     if repair:
@@ -132,7 +136,7 @@ def _rate(microvolts: np.ndarray, repair: bool, form: Literal["gof", "lof"], hal
     if max(microvolts.max(), -microvolts.min()) > LARGEST_MICROVOLTS:
         microvolts = microvolts.clip(-LARGEST_MICROVOLTS, LARGEST_MICROVOLTS)
     frames, whole = to_frames(microvolts, present)
-    return _Rated(microvolts, frames, whole, quality_factor(frames, whole, form, halflife_frames))
+    return _Rated(microvolts, frames, whole, quality_factor(frames, whole, form, halflife_frames, threshold))
 
 
 def _signal(rated: _Rated, preprocessing: Preprocessing) -> np.ndarray:
@@ -156,7 +160,9 @@ def _signal(rated: _Rated, preprocessing: Preprocessing) -> np.ndarray:
 def condition_all(microvolts: np.ndarray, streams: Sequence[Preprocessing]) -> list[tuple[np.ndarray, np.ndarray]]:
     """`condition` for several streams. Those that rate the quality alike share that work, which is most of it."""
     rate = cache(partial(_rate, np.asarray(microvolts, np.float32)))
-    ratings = [rate(each.stream == "repaired", each.quality, each.halflife_frames) for each in streams]
+    ratings = [
+        rate(each.stream == "repaired", each.quality, each.halflife_frames, each.quality_threshold) for each in streams
+    ]
     return [(_signal(rated, each), rated.quality) for rated, each in zip(ratings, streams, strict=True)]
 
 

@@ -85,21 +85,26 @@ def _outlier_factors(x: np.ndarray, present: np.ndarray, decay: np.float32, loca
 
 
 def quality_factor(
-    millivolts: np.ndarray, present: np.ndarray, form: Literal["gof", "lof"] = "gof", halflife_frames: float = 13.0
+    millivolts: np.ndarray,
+    present: np.ndarray,
+    form: Literal["gof", "lof"] = "gof",
+    halflife_frames: float = 13.0,
+    threshold: float = 10.0,
 ) -> np.ndarray:
     """Rate each electrode in each frame of `millivolts`, (n_chans, n_frames), from 0 to 1.
 
     D(p) is the mean squared difference between electrode p and its three nearest ones, exponentially weighted over the
     past with a half-life of `halflife_frames`. The global outlier factor (`gof`) divides D(p) by the mean of the head's
-    three smallest. The local one (`lof`) divides it by its neighbours' D, which is why a cluster of electrodes that
-    fail together fools it.
+    three smallest. The local one (`lof`) divides it by its neighbours' D, which a few electrodes that fail together
+    fool sooner. Four such electrodes are each other's three nearest, and fool both.
 
-    The quality is 1 / (factor / 10 + 1): about 0.9 for an ordinary electrode, and 0.5 for one that is ten times as far
-    out. It is 0 where `present` is false, and where an electrode has no other to be compared with.
+    The quality is 1 / (factor / threshold + 1): about 0.9 for an ordinary electrode, and 0.5 for one that is
+    `threshold` times as far out. It is 0 where `present` is false, and where an electrode has no other to be compared
+    with.
     """
     if len(millivolts) > _LANES:
         raise ValueError(f"{len(millivolts)} electrodes are more than {_LANES}")
     x = np.ascontiguousarray(millivolts, np.float32)
     decay = np.float32(0.5 ** (1 / halflife_frames))
     factors = _outlier_factors(x, np.ascontiguousarray(present, bool), decay, form == "lof")
-    return np.where(factors < _FAR, _ONE / (factors / np.float32(10) + _ONE), _ZERO)
+    return np.where(factors < _FAR, _ONE / (factors / np.float32(threshold) + _ONE), _ZERO)

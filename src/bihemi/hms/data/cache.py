@@ -62,7 +62,10 @@ def stream_folder(cache_dir: Path, preprocessing: Preprocessing | None) -> Path:
     """Return the folder of a stream's entries, or with no `preprocessing` that of the spectrograms."""
     if preprocessing is None:
         return cache_dir / f"spectrograms-v{FORMAT_VERSION}"
-    return cache_dir / f"{preprocessing.stream}-v{FORMAT_VERSION}-{fingerprint(asdict(preprocessing))}"
+    keys = asdict(preprocessing)
+    if preprocessing.quality_threshold == Preprocessing.quality_threshold:  # caches from before this key stay in use
+        del keys["quality_threshold"]
+    return cache_dir / f"{preprocessing.stream}-v{FORMAT_VERSION}-{fingerprint(keys)}"
 
 
 def entries_for(
