@@ -1,1 +1,1 @@
-"""Means, fitted blends and bagging."""
+"""This package combines the outputs of several models, by means, fitted blends and bagging."""

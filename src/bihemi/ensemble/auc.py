@@ -1,6 +1,7 @@
-"""The area under the ROC curve, and weights that maximise it."""
+"""Measure the area under the ROC curve, and find weights that maximise it."""
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
@@ -9,16 +10,19 @@ _SWEEPS = 2
 
 
 def mean_auc(shares: np.ndarray, scores: np.ndarray) -> float:
-    """The mean over the columns of (rows, columns) that have both outcomes; NaN if none has.
+    """Return the mean AUC of the columns that have both outcomes, or NaN if none has.
 
-    A row may stand for several samples with one score: `shares` is then the part of them that is positive.
+    Both arrays are (rows, columns). A row may stand for several samples with one score, and `shares` is the part of
+    them that is positive.
     """
     areas = []
     for share, score in zip(shares.T, scores.T, strict=True):
-        rank = np.unique(score, return_inverse=True)[1]
-        positive, negative = np.bincount(rank, share), np.bincount(rank, 1 - share)
+        _, rank = np.unique(score, return_inverse=True)
+        positive = np.bincount(rank, share)  # at each distinct score, from the lowest
+        negative = np.bincount(rank, 1 - share)
         if positive.any() and negative.any():
-            areas.append(positive @ (negative.cumsum() - negative / 2) / (positive.sum() * negative.sum()))
+            negative_below = negative.cumsum() - negative / 2  # a tie counts half
+            areas.append(positive @ negative_below / (positive.sum() * negative.sum()))
     return float(np.mean(areas)) if areas else np.nan
 
 
@@ -28,12 +32,21 @@ def weights_for_auc(
     shares: np.ndarray,
     least_gain: float = 0.0,
 ) -> np.ndarray:
-    """A weight in [0, 3] for each of (models, rows, columns). AUC has no gradient, so one weight moves at a time."""
-    weights = np.ones(len(probabilities))
-    best = mean_auc(shares, mean(probabilities, weights))
-    for model in list(range(len(weights))) * _SWEEPS:
-        for value in _WEIGHTS_TRIED:
-            trial = np.where(np.arange(len(weights)) == model, value, weights)
-            if trial.any() and (area := mean_auc(shares, mean(probabilities, trial))) > best + least_gain:
-                weights, best = trial, area
+    """Return a weight in [0, 3] for each model, chosen so that the models' `mean` has a high AUC.
+
+    `probabilities` are (models, rows, columns), and `shares` are as in `mean_auc`. AUC has no gradient, so one weight
+    moves at a time, and a move is kept if it gains more than `least_gain`.
+    """
+    n_models = len(probabilities)
+    weights = np.ones(n_models)
+    best_area = mean_auc(shares, mean(probabilities, weights))
+    for _, model, value in product(range(_SWEEPS), range(n_models), _WEIGHTS_TRIED):
+        tried = weights.copy()
+        tried[model] = value
+        if not tried.any():
+            continue
+        area = mean_auc(shares, mean(probabilities, tried))
+        if area > best_area + least_gain:
+            weights = tried
+            best_area = area
     return weights
