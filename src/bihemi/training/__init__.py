@@ -1,1 +1,1 @@
-"""Recipes, the one training loop, checkpoints and the job grid."""
+"""This package holds what all tasks train with: recipes, the one training loop, checkpoints, devices and workers."""

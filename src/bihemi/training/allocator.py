@@ -1,7 +1,11 @@
-"""A setting of the C library's memory allocator."""
+"""Tune the C library's memory allocator for work on large arrays."""
 
 import ctypes
 import sys
+
+# These are glibc's numbers for two of mallopt's parameters.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
 
 
 def keep_freed_memory() -> None:
@@ -10,7 +14,9 @@ def keep_freed_memory() -> None:
     That churn costs more than the arithmetic of a filter, or of a narrow network on the CPU.
     Other C libraries are left alone.
     """
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, mmap_threshold = -1, -3
-        mallopt(mmap_threshold, 2**30)
-        mallopt(trim_threshold, 2**31 - 1)
+    if sys.platform != "linux":
+        return
+    libc = ctypes.CDLL(None)
+    if hasattr(libc, "mallopt"):
+        libc.mallopt(_M_MMAP_THRESHOLD, 2**30)
+        libc.mallopt(_M_TRIM_THRESHOLD, 2**31 - 1)

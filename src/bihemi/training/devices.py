@@ -1,4 +1,4 @@
-"""Which devices really work, and how to use them well."""
+"""Find the devices that really work, choose their precision, and tell how much memory there is."""
 
 import logging
 import re
@@ -29,7 +29,10 @@ _OUT_OF_MEMORY = (
 
 
 def _failure(device: torch.device) -> str | None:
-    """A card that this build of torch no longer supports looks available and fails on its first operation."""
+    """Return the error of a small operation on the device, or None if it works.
+
+    A card that this build of torch no longer supports looks available, and fails on its first operation.
+    """
     try:
         ones = torch.ones(1, 1, 8, 8, device=device, dtype=torch.float16)
         torch.conv2d(ones, ones).item()
@@ -39,27 +42,33 @@ def _failure(device: torch.device) -> str | None:
 
 
 def usable_devices(wanted: str = "auto") -> list[torch.device]:
-    """`auto` gives every GPU that works, else the CPU. `cuda` and `cuda:N` never fall back."""
+    """Return the devices that work among those that --device asks for.
+
+    `auto` gives every GPU that works, or else the CPU. `cuda` and `cuda:N` never fall back, and raise instead.
+    """
     if wanted == "cpu":
         return [CPU]
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
     working = []
     for gpu in gpus:
         if wanted in ("auto", "cuda", str(gpu)):
-            if failure := _failure(gpu):
+            failure = _failure(gpu)
+            if failure:
                 log.warning("%s cannot be used: %s", gpu, failure)
             else:
                 working.append(gpu)
-    if not working and wanted != "auto":
+    if working:
+        return working
+    if wanted != "auto":
         cause = why_no_gpu() if wanted in ("cuda", "cuda:0") else None
         raise BihemiError(f"--device {wanted}: no such working device; {cause or 'use auto, cpu, cuda or cuda:N'}")
-    if gpus and not working:
+    if gpus:
         log.warning("no GPU works; using the CPU")
-    return working or [CPU]
+    return [CPU]
 
 
 def describe(device: torch.device) -> str:
-    """What a measurement of speed holds for, such as `Tesla T4 (15 GB), torch 2.10.0`."""
+    """Return what a measurement of speed holds for, such as `Tesla T4 (15 GB), torch 2.10.0`."""
     if device.type != "cuda":
         return f"CPU, torch {torch.__version__}"
     card = torch.cuda.get_device_properties(device)
@@ -74,14 +83,17 @@ def _automatic_precisions(device: torch.device) -> list[str]:
 
 
 def precisions(device: torch.device, wanted: str) -> list[str]:
-    """The precision to compute in, followed by the safer ones to which `auto` may change."""
+    """Return the precision to compute in, followed by the safer ones to which `auto` may change."""
     return _automatic_precisions(device) if wanted == "auto" else [wanted]
 
 
 def autocast(device: torch.device, precision: str = "auto") -> AbstractContextManager[object]:
+    """Return a context manager within which the device computes in this precision."""
     dtype = DTYPES[precisions(device, precision)[0]]
     kind = "cuda" if device.type == "cuda" else "cpu"
-    return torch.autocast(kind, dtype=None if dtype == torch.float32 else dtype, enabled=dtype != torch.float32)
+    if dtype == torch.float32:
+        return torch.autocast(kind, enabled=False)
+    return torch.autocast(kind, dtype=dtype)
 
 
 @contextmanager
@@ -116,16 +128,26 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def peak_process_bytes() -> int | None:
-    """The most main memory that this process has held, on Linux. getrusage would count its parent's too."""
-    status = Path("/proc/self/status")
-    peak = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
-    return 1024 * int(peak[1]) if peak else None
+    """Return the most main memory that this process has held, or None off Linux."""
+    return _bytes_in(Path("/proc/self/status"), "VmHWM")  # getrusage would count its parent's too
 
 
 def available_memory_bytes() -> int:
-    """The main memory that is free or holds only cached files, within a container's limit. Off Linux, a guess."""
-    info, limit = Path("/proc/meminfo"), Path("/sys/fs/cgroup/memory.max")
-    found = re.search(r"MemAvailable:\s*(\d+) kB", info.read_text()) if info.exists() else None
-    available = 1024 * int(found[1]) if found else 3 * 2**30
-    allowed = limit.read_text().strip() if limit.exists() else "max"
-    return min(available, int(allowed)) if allowed.isdigit() else available
+    """Return the main memory that is free or holds only cached files, within a container's limit.
+
+    Off Linux it is a guess.
+    """
+    available = _bytes_in(Path("/proc/meminfo"), "MemAvailable")
+    if available is None:
+        available = 3 * 2**30
+    limit_file = Path("/sys/fs/cgroup/memory.max")
+    limit = limit_file.read_text().strip() if limit_file.exists() else "max"
+    return min(available, int(limit)) if limit.isdigit() else available
+
+
+def _bytes_in(path: Path, key: str) -> int | None:
+    """Return the size that one of Linux's status files gives under `key`, or None without that file or key."""
+    if not path.exists():
+        return None
+    found = re.search(rf"{key}:\s*(\d+) kB", path.read_text())
+    return 1024 * int(found[1]) if found else None

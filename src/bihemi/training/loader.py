@@ -26,45 +26,57 @@ log = logging.getLogger(__name__)
 
 Batch = tuple[Tensor, ...]
 MakeBatch = Callable[[int], Batch | None]
-PATIENCE_SECONDS = 120.0
-_GRACE_SECONDS = 2.0
+PATIENCE_SECONDS = 120.0  # how long a worker may take over a batch
+_GRACE_SECONDS = 2.0  # how long it may take to end
 _AHEAD = 2  # batches per worker
 
 
 def _serve(make: MakeBatch, orders: Connection, results: Connection, parents_ends: list[Connection]) -> None:
+    """Make the batch of each step that is ordered, until the orders end. This is what a worker process runs.
+
+    Batches are sent as tuples of tensors through shared memory or, once that has failed, as lists of arrays.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what an interruption means
     for end in parents_ends:  # inherited; while they are open here, the parent's death would go unnoticed
         end.close()
     torch.set_num_threads(1)
     with suppress(Exception):  # the parent then makes that batch itself, and meets the error if it is the batch's
-        shared = True
+        use_shared_memory = True
         while True:
             batch = make(orders.recv())
-            if shared:
+            if use_shared_memory:
                 try:
                     results.send(batch)
                     continue
                 except (RuntimeError, OSError):
-                    shared = False
+                    use_shared_memory = False
             results.send(None if batch is None else [tensor.numpy() for tensor in batch])
 
 
 class _Worker:
+    """A worker is a process that makes batches, with a thread in this one that receives them.
+
+    The thread puts them into `ready` in the order in which they were ordered. A text there says what went wrong.
+    """
+
     def __init__(self, make: MakeBatch, device: torch.device) -> None:
         context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-        (orders, self.orders), (self.results, results) = context.Pipe(duplex=False), context.Pipe(duplex=False)
-        self.process = context.Process(target=_serve, args=(make, orders, results, [self.orders, self.results]))
+        childs_orders, self.orders = context.Pipe(duplex=False)
+        self.results, childs_results = context.Pipe(duplex=False)
+        arguments = (make, childs_orders, childs_results, [self.orders, self.results])
+        self.process = context.Process(target=_serve, args=arguments)
         self.process.daemon = True
         self.process.start()
-        orders.close()
-        results.close()
+        childs_orders.close()
+        childs_results.close()
         self.ready: queue.SimpleQueue[Batch | str | None] = queue.SimpleQueue()
         self.device = device
         self.receiver = threading.Thread(target=self._receive, daemon=True)
 
     def _receive(self) -> None:
+        on_gpu = self.device.type == "cuda"
         try:
-            if pin := self.device.type == "cuda":
+            if on_gpu:
                 torch.cuda.set_device(self.device)  # or pinning would take memory on the first GPU, from another job
             while True:
                 batch = self.results.recv()
@@ -75,19 +87,22 @@ class _Worker:
                         "give it more, in Docker with --shm-size=2g",
                     )
                     batch = tuple(map(torch.from_numpy, batch))
-                self.ready.put(tuple(each.pin_memory() for each in batch) if batch and pin else batch)
+                if batch and on_gpu:
+                    batch = tuple(tensor.pin_memory() for tensor in batch)
+                self.ready.put(batch)
         except Exception:  # an ended pipe, or half a message
             self.ready.put("died")
         finally:
             self.results.close()
 
     def order(self, step: int) -> None:
+        """Ask the process for the batch of this step."""
         with suppress(OSError):  # `ready` reports its death
             self.orders.send(step)
 
 
 def _stop(workers: list[_Worker]) -> None:
-    """Closed orders end a sound worker, which then removes its temporary files."""
+    """End the workers. A sound one ends when its orders are closed, and removes its files; any other is killed."""
     for worker in workers:
         worker.orders.close()
     for worker in reversed(workers):  # a later one holds the earlier ones' pipes open
@@ -102,16 +117,21 @@ def _stop(workers: list[_Worker]) -> None:
 def load_ahead(
     make: MakeBatch, n_steps: int, n_workers: int, device: torch.device
 ) -> Generator[Batch | None, None, None]:
-    """`make(0)`, `make(1)` and so on. Close the generator to end its workers."""
+    """Yield `make(0)`, `make(1)` and so on for `n_steps` steps. Close the generator to end its workers.
+
+    The workers take the steps in turn. Once one of them fails, this process makes the remaining batches itself.
+    """
     if multiprocessing.current_process().daemon:  # such as a Dask worker, which may not have children
         n_workers = 0
     workers: list[_Worker] = []
-    step, fault = 1, None
+    step = 1  # the next one that is due from a worker
+    fault = None
     if n_steps:
         yield make(0)  # whatever that imports or compiles, the workers inherit
     try:
         try:
-            workers.extend(_Worker(make, device) for _ in range(min(n_workers, n_steps - 1)))
+            for _ in range(min(n_workers, n_steps - 1)):
+                workers.append(_Worker(make, device))
         except OSError as error:
             warn_once(log, f"a loader worker could not start ({one_line(error)}); going on with {len(workers)}")
         for worker in workers:  # only now, so that no thread is running at a fork
@@ -134,8 +154,8 @@ def load_ahead(
             yield batch
     finally:
         _stop(workers)
-    for rest in range(step, n_steps):
-        batch = make(rest)
-        if fault and rest == step:
+    for later_step in range(step, n_steps):
+        batch = make(later_step)
+        if fault and later_step == step:  # only now is it clear that the worker was at fault, and not the batch
             log.warning("a loader worker %s; the rest of this epoch is loaded without workers", fault)
         yield batch

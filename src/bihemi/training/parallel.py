@@ -18,12 +18,13 @@ log = logging.getLogger(__name__)
 J = TypeVar("J")
 R = TypeVar("R")
 
-# As a `scheduler`: this machine, through the standard library alone, since a Kaggle kernel cannot count on joblib.
+# This `scheduler` runs jobs on this machine with the standard library alone, since a kernel cannot count on joblib.
 SPAWN = "spawn"
 _KILLED = "its process was killed, most likely for lack of memory; free some"
 
 
 def _attempt(function: Callable[[J], R], index: int, job: J, parent: int) -> tuple[int, R | BihemiError]:
+    """Run one job, and return its index with its result or its error. `parent` is the id of the process that asks."""
     if os.getpid() != parent:
         log_to_stderr()
     try:
@@ -32,15 +33,20 @@ def _attempt(function: Callable[[J], R], index: int, job: J, parent: int) -> tup
         return index, type(error)(*error.args)  # without its traceback, which holds the job's memory
     except OSError as error:
         cause = f"{one_line(error)}; check free space and permissions"
-        return index, BihemiError(f"{error.filename}: {cause}") if error.filename else JobError(str(job), cause)
+        if error.filename:
+            return index, BihemiError(f"{error.filename}: {cause}")
+        return index, JobError(str(job), cause)
     except Exception as error:  # a bug: its traceback is worth having, and the other jobs are still worth running
         log.warning("%s", traceback.format_exc())
         return index, JobError(str(job), f"failed with {type(error).__name__}: {one_line(error)}")
 
 
 def _end_with_parent() -> None:
+    """Start a thread that ends this worker process as soon as its parent has ended."""
+
     def watch() -> None:
-        if parent := multiprocessing.parent_process():
+        parent = multiprocessing.parent_process()
+        if parent:
             parent.join()
             os._exit(1)
 
@@ -48,32 +54,39 @@ def _end_with_parent() -> None:
 
 
 def spawned_pool(workers: int) -> ProcessPoolExecutor:
-    """Fresh processes, which may have children of their own, and which do not outlive this one."""
+    """Return a pool of fresh processes, which may have children of their own, and which do not outlive this one."""
     return ProcessPoolExecutor(workers, multiprocessing.get_context("spawn"), _end_with_parent)
 
 
 def _call_spawned(calls: list[tuple[Any, ...]], workers: int) -> Iterator[tuple[int, Any]]:
+    """Call `_attempt` with each tuple of arguments, through the standard library, and yield results as they come."""
     if workers == 1:
-        yield from (_attempt(*call) for call in calls)
+        for call in calls:
+            yield _attempt(*call)
         return
     with spawned_pool(workers) as pool:
-        yield from (future.result() for future in as_completed([pool.submit(_attempt, *call) for call in calls]))
+        # The futures get no name, so that each result is freed once it is used.
+        for future in as_completed([pool.submit(_attempt, *call) for call in calls]):
+            yield future.result()
 
 
 def _call_with_joblib(calls: list[tuple[Any, ...]], workers: int) -> Iterator[tuple[int, Any]]:
+    """Call `_attempt` with each tuple of arguments, through joblib, and return the results as they come."""
     from joblib import Parallel, delayed
 
-    return Parallel(workers, return_as="generator_unordered", batch_size=1)(delayed(_attempt)(*call) for call in calls)
+    parallel = Parallel(workers, return_as="generator_unordered", batch_size=1)
+    return parallel(delayed(_attempt)(*call) for call in calls)
 
 
 def run_apart(function: Callable[[J], R], job: J, seconds: float) -> R | BihemiError:
-    """The job's result or error, from a process of its own, which may die, and which is ended after `seconds`."""
+    """Return the job's result or error from a process of its own, which may die, and is ended after `seconds`."""
     from joblib.externals.loky import ProcessPoolExecutor as FreshProcesses
 
     pool = FreshProcesses(1, timeout=seconds)  # should this process be killed, that one does not wait for ever
     answer = pool.submit(_attempt, function, 0, job, os.getpid())
     try:
-        return answer.result(seconds)[1]
+        _, result = answer.result(seconds)
+        return result
     except BrokenExecutor:
         return JobError(str(job), _KILLED)
     except TimeoutError:
@@ -83,6 +96,7 @@ def run_apart(function: Callable[[J], R], job: J, seconds: float) -> R | BihemiE
 
 
 def _connect(scheduler: str) -> Any:
+    """Return a client of the Dask scheduler at this address."""
     try:
         from distributed import Client
     except ImportError:
@@ -101,10 +115,11 @@ def run_jobs(
     `workers=0` uses every core. Jobs must be safe to run twice, since one whose process dies is started again.
     """
     pending = dict(enumerate(jobs))
+    call_all = _call_spawned if scheduler == SPAWN else _call_with_joblib
 
     def run(indices: list[int], n_jobs: int) -> Iterator[tuple[J, R | BihemiError]]:
         calls = [(function, index, pending[index], os.getpid()) for index in indices]
-        for index, result in (_call_spawned if scheduler == SPAWN else _call_with_joblib)(calls, n_jobs):
+        for index, result in call_all(calls, n_jobs):
             yield pending.pop(index), result
 
     if not pending:
@@ -113,20 +128,21 @@ def run_jobs(
     warnings.filterwarnings("ignore", "A worker stopped while some jobs")
     try:
         if scheduler == SPAWN:
-            yield from run(list(pending), min(workers or os.cpu_count() or 1, len(pending)))
+            n_cores = os.cpu_count() or 1
+            yield from run(list(pending), min(workers or n_cores, len(pending)))
             return
         from joblib import cpu_count, parallel_config
 
         if scheduler:
             with _connect(scheduler), parallel_config(backend="dask"):
-                yield from run(list(pending), -1)
+                yield from run(list(pending), -1)  # -1 uses all of the cluster's workers
         else:
             yield from run(list(pending), min(workers or cpu_count(), len(pending)))
     except BrokenExecutor:
         log.warning("a worker process died; running the remaining jobs one at a time")
         for index in list(pending):
             try:
-                yield from run([index], 2)
+                yield from run([index], 2)  # with one worker it would run in this process, and might kill it
             except BrokenExecutor:
                 job = pending.pop(index)
                 yield job, JobError(str(job), _KILLED)
@@ -137,7 +153,7 @@ def run_jobs(
 
 
 def results_or_raise(outcomes: Iterator[tuple[J, R | BihemiError]]) -> list[tuple[J, R]]:
-    """Wait for every job, then raise one error with a line for each that failed."""
+    """Wait for every job, and return each with its result. If any failed, raise one error with a line for each."""
     done: list[tuple[J, R]] = []
     failures = []
     for job, result in outcomes:

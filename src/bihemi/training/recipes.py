@@ -1,4 +1,4 @@
-"""Recipes: short TOML files that may extend each other, checked against a configuration dataclass."""
+"""Read recipes, which are short TOML files that may extend each other, and check them against a dataclass."""
 
 import dataclasses
 import difflib
@@ -17,11 +17,12 @@ C = TypeVar("C")
 
 
 def builtin_names(folder: Path) -> list[str]:
+    """Return the sorted names of the recipes in a task's folder of built-in ones."""
     return sorted(path.stem for path in folder.glob("*.toml"))
 
 
 def find_recipe(name: str, builtin: Path, beside: Path = Path()) -> Path:
-    """A built-in recipe by name, else a file by its path from `beside`."""
+    """Return the recipe file of this name in the folder `builtin`, or else the one at this path from `beside`."""
     if name in builtin_names(builtin):
         return builtin / f"{name}.toml"
     for path in (beside / name.replace("\\", "/"), beside / f"{name}.toml"):
@@ -33,6 +34,7 @@ def find_recipe(name: str, builtin: Path, beside: Path = Path()) -> Path:
 def _read_chain(
     path: Path, builtin: Path, file_keys: dict[str, Sequence[str]], seen: tuple[Path, ...]
 ) -> dict[str, Any]:
+    """Return a file's values merged over those of the recipes that it extends. `seen` are the files that extend it."""
     if path.resolve() in seen:
         raise BihemiError(f"{path}: it extends itself, directly or through others; break the circle")
     values = read_toml(path)
@@ -47,19 +49,24 @@ def _read_chain(
     except BihemiError as error:
         raise BihemiError(f"{path}: extends {error}") from None
     inherited = _read_chain(parent_path, builtin, file_keys, (*seen, path.resolve()))
-    if "expected" in values:  # one source's figures must not be mixed with another's
+    if "expected" in values:  # one author's figures must not be mixed with another's
         inherited.pop("expected", None)
     return merge(inherited, values)
 
 
 def parse_override(text: str) -> dict[str, Any]:
-    """`model.width=32` as nested tables. A value that is not TOML is a string, so words need no quotes."""
+    """Return an override such as `model.width=32` as nested tables.
+
+    A value that is not TOML is a string, so words need no quotes.
+    """
     key, equals, raw = text.partition("=")
     if not equals or not key.strip():
         raise BihemiError(f"--set {text}: expected key=value, such as batch_size=16")
     raw = raw.strip()
+    if raw in ("True", "False"):
+        raw = raw.lower()
     try:
-        value = tomllib.loads(f"value = {raw.lower() if raw in ('True', 'False') else raw}")["value"]
+        value = tomllib.loads(f"value = {raw}")["value"]
     except tomllib.TOMLDecodeError:
         value = raw
     for part in reversed(key.strip().split(".")):
@@ -68,26 +75,36 @@ def parse_override(text: str) -> dict[str, Any]:
 
 
 def _check_keys(cls: Any, values: dict[str, Any], origin: str, prefix: str) -> None:
+    """Raise if `values`, or a table within them, has a key that its dataclass lacks. `prefix` names their table."""
     hints = typing.get_type_hints(cls)
     known = [field.name for field in dataclasses.fields(cls)]
     for key, value in values.items():
         if key not in known:
-            close = [prefix + name for name in difflib.get_close_matches(key, known, 1) or known]
-            raise BihemiError(f"{origin}: unknown key {prefix + key!r}; use {listing(close, 30)}")
-        if dataclasses.is_dataclass(hints[key]) and isinstance(value, dict):
+            closest = difflib.get_close_matches(key, known, 1)
+            suggestions = [prefix + name for name in closest or known]
+            raise BihemiError(f"{origin}: unknown key {prefix + key!r}; use {listing(suggestions, 30)}")
+        if not isinstance(value, dict):
+            continue
+        type_arguments = typing.get_args(hints[key])
+        if dataclasses.is_dataclass(hints[key]):
             _check_keys(hints[key], value, origin, f"{prefix}{key}.")
-        elif isinstance(value, dict) and dataclasses.is_dataclass(item := (typing.get_args(hints[key]) or [None])[-1]):
+        elif type_arguments and dataclasses.is_dataclass(type_arguments[-1]):  # as in dict[str, SomeDataclass]
             for name, table in value.items():
-                _check_keys(item, table if isinstance(table, dict) else {}, origin, f"{prefix}{key}.{name}.")
+                if isinstance(table, dict):
+                    _check_keys(type_arguments[-1], table, origin, f"{prefix}{key}.{name}.")
 
 
 def validate(cls: type[C], values: dict[str, Any], origin: str, prefix: str = "") -> C:
-    """Build the dataclass `cls`, refusing unknown keys, wrong types and whatever its __post_init__ refuses."""
+    """Build the dataclass `cls`, refusing unknown keys, wrong types and whatever its __post_init__ refuses.
+
+    Messages call the recipe `origin`, and put `prefix` before each key.
+    """
     from pydantic import TypeAdapter, ValidationError  # not on the kernel's import path
 
     _check_keys(cls, values, origin, prefix)
     try:
-        return TypeAdapter(cls).validate_json(json.dumps(values, default=str, allow_nan=False), strict=True)
+        as_json = json.dumps(values, default=str, allow_nan=False)
+        return TypeAdapter(cls).validate_json(as_json, strict=True)
     except ValidationError as error:
         problem = error.errors()[0]
         key = prefix + ".".join(map(str, problem["loc"]))
@@ -105,10 +122,10 @@ def validate(cls: type[C], values: dict[str, Any], origin: str, prefix: str = ""
 def read_recipe(
     name: str, builtin: Path, overrides: Sequence[str] = (), file_keys: dict[str, Sequence[str]] | None = None
 ) -> tuple[dict[str, Any], str]:
-    """A recipe's values after `extends` and the `key=value` overrides, and how messages should call it.
+    """Return a recipe's values after `extends` and the `key=value` overrides, and what messages should call it.
 
-    `name` defaults to the file's stem. A top-level key in `file_keys` holds one of the words given for it, or else
-    a path, which is relative to the file that it stands in.
+    The recipe's key `name` defaults to its file's stem. A top-level key in `file_keys` holds one of the words given for
+    it, or else a path, which is relative to the file that it stands in.
     """
     path = find_recipe(name, builtin)
     values = _read_chain(path, builtin, file_keys or {}, ())
@@ -116,9 +133,12 @@ def read_recipe(
     for override in overrides:
         values = merge(values, parse_override(override))
     origin = f"recipe {name}" if path.parent == builtin else str(path)
-    return values, origin + (" with --set" if overrides else "")
+    if overrides:
+        origin += " with --set"
+    return values, origin
 
 
 def load_recipe(cls: type[C], name: str, builtin: Path, overrides: Sequence[str] = ()) -> C:
     """Read and check a recipe. The dataclass `cls` must have a `name` field."""
-    return validate(cls, *read_recipe(name, builtin, overrides))
+    values, origin = read_recipe(name, builtin, overrides)
+    return validate(cls, values, origin)

@@ -1,4 +1,4 @@
-"""One training step, which survives a batch that overflows, a full GPU and a compiler that fails."""
+"""Take one training step, which survives a batch that overflows, a full GPU and a compiler that fails."""
 
 import logging
 import math
@@ -34,7 +34,8 @@ def _read_later(values: Tensor) -> Callable[[], list[float]]:
     """
     if not values.is_cuda:
         return values.tolist
-    copy, copied = values.to("cpu", non_blocking=True), torch.cuda.current_stream(values.device).record_event()
+    copy = values.to("cpu", non_blocking=True)
+    copied = torch.cuda.current_stream(values.device).record_event()
 
     def wait() -> list[float]:
         copied.synchronize()
@@ -47,44 +48,53 @@ def _remember_statistics(norms: list[Any]) -> Callable[[], None]:
     """Return a function that puts batch norm's running statistics back as they are now."""
     if not norms:
         return lambda: None
-    moments = [buffer for norm in norms for buffer in (norm.running_mean, norm.running_var)]
+    moments = []
+    for norm in norms:
+        moments += [norm.running_mean, norm.running_var]
     counts = [norm.num_batches_tracked for norm in norms]
-    kept_moments, kept_counts = torch.cat(moments), torch.stack(counts)  # two copies, and not hundreds
+    # Joining them makes two copies, and not hundreds.
+    kept_moments = torch.cat(moments)
+    kept_counts = torch.stack(counts)
 
     def put_back() -> None:
-        kept = (*kept_moments.split([len(buffer) for buffer in moments]), *kept_counts)
-        for buffer, value in zip((*moments, *counts), kept, strict=True):
-            buffer.copy_(value)
+        lengths = [len(moment) for moment in moments]
+        for moment, kept in zip(moments, kept_moments.split(lengths), strict=True):
+            moment.copy_(kept)
+        for count, kept in zip(counts, kept_counts, strict=True):
+            count.copy_(kept)
 
     return put_back
 
 
 def _can_retry(run: Run, error: Exception) -> bool:
-    """Remove the cause of a failed step, if that is possible."""
+    """Remove the cause of a failed step if that is possible, and return whether it was."""
+    model: Any = run.model
     if is_out_of_memory(error):
-        if not getattr(run.model, "checkpoint_more", bool)():
-            return False
-        log.warning("out of memory on %s; going on with more gradient checkpointing, which is slower", run.device)
-    elif run.forward is run.model:
-        return False
-    else:  # a missing C++ compiler or Triton shows up as one of many types, and the backward pass is compiled late
+        saves_memory = hasattr(model, "checkpoint_more") and model.checkpoint_more()
+        if saves_memory:
+            log.warning("out of memory on %s; going on with more gradient checkpointing, which is slower", run.device)
+        return saves_memory
+    is_compiled = run.forward is not model
+    # A missing C++ compiler or Triton shows up as one of many types, and the backward pass is compiled late.
+    if is_compiled:
         log.warning("torch.compile failed (%s); going on without it", one_line(error))
-        run.forward = run.model
-    return True
+        run.forward = model
+    return is_compiled
 
 
 def _forward_and_backward(run: Run, loss_of: LossFunction, batch: Batch, stage: Schedule) -> float:
     """Leave the batch's gradients in the parameters, and return its loss: NaN if the batch must not be used."""
     with autocast(run.device, run.precision):
         loss = loss_of(run.forward, batch, stage)
-    read = _read_later(torch.stack([loss.detach().float(), run.scaler.scale(torch.ones((), device=run.device))]))
+    scaled_one = run.scaler.scale(torch.ones((), device=run.device))  # `get_scale` would wait for the GPU
+    read = _read_later(torch.stack([loss.detach().float(), scaled_one]))
     run.scaler.scale(loss / stage.accumulate).backward()
     value, scale = read()
     run.tally.note_scale(scale)
     if scale < _LEAST_SCALE:
         raise NotFinite("the gradients are not finite at any scale")
     if not run.scaler.is_enabled():  # or it would look at the gradients itself
-        gradients = [each.grad for each in run.parameters if each.grad is not None]
+        gradients = [parameter.grad for parameter in run.parameters if parameter.grad is not None]
         if not nn.utils.get_total_norm(gradients).isfinite():
             return math.nan
     return value if math.isfinite(value) else math.nan
@@ -104,12 +114,14 @@ def update(run: Run, stage: Schedule) -> None:
     if stage.keras_eps:
         updates = max(1, run.progress.batches // stage.accumulate)
         for group in run.optimizer.param_groups:
-            group["eps"] = stage.adam_eps / math.sqrt(1 - group["betas"][1] ** updates)
+            bias_correction = 1 - group["betas"][1] ** updates
+            group["eps"] = stage.adam_eps / math.sqrt(bias_correction)
     run.scaler.step(run.optimizer)
     run.scaler.update()
     run.optimizer.zero_grad()
     run.tally.updates += 1
-    if after_update := getattr(run.model, "after_update", None):
+    after_update = getattr(run.model, "after_update", None)
+    if after_update:
         with torch.no_grad():
             after_update()
 
@@ -120,8 +132,10 @@ def train_step(run: Run, loss_of: LossFunction, batch: Batch, stage: Schedule) -
     A batch that is not finite leaves no trace in the network or in the gathered gradients. It is counted in
     `run.tally`, and its loss is NaN. `NotFinite` is raised once such batches are no longer rare.
     """
-    batch, put_back = tuple(each.to(run.device, non_blocking=True) for each in batch), _remember_statistics(run.norms)
-    gathered = {each: each.grad for each in run.parameters if each.grad is not None}
+    batch = tuple(tensor.to(run.device, non_blocking=True) for tensor in batch)
+    put_back = _remember_statistics(run.norms)
+    # The gradients of earlier batches are set aside, so that this one's can be thrown away alone.
+    gathered = {parameter: parameter.grad for parameter in run.parameters if parameter.grad is not None}
     while True:
         run.optimizer.zero_grad()
         try:
