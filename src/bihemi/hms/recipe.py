@@ -24,73 +24,45 @@ from bihemi.training.recipes import find_recipe, read_recipe, validate
 
 log = logging.getLogger(__name__)
 
-# The published runs of VIPEEGNet lie within 3% of their mean. Ours have other folds, so they are allowed further out.
-MARGIN = 0.1
-
-
-@dataclass(frozen=True)
-class Expectations:
-    """These figures change nothing that is trained, and are no part of a recipe's fingerprint."""
-
-    source: str = ""  # whose figures they are
-    lowest_loss: tuple[float, ...] = ()  # the training loss of each epoch, in the best and in the worst run
-    highest_loss: tuple[float, ...] = ()
-    score: float = 0.0  # the validation KL: as `authors_score` measures it, or else the high-vote KL
-    score_note: str = ""  # how that score came about
-
-    def __post_init__(self) -> None:
-        lowest, highest = self.lowest_loss, self.highest_loss
-        require(len(lowest) == len(highest), "expected.lowest_loss and highest_loss differ in length")
-        ordered = all(0 <= low <= high for low, high in zip(lowest, highest, strict=True))
-        require(ordered, "expected.lowest_loss must lie between 0 and highest_loss")
-        require(self.score >= 0, "expected.score must not be negative")
-
-    def loss_range(self, epoch: int) -> tuple[float, float] | None:
-        """The lowest and highest published loss of an epoch, counted from 1; None if there is no figure for it."""
-        if not 1 <= epoch <= len(self.lowest_loss):
-            return None
-        return self.lowest_loss[epoch - 1], self.highest_loss[epoch - 1]
-
-    def is_far_off(self, epoch: int, loss: float) -> bool:
-        """Whether a loss lies outside the published range by more than the margin."""
-        published = self.loss_range(epoch)
-        return published is not None and not (1 - MARGIN) * published[0] <= loss <= (1 + MARGIN) * published[1]
-
-
-@dataclass(frozen=True)
-class Pretraining(Schedule):
-    epochs: int = 30
-    batch_size: int = 128
-    seconds: float = 20.0
-    temperature: float = 0.05
-    readout: Literal["lstm", "pooled"] = "lstm"  # the projector: the paper's, or one that reads statistics over time
-    projector: tuple[int, int, int] = (256, 128, 64)  # the LSTMs' widths
-    channels_per_window: int = 4  # an epoch draws this many channels per 50 s of recording
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require(self.seconds >= 1, "pretrain.seconds must be at least 1")
-        require(self.batch_size >= 2 and self.decay == "cosine", "pretrain needs a batch_size of 2 and cosine decay")
-        require(
-            min(self.temperature, self.channels_per_window, *self.projector) > 0, "pretrain's sizes must be above 0"
-        )
-
-
 BUILTIN = Path(__file__).parent / "recipes"
 DEFAULT_ENSEMBLE = ("vipeegnet", "mixnet-light", "eeg1d", "squeezeformer", "spec2d")  # the checkout's RECIPES
 UNLISTED_ENSEMBLE = ("eeg1d", "canvas2d", "rawimage", "filterbank", "scalogram")  # for settings without RECIPES
-WEIGHT_WORDS = ("hub", "random", "pretrained")
+WEIGHT_WORDS = ("hub", "random", "pretrained")  # any other value of `weights` is the path of a file
+# The share by which a loss may leave its published range. The published runs of VIPEEGNet lie within 3% of their mean.
+# Ours have other folds, so they are allowed further out.
+MARGIN = 0.1
 
-
+# The keys that a stage may have.
 _STAGE_KEYS = (
-    *("start", "batch_size", "learning_rate", "final_learning_rate", "warmup_epochs", "weight_decay"),
-    *("accumulate", "clip_norm", "rows", "loss", "augment"),
+    "start",
+    "batch_size",
+    "learning_rate",
+    "final_learning_rate",
+    "warmup_epochs",
+    "weight_decay",
+    "accumulate",
+    "clip_norm",
+    "rows",
+    "loss",
+    "augment",
+)
+# Keys that change how a member is trained, or which ones are, but not what it learns. They do not name the folder.
+_INCIDENTAL = ("name", "seeds", "compile", "loader_workers", "pretrain", "weights", "expected")
+_INCIDENTAL_TO_MODEL = ("tuned_blocks", "memory_layout", "gradient_checkpointing", "checkpointed_blocks")
+# Keys that do name the folder, but change nothing in the weights: they act in prediction, or only on a plateau.
+_WITHOUT_EFFECT_ON_WEIGHTS = (
+    "test_shifts_seconds",
+    "test_precision",
+    "average",
+    "authors_score",
+    "stop_after",
+    "halve_after",
 )
 
 
 @dataclass(frozen=True)
 class Rows:
-    """An epoch has one label row of each group."""
+    """The [rows] table says how label rows are grouped and picked. An epoch has one row of each group."""
 
     group: Literal["eeg", "votes"] = "eeg"  # votes: the rows of an EEG that have the same votes
     # central: the row that overlaps the group's others most.
@@ -105,7 +77,7 @@ class Rows:
 
 @dataclass(frozen=True)
 class Loss:
-    """The KL of each row, and how much it counts."""
+    """The [loss] table says how much each row's KL divergence counts."""
 
     # votes: a mean weighted by the vote totals. scaled: the mean of the KL times total / unit_votes.
     # tiers: the sum of each tier's mean times its weight; rows above the last of tier_votes have a weight of 1.
@@ -125,14 +97,71 @@ class Loss:
 
 
 @dataclass(frozen=True)
+class Pretraining(Schedule):
+    """The [pretrain] table says how `bihemi pretrain` trains the encoder on unlabelled EEG."""
+
+    epochs: int = 30
+    batch_size: int = 128
+    seconds: float = 20.0  # the length of each example
+    temperature: float = 0.05  # of the contrastive loss
+    readout: Literal["lstm", "pooled"] = "lstm"  # the projector: the paper's, or one that reads statistics over time
+    projector: tuple[int, int, int] = (256, 128, 64)  # the LSTMs' widths
+    channels_per_window: int = 4  # an epoch draws this many channels per 50 s of recording
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require(self.seconds >= 1, "pretrain.seconds must be at least 1")
+        require(self.batch_size >= 2 and self.decay == "cosine", "pretrain needs a batch_size of 2 and cosine decay")
+        sizes = (self.temperature, self.channels_per_window, *self.projector)
+        require(min(sizes) > 0, "pretrain's sizes must be above 0")
+
+
+@dataclass(frozen=True)
+class Expectations:
+    """The [expected] table holds published figures to compare a run with.
+
+    They change nothing that is trained, and are no part of a recipe's fingerprint.
+    """
+
+    source: str = ""  # whose figures they are
+    lowest_loss: tuple[float, ...] = ()  # the training loss of each epoch, in the best and in the worst run
+    highest_loss: tuple[float, ...] = ()
+    score: float = 0.0  # the validation KL: as `authors_score` measures it, or else the high-vote KL
+    score_note: str = ""  # how that score came about
+
+    def __post_init__(self) -> None:
+        lowest, highest = self.lowest_loss, self.highest_loss
+        require(len(lowest) == len(highest), "expected.lowest_loss and highest_loss differ in length")
+        ordered = all(0 <= low <= high for low, high in zip(lowest, highest, strict=True))
+        require(ordered, "expected.lowest_loss must lie between 0 and highest_loss")
+        require(self.score >= 0, "expected.score must not be negative")
+
+    def loss_range(self, epoch: int) -> tuple[float, float] | None:
+        """Return the lowest and highest published loss of an epoch, counted from 1, or None if there are none."""
+        if not 1 <= epoch <= len(self.lowest_loss):
+            return None
+        return self.lowest_loss[epoch - 1], self.highest_loss[epoch - 1]
+
+    def is_far_off(self, epoch: int, loss: float) -> bool:
+        """Return whether the loss of an epoch lies outside the published range by more than the margin."""
+        published = self.loss_range(epoch)
+        if published is None:
+            return False
+        lowest, highest = published
+        return not (1 - MARGIN) * lowest <= loss <= (1 + MARGIN) * highest
+
+
+@dataclass(frozen=True)
 class Recipe(Schedule):
+    """A recipe describes one model: its input, its network, its training and how it predicts."""
+
     name: str = ""
     compile: bool | Literal["auto"] = "auto"
     model: dict[str, Any] = field(default_factory=dict)  # `name`, and the keys of that model's Config
     weights: str = "hub"
     seeds: tuple[int, ...] = (0,)
     vote_schedule: float = 1.0  # the share of the epochs after which only high-vote rows count
-    forward_low_votes: bool = False
+    forward_low_votes: bool = False  # whether the other rows still pass through the network then
     test_shifts_seconds: tuple[float, ...] = (0.0,)
     preprocessing: Preprocessing = field(default_factory=Preprocessing)
     augment: AugmentTable = field(default_factory=AugmentTable)
@@ -159,6 +188,9 @@ class Recipe(Schedule):
         require(shifts and max(map(abs, shifts)) <= 20, "test_shifts_seconds must list shifts of at most 20")
         self.augment.check_for(self.preprocessing.stream)
         kind_of(self.preprocessing.stream).check(self.preprocessing, self.bandpass)
+        self._check_stages()
+
+    def _check_stages(self) -> None:
         for name, stage in self.stages.items():
             for key in stage:
                 require(key in _STAGE_KEYS, f"stages.{name} cannot change {key}, only {', '.join(_STAGE_KEYS)}")
@@ -171,48 +203,80 @@ class Recipe(Schedule):
         return self.name
 
     def _epoch_at(self, share: float) -> int:
+        """Return the first epoch, counted from 0, that begins once this share of the epochs is over."""
         return math.ceil(share * self.epochs - 1e-9)
 
     @property
     def first_high_vote_epoch(self) -> int:
+        """Return the epoch, counted from 0, from which only high-vote rows count. It is `epochs` if there is none."""
         return self._epoch_at(self.vote_schedule)
 
     def stage_values(self, stage: dict[str, Any]) -> dict[str, Any]:
-        """All keys as they stand during one of `stages`."""
-        return merge(asdict(self), {key: value for key, value in stage.items() if key != "start"}) | {"stages": {}}
+        """Return all of the recipe's keys as they stand during one of its `stages`."""
+        changes = {key: value for key, value in stage.items() if key != "start"}
+        return merge(asdict(self), changes) | {"stages": {}}
 
     def in_stages(self) -> list[Self]:
-        """Without those that a short run leaves no epoch for."""
-        by_start: dict[float, dict[str, Any]] = {0: {}} | {stage["start"]: stage for stage in self.stages.values()}
+        """Return a recipe for each stage, in order. A stage for which a short run leaves no epoch is left out."""
+        by_start: dict[float, dict[str, Any]] = {0: {}}  # until its first stage, the recipe holds unchanged
+        for stage in self.stages.values():
+            by_start[stage["start"]] = stage
         starts = sorted(by_start)
-        edges = [*map(self._epoch_at, starts), self.epochs]
-        return [
-            restore(type(self), self.stage_values(by_start[start]) | {"epochs": end - first})
-            for start, (first, end) in zip(starts, pairwise(edges), strict=True)
-            if first < end
-        ]
+        edges = [self._epoch_at(start) for start in starts] + [self.epochs]
+        recipes = []
+        for start, (first, end) in zip(starts, pairwise(edges), strict=True):
+            if first < end:
+                values = self.stage_values(by_start[start]) | {"epochs": end - first}
+                recipes.append(restore(type(self), values))
+        return recipes
 
 
-# Keys that change how a member is trained, or which ones are, but not what it learns.
-_INCIDENTAL = ("name", "seeds", "compile", "loader_workers", "pretrain", "weights", "expected")
-_INCIDENTAL_TO_MODEL = ("tuned_blocks", "memory_layout", "gradient_checkpointing", "checkpointed_blocks")
-# Keys that do name the folder, but change nothing in the weights: they act in prediction, or only on a plateau.
-_WITHOUT_EFFECT_ON_WEIGHTS = (
-    *("test_shifts_seconds", "test_precision", "average", "authors_score", "stop_after", "halve_after"),
-)
+def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool = True) -> Recipe:
+    """Read a built-in recipe by its name, or a TOML file by its path, and apply the `key=value` overrides.
+
+    `check_model` also checks the [model] table and fills in its defaults, which imports torch. Expected figures are
+    then kept only if the recipe still learns what the file that states them does.
+    """
+    recipe = _read(name, overrides, check_model)
+    if not check_model:
+        return recipe
+    stated_in = _file_with_expectations(find_recipe(name, BUILTIN))
+    if stated_in:
+        published = _read(str(stated_in), (), check_model)
+        if _what_is_learnt(recipe) != _what_is_learnt(published):
+            return replace(recipe, expected=Expectations())
+    return recipe
 
 
 def _read(name: str, overrides: Sequence[str], check_model: bool) -> Recipe:
+    """Read and check a recipe, and leave its expected figures as they stand."""
     values, origin = read_recipe(name, BUILTIN, overrides, {"weights": WEIGHT_WORDS})
-    stream = values["preprocessing"].get("stream") if isinstance(values.get("preprocessing"), dict) else None
-    values = merge({"augment": dict.fromkeys(foreign_augmentations(str(stream)), 0.0)}, values)
+    values = _with_foreign_augmentations_off(values)
     recipe = validate(Recipe, values, origin)
     for stage_name, stage in recipe.stages.items():
         validate(Recipe, recipe.stage_values(stage), f"{origin}, stages.{stage_name}")
     if not check_model:
         return recipe
-    if len(recipe.in_stages()) < len({0, *(stage["start"] for stage in recipe.stages.values())}):
+
+    starts = {0} | {stage["start"] for stage in recipe.stages.values()}
+    if len(recipe.in_stages()) < len(starts):
         log.warning("%s: %d epochs are too few for all its stages, so some are left out", origin, recipe.epochs)
+    config = _checked_model_config(recipe, origin)
+    if "weights" not in values and not hasattr(config, "trunk"):  # the hub has nothing for such a model
+        recipe = replace(recipe, weights="random")
+    return replace(recipe, model={"name": recipe.model["name"], **vars(config)})
+
+
+def _with_foreign_augmentations_off(values: dict[str, Any]) -> dict[str, Any]:
+    """Return a recipe's unchecked values, with a default of 0 for each augmentation that its stream does not have."""
+    preprocessing = values.get("preprocessing")
+    stream = preprocessing.get("stream") if isinstance(preprocessing, dict) else None
+    switched_off = dict.fromkeys(foreign_augmentations(str(stream)), 0.0)
+    return merge({"augment": switched_off}, values)
+
+
+def _checked_model_config(recipe: Recipe, origin: str) -> Any:
+    """Check the [model] table, and return it as its model's `Config`. Messages call the recipe `origin`."""
     from bihemi.models.network import network_module, network_names
 
     options = dict(recipe.model)
@@ -226,45 +290,35 @@ def _read(name: str, overrides: Sequence[str], check_model: bool) -> Recipe:
             f"{origin}: model {model_name} reads the {module.Network.stream} stream, "
             f'not the {recipe.preprocessing.stream} one; set preprocessing.stream = "{module.Network.stream}"'
         )
-    if "weights" not in values and not hasattr(config, "trunk"):  # the hub has nothing for such a model
-        recipe = replace(recipe, weights="random")
-    return replace(recipe, model={"name": model_name, **vars(config)})
+    return config
 
 
 def _file_with_expectations(path: Path) -> Path | None:
-    """This recipe file, or the nearest one that it extends, that has an [expected] table."""
+    """Return this recipe file, or else the nearest one that it extends, that has an [expected] table."""
     values = read_toml(path)
     if "expected" in values:
         return path
     parent = values.get("extends")
-    return _file_with_expectations(find_recipe(str(parent), BUILTIN, path.parent)) if parent else None
+    if not parent:
+        return None
+    return _file_with_expectations(find_recipe(str(parent), BUILTIN, path.parent))
 
 
 def _what_is_learnt(recipe: Recipe) -> str:
+    """Return a text that is equal for recipes that learn the same, whatever their names and precisions."""
     return group_name(replace(recipe, name="any", precision="auto"), recipe.weights)
 
 
-def load_recipe(name: str, overrides: Sequence[str] = (), *, check_model: bool = True) -> Recipe:
-    """Read a built-in recipe by its name, or a TOML file by its path, and apply the `key=value` overrides.
-
-    `check_model` also checks the [model] table and fills in its defaults, which imports torch. Expected figures are
-    then kept only if the recipe still learns what the file that states them does.
-    """
-    recipe = _read(name, overrides, check_model)
-    stated_in = _file_with_expectations(find_recipe(name, BUILTIN)) if check_model else None
-    if stated_in and _what_is_learnt(recipe) != _what_is_learnt(_read(str(stated_in), (), check_model)):
-        return replace(recipe, expected=Expectations())
-    return recipe
-
-
 def chosen_recipes(settings: Settings, given: Sequence[str] | None) -> list[str]:
-    """What --recipe gave, or else the ensemble that the settings list."""
+    """Return the names or paths of the recipes that --recipe gave, or else of those that the settings list."""
     if given:
         return list(given)
     if settings.recipes is None:
         log.info(
             '%s has no RECIPES, so this is %s; for the models with published scores, add "RECIPES": %s',
-            *(settings.file, listing(UNLISTED_ENSEMBLE), json.dumps(DEFAULT_ENSEMBLE)),
+            settings.file,
+            listing(UNLISTED_ENSEMBLE),
+            json.dumps(DEFAULT_ENSEMBLE),
         )
         return list(UNLISTED_ENSEMBLE)
     try:
@@ -279,43 +333,54 @@ def model_config(recipe: Recipe) -> Any:
     from bihemi.models.network import network_module
 
     options = dict(recipe.model)
-    return restore(network_module(options.pop("name")).Config, options)
+    module = network_module(options.pop("name"))
+    return restore(module.Config, options)
 
 
 def model_changes(recipe: Recipe) -> dict[str, object]:
-    """The model's name, and the keys in which it differs from that model's defaults."""
+    """Return the model's name, and the keys of [model] that change what is learnt and are not at their defaults."""
     changed = changed_values(model_config(recipe))
-    return {"name": recipe.model["name"]} | {key: changed[key] for key in changed if key not in _INCIDENTAL_TO_MODEL}
+    essential = {key: value for key, value in changed.items() if key not in _INCIDENTAL_TO_MODEL}
+    return {"name": recipe.model["name"]} | essential
 
 
 def group_name(recipe: Recipe, *inputs: str) -> str:
-    """`eeg1d-3fa2c1`: another recipe, or other `inputs` (labels, folds, starting weights), gets another folder."""
+    """Return the name of the folder that the recipe trains into, such as `eeg1d-3fa2c1`.
+
+    Another recipe gets another name. So do other `inputs`, which identify the labels, folds and starting weights.
+    """
     values = {key: value for key, value in changed_values(recipe).items() if key not in _INCIDENTAL}
-    return f"{recipe.name}-{fingerprint([values | {'model': model_changes(recipe)}, inputs], 6)}"
+    values["model"] = model_changes(recipe)
+    return f"{recipe.name}-{fingerprint([values, inputs], 6)}"
 
 
 def is_version_of(group: str, name: str) -> bool:
-    """Whether the folder has that `group_name`, perhaps with the number that it gets after a change of the code."""
+    """Return whether `group` is `name`, perhaps with the number that a folder gets after a change of the code."""
     return re.fullmatch(rf"{re.escape(name)}\d*", group) is not None
 
 
 def trains_same_weights(recipe: Recipe, inputs: Sequence[str], other: Recipe, other_group: str) -> bool:
     """Return whether `recipe`, on these `inputs`, learns the weights that the `other` recipe put in `other_group`."""
     theirs = {key: getattr(other, key) for key in ("name", *_WITHOUT_EFFECT_ON_WEIGHTS)}
-    return is_version_of(other_group, group_name(replace(recipe, **theirs), *inputs))
+    name_with_their_keys = group_name(replace(recipe, **theirs), *inputs)
+    return is_version_of(other_group, name_with_their_keys)
 
 
 def changed_defaults(recipe: Recipe, stored: Recipe) -> list[str]:
-    """The keys that change what is learnt, and that `recipe` now has at another value than a member of it stores.
+    """Return the keys that change what is learnt, and that `recipe` now has at another value than a member stores.
 
     A folder's name stands for the keys that differ from their defaults, so it does not change when a default does.
     """
-    ours, theirs = (json.loads(json.dumps(asdict(each))) for each in (recipe, stored))
+    ours = _as_stored(recipe)
+    theirs = _as_stored(stored)
     ignored = {*_INCIDENTAL, *_INCIDENTAL_TO_MODEL, *_WITHOUT_EFFECT_ON_WEIGHTS, "model"}
     keys = [key for key, value in theirs.items() if key not in ignored and ours[key] != value]
-    model = ours["model"]
-    return keys + [
-        f"model.{key}"
-        for key, value in theirs["model"].items()
-        if key not in ignored and model.get(key, value) != value
-    ]
+    for key, value in theirs["model"].items():
+        if key not in ignored and ours["model"].get(key, value) != value:
+            keys.append(f"model.{key}")
+    return keys
+
+
+def _as_stored(recipe: Recipe) -> dict[str, Any]:
+    """Return the recipe's values as they are read back from JSON, where tuples have become lists."""
+    return json.loads(json.dumps(asdict(recipe)))
