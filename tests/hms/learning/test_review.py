@@ -74,7 +74,8 @@ def test_only_an_unchanged_recipe_keeps_its_expectations(tmp_path):
 
 
 def test_the_recipe_has_the_published_curve_and_the_real_labels_count(reference):
-    if (file := reference.parent / "methods/vipeegnet_curve.csv").exists():
+    file = reference.parent / "methods/vipeegnet_curve.csv"
+    if file.exists():
         expected = load_recipe("vipeegnet").expected
         curve = np.loadtxt(file, delimiter=",", skiprows=1)
         assert (expected.lowest_loss, expected.highest_loss) == (tuple(curve[:, 2]), tuple(curve[:, 3]))
@@ -105,7 +106,7 @@ def test_published_figures_are_shown_on_the_competitions_labels_alone(project, c
     assert "(expected 0.010 to 0.020)" in partial.err and "clearly outside" in partial.err
     assert "published" not in partial.out
     out = cli(*train).out
-    scores = [score for each in find_members(settings.model_dir) if (score := each.scores["authors_kl"])]
+    scores = [each.scores["authors_kl"] for each in find_members(settings.model_dir) if each.scores["authors_kl"]]
     line = f"known: authors' KL {np.mean(scores):.4f}, the mean of {len(scores)} members; published 0.123 (Somebody)"
     assert line in out.splitlines()
     cli("report", "--settings", settings.file)

@@ -182,7 +182,8 @@ def test_safetensors_load_by_name_and_are_never_matched_by_an_order_that_they_la
     file, source = tmp_path / "trunk.safetensors", timm.create_model("tf_efficientnet_lite0").state_dict()
     recipe = load_recipe("canvas2d", ["model.trunk=tf_efficientnet_lite0", f"weights={file}"])
     save_file(source, file)
-    load_starting_weights(network := build_network(recipe), recipe, file)
+    network = build_network(recipe)
+    load_starting_weights(network, recipe, file)
     assert torch.equal(network.trunk.conv_head.weight, source["conv_head.weight"])
     save_file({f"other.{name}": tensor for name, tensor in source.items()}, file)
     with pytest.raises(BihemiError, match="trunk.safetensors: .*does not keep the order.*original .pth"):

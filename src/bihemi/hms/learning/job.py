@@ -4,8 +4,9 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -40,18 +41,20 @@ from bihemi.training.run import CHECKPOINT_VERSION
 
 log = logging.getLogger(__name__)
 
-# Given the history once an epoch's checkpoint is safe. If it raises, the job can be taken up from there.
+# This is called with the history once an epoch's checkpoint is safe. If it raises, the job can be taken up from there.
 AfterEpoch = Callable[[list[dict[str, Any]]], None]
 
 
 @dataclass(frozen=True)
 class Job:
+    """A job holds all that a process needs to train one member. Its properties read its progress from the disk."""
+
     settings: Settings
     member: Member  # as it will be, less its scores
-    labels_fingerprint: str
-    weights: Path | None
+    labels_fingerprint: str  # of the labels and folds that it was planned for
+    weights: Path | None  # the file of its starting weights, if they come from one
     device: Wanted = "auto"
-    workers: int = 1
+    workers: int = 1  # how many jobs share the machine's devices
     same_weights: Path | None = None  # a member of another folder whose weights are those that this job would learn
     trial: Trial | None = None  # whose choices are used, on the kind of device that it was made on
 
@@ -60,73 +63,154 @@ class Job:
 
     @property
     def checkpoint(self) -> Path:
+        """Return the path at which its training is saved after each epoch."""
         return job_files(self.settings, self.member.name)["checkpoint"]
 
     @property
     def begun(self) -> bool:
+        """Return whether it has a checkpoint or a member."""
         return self.checkpoint.exists() or self.member.path.exists()
 
     @property
     def trained(self) -> Path | None:
-        """The file that holds its weights, if they are learnt. Only the out-of-fold table is then left to make."""
-        return next((path for path in (self.member.path, self.same_weights) if path and path.exists()), None)
+        """Return the file that holds its weights, or None if they are yet to be learnt.
+
+        With such a file, only the out-of-fold table is left to make.
+        """
+        if self.member.path.exists():
+            return self.member.path
+        if self.same_weights and self.same_weights.exists():
+            return self.same_weights
+        return None
 
     @property
     def epochs_done(self) -> int:
+        """Return how many of its epochs need no more training."""
         return self.member.recipe.epochs if self.trained else epochs_in(self.checkpoint)
 
     @property
     def finished(self) -> bool:
+        """Return whether both its member and its out-of-fold table are stored."""
         return self.member.path.exists() and self.member.oof_path.exists()
 
 
 def epochs_in(checkpoint: Path) -> int:
+    """Return the number of finished epochs in a checkpoint, which is 0 if there is no such file."""
     if not checkpoint.exists():
         return 0
-    return len(read_header(checkpoint, "checkpoint", CHECKPOINT_VERSION)["progress"]["history"])
+    header = read_header(checkpoint, "checkpoint", CHECKPOINT_VERSION)
+    return len(header["progress"]["history"])
 
 
 def log_path(settings: Settings, member: Member) -> Path:
+    """Return the path of the JSON file that holds the member's scores and a record of each epoch."""
     return job_files(settings, member.name)["log"]
 
 
 def training_entries(
     settings: Settings, labels: pl.DataFrame, view: View
 ) -> tuple[dict[int, cache.Entry], dict[int, cache.Entry]]:
-    """The cache entries of these rows' EEGs and, if the network reads them, of their spectrograms."""
-    folders = (settings.raw_data_dir, settings.clean_data_dir, "train")
-    eegs = cache.entries_for(*folders, labels["eeg_id"], view.preprocessing)
-    return eegs, cache.entries_for(*folders, labels["spectrogram_id"], None) if view.context else {}
+    """Return the cache entries of these rows' EEGs and of their spectrograms, each by its id.
+
+    There are none of spectrograms unless the network reads them.
+    """
+    entries_for = partial(cache.entries_for, settings.raw_data_dir, settings.clean_data_dir, "train")
+    eegs = entries_for(labels["eeg_id"], view.preprocessing)
+    spectrograms = entries_for(labels["spectrogram_id"], None) if view.context else {}
+    return eegs, spectrograms
 
 
 def training_clips(settings: Settings, labels: pl.DataFrame, view: View) -> list[Clip]:
-    return clips_for(labels, *training_entries(settings, labels, view))
+    """Return a clip for each label row, which says where in the cache its window lies."""
+    eegs, spectrograms = training_entries(settings, labels, view)
+    return clips_for(labels, eegs, spectrograms)
 
 
 def memory_remedy(recipe: Recipe) -> str:
-    first = "--set model.gradient_checkpointing=true or " if recipe.model.get("gradient_checkpointing") is False else ""
+    """Return the options that an error suggests when the recipe runs out of memory.
+
+    They halve each batch, and gather twice as many batches for an update.
+    """
     sizes = {"batch_size": recipe.batch_size}
-    sizes |= {
-        f"stages.{name}.batch_size": each["batch_size"] for name, each in recipe.stages.items() if "batch_size" in each
-    }
-    changes = {key: max(2, size // 2) for key, size in sizes.items()} | {"accumulate": 2 * recipe.accumulate}
-    return first + " ".join(f"--set {key}={value}" for key, value in changes.items()) + ", with this --recipe alone"
+    for name, stage in recipe.stages.items():
+        if "batch_size" in stage:
+            sizes[f"stages.{name}.batch_size"] = stage["batch_size"]
+    options = [f"--set {key}={max(2, size // 2)}" for key, size in sizes.items()]
+    options.append(f"--set accumulate={2 * recipe.accumulate}")
+    remedy = " ".join(options) + ", with this --recipe alone"
+    if recipe.model.get("gradient_checkpointing") is False:
+        return f"--set model.gradient_checkpointing=true or {remedy}"
+    return remedy
 
 
-def _write_log(job: Job, history: list[dict[str, Any]], scores: object = None) -> None:
-    def for_json(value: Any) -> Any:
-        return None if isinstance(value, float) and not math.isfinite(value) else value
+def run_job(job: Job, after_epoch: AfterEpoch | None = None) -> Member:
+    """Wait for a device, finish the job from wherever it stands, and return its member with the scores."""
+    with locked(job.member.path):
+        if job.finished:
+            return read_member(job.member.path)
+        with claim_device(job.device, job.workers) as device:
+            if job.trial and job.trial.device == describe(device):
+                # The member keeps this form, since it may be the only one that runs on such a card.
+                recipe = with_choices(job.member.recipe, job.trial.choices)
+                job = replace(job, member=replace(job.member, recipe=recipe))
+            return _finish(job, device, after_epoch)
 
-    epochs = [{key: for_json(value) for key, value in epoch.items()} for epoch in history]
-    write_json(log_path(job.settings, job.member), {"member": job.member.name, "scores": scores, "epochs": epochs})
+
+class _Trained(NamedTuple):
+    """A trained network comes with what is needed to score and store it."""
+
+    network: WindowNetwork
+    clips: list[Clip]  # of all label rows
+    history: list[dict[str, Any]]  # a record of each epoch
+    notes: tuple[str, ...]  # on anything unusual in its training
 
 
-def _learn(
-    job: Job, labels: pl.DataFrame, device: torch.device, after_epoch: AfterEpoch | None
-) -> tuple[WindowNetwork, list[Clip], list[dict[str, Any]]]:
-    """Returns the trained network, the clips of all label rows, and the record of each epoch."""
+def _finish(job: Job, device: torch.device, after_epoch: AfterEpoch | None) -> Member:
+    """Learn the job's weights or load them, score the network on its fold, and store the member."""
+    labels = labels_with_folds(job.settings)
+    if frame_fingerprint(labels) != job.labels_fingerprint:
+        raise BihemiError(f"{job}: train.csv or folds.csv changed while the run was going; start it again")
+    stored = job.trained
+    trained = _reuse(job, stored, labels) if stored else _learn(job, labels, device, after_epoch)
+
+    recipe = job.member.recipe
+    is_held_out = (labels["fold"] == job.member.fold).to_numpy()
+    held_out = labels.filter(is_held_out)
+    predictor = Predictor(trained.network, recipe, [device])
+    logits = predictor([trained.clips[row] for row in np.flatnonzero(is_held_out)])
+    probabilities = softmax(logits, axis=1)
+    scores = validation_scores(held_out, probabilities)
+    if recipe.authors_score != "none":
+        scores["authors_kl"] = authors_kl(held_out, logits, recipe.authors_score)
+
+    prior = class_prior(labels.filter(~is_held_out))
+    simulated = is_simulated(job.settings.raw_data_dir)
+    member = replace(job.member, scores=scores, prior=tuple(prior.tolist()), simulated=simulated, notes=trained.notes)
+    warn_if_no_better_than_prior(member, held_out)
+    write_oof(member, held_out, probabilities)
+    if not member.path.exists():  # otherwise only its table was lost
+        _write_log(job, trained.history, scores)
+        member.save(trained.network)  # last, because a member marks its job as finished
+    job.checkpoint.unlink(missing_ok=True)
+    return member
+
+
+def _reuse(job: Job, path: Path, labels: pl.DataFrame) -> _Trained:
+    """Load the network from the member at `path`, which has the weights that the job would learn."""
+    stored = read_member(path)
+    log.info("%s: its weights are those of %s, so only its out-of-fold table is made", job, stored.name)
+    network = stored.load()
+    clips = training_clips(job.settings, labels, view_of(network, job.member.recipe))
+    its_log = log_path(job.settings, stored)
+    history = read_json(its_log)["epochs"] if its_log.exists() else []
+    return _Trained(network, clips, history, stored.notes)
+
+
+def _learn(job: Job, labels: pl.DataFrame, device: torch.device, after_epoch: AfterEpoch | None) -> _Trained:
+    """Train the job's network on all rows outside its fold, going on from its checkpoint if it has one."""
     member = job.member
-    recipe, seed = member.recipe, member.seed * N_FOLDS + member.fold
+    recipe = member.recipe
+    seed = member.seed * N_FOLDS + member.fold  # so that the folds of one seed do not start alike
 
     def on_epoch(history: list[dict[str, Any]]) -> None:
         _write_log(job, history)
@@ -139,9 +223,10 @@ def _learn(
     load_starting_weights(network, recipe, job.weights)
     view = view_of(network, recipe)
     clips = training_clips(job.settings, labels, view)
+    is_held_out = (labels["fold"] == member.fold).to_numpy()
     history = fit(
         network,
-        VoteTask(recipe, view, labels, clips, (labels["fold"] == member.fold).to_numpy()),
+        VoteTask(recipe, view, labels, clips, is_held_out),
         recipe,
         name=member.name,
         seed=seed,
@@ -151,58 +236,26 @@ def _learn(
         on_epoch=on_epoch,
         memory_remedy=memory_remedy(recipe),
     )
-    return network, clips, history
+    return _Trained(network, clips, history, _precision_notes(history))
 
 
 def _precision_notes(history: list[dict[str, Any]]) -> tuple[str, ...]:
-    firsts = {epoch["precision"]: epoch["epoch"] for epoch in reversed(history) if "precision" in epoch}
+    """Return a note on each safer precision that training changed to. Only the records of such epochs name one."""
+    first_epochs: dict[str, int] = {}
+    for record in history:
+        if "precision" in record:
+            first_epochs.setdefault(record["precision"], record["epoch"])
     return tuple(
-        f"trained in {precision} from epoch {first}, since a less safe precision overflowed"
-        for precision, first in reversed(firsts.items())
+        f"trained in {precision} from epoch {epoch}, since a less safe precision overflowed"
+        for precision, epoch in first_epochs.items()
     )
 
 
-def _train(job: Job, device: torch.device, after_epoch: AfterEpoch | None) -> Member:
-    member, recipe = job.member, job.member.recipe
-    labels = labels_with_folds(job.settings)
-    if frame_fingerprint(labels) != job.labels_fingerprint:
-        raise BihemiError(f"{job}: train.csv or folds.csv changed while the run was going; start it again")
-    if job.trained:
-        source = read_member(job.trained)
-        log.info("%s: its weights are those of %s, so only its out-of-fold table is made", job, source.name)
-        network, notes, its_log = source.load(), source.notes, log_path(job.settings, source)
-        clips = training_clips(job.settings, labels, view_of(network, recipe))
-        history = read_json(its_log)["epochs"] if its_log.exists() else []
-    else:
-        network, clips, history = _learn(job, labels, device, after_epoch)
-        notes = _precision_notes(history)
+def _write_log(job: Job, history: list[dict[str, Any]], scores: object = None) -> None:
+    """Write the job's log, with null for each value of an epoch that is not finite, since JSON has no such numbers."""
 
-    is_held_out = (labels["fold"] == member.fold).to_numpy()
-    held_out = labels.filter(is_held_out)
-    logits = Predictor(network, recipe, [device])([clips[row] for row in np.flatnonzero(is_held_out)])
-    probabilities = softmax(logits, axis=1)
-    scores = validation_scores(held_out, probabilities)
-    if recipe.authors_score != "none":
-        scores["authors_kl"] = authors_kl(held_out, logits, recipe.authors_score)
-    prior, simulated = class_prior(labels.filter(~is_held_out)), is_simulated(job.settings.raw_data_dir)
-    member = replace(member, scores=scores, prior=tuple(prior.tolist()), simulated=simulated, notes=notes)
-    warn_if_no_better_than_prior(member, held_out)
-    write_oof(member, held_out, probabilities)
-    if not member.path.exists():  # otherwise only its table was lost
-        _write_log(job, history, scores)
-        member.save(network)  # last, because a member marks its job as finished
-    job.checkpoint.unlink(missing_ok=True)
-    return member
+    def for_json(value: Any) -> Any:
+        return None if isinstance(value, float) and not math.isfinite(value) else value
 
-
-def run_job(job: Job, after_epoch: AfterEpoch | None = None) -> Member:
-    """Wait for a device, and finish the job from wherever it stands. Returns its member, with the scores."""
-    with locked(job.member.path):
-        if job.finished:
-            return read_member(job.member.path)
-        with claim_device(job.device, job.workers) as device:
-            if job.trial and job.trial.device == describe(device):
-                # The member keeps this form, since it may be the only one that runs on such a card.
-                recipe = with_choices(job.member.recipe, job.trial.choices)
-                job = replace(job, member=replace(job.member, recipe=recipe))
-            return _train(job, device, after_epoch)
+    epochs = [{key: for_json(value) for key, value in record.items()} for record in history]
+    write_json(log_path(job.settings, job.member), {"member": job.member.name, "scores": scores, "epochs": epochs})

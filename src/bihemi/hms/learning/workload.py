@@ -1,6 +1,4 @@
-"""How many windows a job trains on and predicts."""
-
-from functools import cache
+"""Count the windows that a job trains on and predicts, so that its time can be told beforehand."""
 
 import numpy as np
 import polars as pl
@@ -11,44 +9,61 @@ from bihemi.hms.learning.trial.results import Workload
 from bihemi.hms.learning.vote_task import CURVE_EEGS, epoch_groups
 from bihemi.hms.recipe import Recipe
 
-_ROWS, _EEGS = 106_800, 17_089  # in the competition's train.csv
+# These are the counts of the competition's train.csv. A group is the rows of an EEG that have the same votes.
+_ROWS = 106_800
+_EEGS = 17_089
+_GROUPS = 20_183
+_HIGH_VOTE_EEGS = 5_939
+_HIGH_VOTE_GROUPS = 6_350
 
 
 def made_up_labels(eeg_ids: np.ndarray, counts: np.ndarray) -> pl.DataFrame:
-    """Label rows for these EEGs, with these (n_rows, 6) votes."""
+    """Return label rows for these (n_rows,) EEGs, with these (n_rows, 6) votes."""
     keys = {"eeg_id": eeg_ids, "eeg_sub_id": np.arange(len(eeg_ids)), "patient_id": 0, SPECTROGRAM_OFFSET: 0.0}
     return pl.DataFrame(keys | dict(zip(VOTE_COLUMNS, counts.T, strict=True)))
 
 
 def competition_sized_labels() -> pl.DataFrame:
-    """Made-up rows with the competition's counts of EEGs and vote groups, for a machine that has no data yet."""
-    n_high_eegs, n_groups, n_high_groups = 5_939, 20_183, 6_350
-    group = np.arange(_ROWS) % n_groups
-    high = group < n_high_groups
-    eegs = np.where(high, group % n_high_eegs, n_high_eegs + (group - n_high_groups) % (_EEGS - n_high_eegs))
-    second = np.where(high, group >= n_high_eegs, group - n_high_groups >= _EEGS - n_high_eegs)
-    counts = np.eye(len(VOTE_COLUMNS))[second.astype(int)] * np.where(high, 12, 3)[:, None]
-    return made_up_labels(eegs, counts).sort("eeg_id")
+    """Return made-up rows with the competition's counts of EEGs and groups, for a machine that has no data yet."""
+    groups = np.arange(_ROWS) % _GROUPS  # of each row; those with many votes come first
+    is_high = groups < _HIGH_VOTE_GROUPS
+    # The high-vote groups are dealt out to their EEGs in turn, and so are the others. Some EEGs get a second group.
+    position = np.where(is_high, groups, groups - _HIGH_VOTE_GROUPS)
+    n_eegs = np.where(is_high, _HIGH_VOTE_EEGS, _EEGS - _HIGH_VOTE_EEGS)
+    first_eeg = np.where(is_high, 0, _HIGH_VOTE_EEGS)
+    eeg_ids = first_eeg + position % n_eegs
+    voted_class = position // n_eegs  # a second group votes for another class, or it would be one with the first
+    totals = np.where(is_high, 12, 3)
+    counts = np.eye(len(VOTE_COLUMNS))[voted_class] * totals[:, None]
+    return made_up_labels(eeg_ids, counts).sort("eeg_id")
 
 
 def has_competition_size(labels: pl.DataFrame) -> bool:
-    """To within 2%, so that a table with a few rows corrected or removed still counts."""
+    """Return whether the labels have as many rows and EEGs as the competition's.
+
+    They may be off by 2%, so that a table with a few rows corrected or removed still counts.
+    """
     return bool(np.allclose([len(labels), labels["eeg_id"].n_unique()], [_ROWS, _EEGS], rtol=0.02))
 
 
 def workload(recipe: Recipe, labels: pl.DataFrame) -> Workload:
-    """That of one member, for a fold of average size."""
-    everything, shifts = np.ones(len(labels), bool), len(recipe.test_shifts_seconds)
+    """Return the numbers of windows that one member of the recipe goes through, for a fold of average size."""
     n_folds = labels["fold"].n_unique() if "fold" in labels.columns else N_FOLDS
+    all_rows = np.ones(len(labels), bool)
 
-    @cache
-    def drawn(epoch: int) -> int:
-        return len(epoch_groups(recipe, labels, everything, epoch).leaders) * (n_folds - 1) // n_folds
+    # Grouping is slow, and the number of groups changes only where a stage or the vote schedule begins.
+    stage_ends = np.cumsum([stage.epochs for stage in recipe.in_stages()]).tolist()
+    changes_at = {0, recipe.first_high_vote_epoch, *stage_ends}
+    trained_on = []
+    for epoch in range(recipe.epochs):
+        if epoch in changes_at:
+            n_groups = len(epoch_groups(recipe, labels, all_rows, epoch).leaders)
+        trained_on.append(n_groups * (n_folds - 1) // n_folds)
 
-    # The number changes only where a stage or the vote schedule begins.
-    changes = {0, recipe.first_high_vote_epoch, *np.cumsum([stage.epochs for stage in recipe.in_stages()]).tolist()}
+    n_shifts = len(recipe.test_shifts_seconds)
+    held_out_eegs = labels["eeg_id"].n_unique() // n_folds
     return Workload(
-        tuple(drawn(max(first for first in changes if first <= epoch)) for epoch in range(recipe.epochs)),
-        shifts * min(CURVE_EEGS, labels["eeg_id"].n_unique() // n_folds),
-        shifts * len(labels) // n_folds,
+        epochs=tuple(trained_on),
+        validation=n_shifts * min(CURVE_EEGS, held_out_eegs),
+        out_of_fold=n_shifts * len(labels) // n_folds,
     )

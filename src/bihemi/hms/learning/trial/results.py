@@ -1,4 +1,4 @@
-"""What a trial finds, and the times that follow from it. The kernel's main process reads these without torch."""
+"""This is what a trial finds, and the times that follow. The kernel's main process reads these without torch."""
 
 import logging
 from collections.abc import Sequence
@@ -14,21 +14,28 @@ log = logging.getLogger(__name__)
 _CLEARLY_QUICKER = 0.95  # of the default form's time
 # Rounding to half precision should move a probability far less than this.
 _FAR_FROM_CPU = 0.02
-_MUCH_WAITING = 0.25
+_MUCH_WAITING = 0.25  # as a share of the time
 # Keys that a model got after trials of it could be stored. At these defaults they must not change a trial's key.
 _ADDED_KEYS = {
-    "mixnet": {"zoom_seconds": 12, "n_fft": 512, "highest_hz": 30.0, "floor": True, "differences": True}
-    | {"tile_order": "alternating", "fresh_stem": True}
+    "mixnet": {
+        "zoom_seconds": 12,
+        "n_fft": 512,
+        "highest_hz": 30.0,
+        "floor": True,
+        "differences": True,
+        "tile_order": "alternating",
+        "fresh_stem": True,
+    },
 }
 
-# Keys of [model] that change how a step is computed, but not its result. The default form has none. Stored trials may
-# also have `compile`.
+# A form of a recipe sets keys of [model] that change how a step is computed, but not its result. The default form sets
+# none. The forms of stored trials may also have `compile`.
 Form = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Workload:
-    """The windows that one job goes through."""
+    """A workload counts the windows that one job goes through."""
 
     epochs: tuple[int, ...]  # trained on, in each epoch
     validation: int  # predicted after each epoch
@@ -37,25 +44,28 @@ class Workload:
 
 @dataclass(frozen=True)
 class Pace:
+    """A pace says how fast a recipe runs on a device."""
+
     training: float  # windows a second
-    predicting: float
-    checkpoint_seconds: float = 0.0
+    predicting: float  # windows a second
+    checkpoint_seconds: float = 0.0  # to write one
 
     def seconds(self, work: Workload) -> list[float]:
-        """Of each epoch with its validation and checkpoint, and last of the out-of-fold pass."""
+        """Return the seconds of each epoch with its validation and checkpoint, and last of the out-of-fold pass."""
         after_epoch = work.validation / self.predicting + self.checkpoint_seconds
-        return [*(n / self.training + after_epoch for n in work.epochs), work.out_of_fold / self.predicting]
+        epochs = [n_windows / self.training + after_epoch for n_windows in work.epochs]
+        return [*epochs, work.out_of_fold / self.predicting]
 
     def hours(self, work: Workload, epochs_done: int = 0) -> float:
-        """What is left of a job."""
+        """Return the hours that are left of a job once so many of its epochs are done."""
         return sum(self.seconds(work)[epochs_done:]) / 3600
 
 
 @dataclass(frozen=True)
 class Trial:
-    """Of a recipe that runs. One that does not has an error instead."""
+    """These are the findings on a recipe that runs. One that does not run has an error instead."""
 
-    device: str
+    device: str  # as `devices.describe` gives it
     real_windows: bool  # otherwise noise, which costs the same
     batch_size: int  # on a CPU, that of a large model is cut down
     precision: str
@@ -71,7 +81,7 @@ class Trial:
 
     @property
     def concerns(self) -> list[str]:
-        """What deserves a warning, though the recipe can be trained."""
+        """Return a line on each finding that deserves a warning, though the recipe can be trained."""
         found = []
         if self.cpu_distance > _FAR_FROM_CPU:
             found.append(
@@ -87,46 +97,64 @@ class Trial:
 
 
 def hung_after_seconds(recipe: Recipe) -> float:
-    """When a trial is ended. It takes about a minute, and compiling adds up to four for each batch size."""
+    """Return the seconds after which the recipe's trial counts as hung, and is ended.
+
+    A trial takes about a minute, and compiling adds up to four for each batch size.
+    """
     return 1500 if recipe.compile is True else 480
 
 
 def form_name(form: Form) -> str:
-    """As it would be given to --set."""
-    return " ".join(f"model.{key}={str(value).lower()}" for key, value in form.items()) or "the default form"
+    """Return the form as it would be given to --set."""
+    if not form:
+        return "the default form"
+    return " ".join(f"model.{key}={str(value).lower()}" for key, value in form.items())
 
 
 def best_trial(tried: Sequence[tuple[Form, Trial | BihemiError]]) -> Trial | BihemiError:
-    """Of a recipe's forms, the default first: the quickest, if it saves 5% or the default fails. Else the default."""
-    default = tried[0][1]
+    """Return the trial of the form to train in, or the default form's error if none works.
+
+    `tried` has each form of one recipe with its result, and the default form comes first. The quickest form is taken if
+    it saves 5% or the default fails. Otherwise the default is.
+    """
+    _, default = tried[0]
     working = [replace(result, choices=form) for form, result in tried if isinstance(result, Trial)]
     if not working:
         return default
     best = max(working, key=lambda trial: trial.pace.training)
     if isinstance(default, Trial) and default.pace.training / best.pace.training > _CLEARLY_QUICKER:
         best = default
+    if len(tried) == 1:
+        return replace(best, tuning=())
+    lines = tuple(_tuning_line(form, result, is_taken=form == best.choices) for form, result in tried)
+    return replace(best, tuning=lines)
 
-    def finding(form: Form, result: Trial | BihemiError) -> str:
-        if isinstance(result, BihemiError):
-            return f"fails ({result})"
-        return f"{result.pace.training:.1f} windows a second" + "; taken" * (form == best.choices)
 
-    lines = tuple(f"{form_name(form)}: {finding(form, result)}" for form, result in tried)
-    return replace(best, tuning=lines if len(tried) > 1 else ())
+def _tuning_line(form: Form, result: Trial | BihemiError, is_taken: bool) -> str:
+    """Return a line that says how one form fared."""
+    if isinstance(result, BihemiError):
+        return f"{form_name(form)}: fails ({result})"
+    line = f"{form_name(form)}: {result.pace.training:.1f} windows a second"
+    return f"{line}; taken" if is_taken else line
 
 
 def with_choices(recipe: Recipe, choices: Form) -> Recipe:
-    """The recipe in that form. Its members keep their names, since they learn the same."""
+    """Return the recipe in the form `choices`. Its members keep their names, since they learn the same."""
     for_model = {key: value for key, value in choices.items() if key != "compile"}
     return replace(recipe, model=recipe.model | for_model, compile=choices.get("compile", recipe.compile))
 
 
 def trial_key(recipe: Recipe) -> str:
-    """The same for recipes whose steps cost the same, so that another rate or number of epochs needs no new trial."""
+    """Return a fingerprint that is the same for recipes whose steps cost the same.
+
+    So another learning rate or number of epochs needs no new trial.
+    """
     keys = ("model", "preprocessing", "bandpass", "precision", "test_precision", "compile", "loader_workers")
-    values, added = asdict(recipe), _ADDED_KEYS.get(recipe.model["name"], {})
+    added = _ADDED_KEYS.get(recipe.model["name"], {})
+    values = asdict(recipe)
     values["model"] = {key: value for key, value in recipe.model.items() if (key, value) not in added.items()}
-    return fingerprint([[values[key] for key in keys], [stage.batch_size for stage in recipe.in_stages()]], 12)
+    batch_sizes = [stage.batch_size for stage in recipe.in_stages()]
+    return fingerprint([[values[key] for key in keys], batch_sizes], 12)
 
 
 def log_trial(name: str, trial: Trial) -> None:
