@@ -102,7 +102,7 @@ def test_the_trials_open_with_all_that_they_found(settings, stored, monkeypatch)
     for record in (json.loads(path.read_text()) for path in stored.glob("trials/*")):
         monkeypatch.setattr(trying, "describe", lambda device, name=record["trial"]["device"]: name)
         as_tried = with_choices(recipes[record["recipe"]], dict.fromkeys(record["trial"]["choices"], "auto"))
-        trial = trying.remembered(settings, as_tried, None)
+        trial = trying.stored_trial(settings, as_tried, None)
         assert json.loads(json.dumps(asdict(trial))) == record["trial"]
 
 

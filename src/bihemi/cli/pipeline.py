@@ -56,7 +56,7 @@ def prepare(
 def _hours_here(settings: Settings, jobs: "list[Job]", device: "torch.device") -> list[float]:
     """Return the hours that each job still needs, judged by a trial of its recipe on `device`."""
     from bihemi.hms.data.folds import labels_with_folds
-    from bihemi.hms.learning.trial.trying import remembered, try_recipe
+    from bihemi.hms.learning.trial.trying import stored_trial, try_recipe
     from bihemi.hms.learning.workload import workload
 
     labels = labels_with_folds(settings)
@@ -65,7 +65,7 @@ def _hours_here(settings: Settings, jobs: "list[Job]", device: "torch.device") -
     workloads = {}
     for group, job in one_job_per_group.items():
         recipe = job.member.recipe
-        trial = remembered(settings, recipe, device)
+        trial = stored_trial(settings, recipe, device)
         if trial is None:
             trial = try_recipe(settings, recipe, labels, job.weights, device)
         paces[group] = trial.pace

@@ -69,10 +69,10 @@ def job_line(job: "Job", hours: float) -> str:
 
 def print_scores_beside_published(jobs: Sequence["Job"]) -> None:
     from bihemi.hms.data.folds import fold_numbers
-    from bihemi.hms.learning.review import beside_published
+    from bihemi.hms.learning.review import published_comparisons
 
     n_folds = len(fold_numbers(jobs[0].settings.clean_data_dir))
-    for line in beside_published([job.member for job in jobs], n_folds):
+    for line in published_comparisons([job.member for job in jobs], n_folds):
         print(line)
 
 

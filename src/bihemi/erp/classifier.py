@@ -15,7 +15,7 @@ from bihemi.erp.recipe import ENSEMBLE, ErpRecipe
 from bihemi.models.erp_nets import ERP_NETS
 from bihemi.storage.tensors import read_arrays, write_arrays
 from bihemi.training.arrays import Arrays, load_arrays, nested, network_arrays, network_outputs, part
-from bihemi.training.gpu_locks import Wanted, claim_device
+from bihemi.training.gpu_locks import WantedDevices, claim_device
 from bihemi.training.loop import Batch, fit, shuffled_batches
 
 FORMAT_VERSION = 1
@@ -95,7 +95,7 @@ class Classifier:
 
 
 def fit_classifier(
-    name: str, channels: list[str], training: Labelled, validation: Labelled, recipe: ErpRecipe, device: Wanted
+    name: str, channels: list[str], training: Labelled, validation: Labelled, recipe: ErpRecipe, device: WantedDevices
 ) -> Classifier:
     """The validation trials steer the networks' learning rate and stopping; every model learns from the same."""
     # The median size times 1.4826 is the standard deviation of normal noise, and ignores artefacts.

@@ -12,7 +12,7 @@ from bihemi.erp.reading import Trials, join
 from bihemi.erp.recipe import ENSEMBLE, ErpRecipe
 from bihemi.errors import BihemiError
 from bihemi.progress import with_progress
-from bihemi.training.gpu_locks import Wanted, plan_workers
+from bihemi.training.gpu_locks import WantedDevices, plan_workers
 from bihemi.training.parallel import results_or_raise, run_jobs
 
 Protocol = Literal["rotate", "leave-one-out"]
@@ -58,14 +58,16 @@ def detection_scores(is_target: np.ndarray, probabilities: np.ndarray) -> dict[s
     }
 
 
-def _fit(trials: Trials, every: list[Split], recipe: ErpRecipe, device: Wanted, job: tuple[str, int]) -> Classifier:
+def _fit(
+    trials: Trials, every: list[Split], recipe: ErpRecipe, device: WantedDevices, job: tuple[str, int]
+) -> Classifier:
     split = every[job[1]]
     training, validation = trials.labelled(split.training), trials.labelled(split.validation)
     return fit_classifier(job[0], trials.channels, training, validation, recipe, device)
 
 
 def compare(
-    sessions: list[Trials], recipe: ErpRecipe, protocol: Protocol, *, device: Wanted = "auto", workers: int = 0
+    sessions: list[Trials], recipe: ErpRecipe, protocol: Protocol, *, device: WantedDevices = "auto", workers: int = 0
 ) -> tuple[dict[str, dict[str, float]], dict[str, Classifier]]:
     """Each model's scores, as means over the folds; and each model fitted on every session."""
     trials, every = join(sessions), splits(sessions, protocol)

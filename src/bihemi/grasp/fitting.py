@@ -24,7 +24,7 @@ from bihemi.storage.atomic import atomic
 from bihemi.storage.fingerprint import file_stamp, fingerprint
 from bihemi.storage.text import first_bytes
 from bihemi.training.arrays import Arrays
-from bihemi.training.gpu_locks import Wanted, plan_workers
+from bihemi.training.gpu_locks import WantedDevices, plan_workers
 from bihemi.training.parallel import results_or_raise, run_jobs
 
 log = logging.getLogger(__name__)
@@ -114,7 +114,7 @@ def _copy_shared_parts(stack: Stack, train: list[Series]) -> None:
                     shutil.copyfile(source, temporary)
 
 
-def fit_subject(stack: Stack, train: list[Series], device: Wanted, subject: int) -> None:
+def fit_subject(stack: Stack, train: list[Series], device: WantedDevices, subject: int) -> None:
     """Level 1 twice: without the last two series, to predict them for level 2; and with them, for new data."""
     own = [series for series in train if series.subject == subject]
     if stack.level1_path(subject).exists() and _validation_path(stack, f"subj{subject}").exists():
@@ -153,7 +153,7 @@ def _halves(stack: Stack) -> list[list[Outputs]]:
     ]
 
 
-def fit_second(stack: Stack, device: Wanted, name: str) -> Arrays:
+def fit_second(stack: Stack, device: WantedDevices, name: str) -> Arrays:
     """Each half is predicted by a model of the other; the model for new data learns from both."""
     model, halves, rate = stack.recipe.level2[name], _halves(stack), stack.sfreq / stack.step
 
@@ -169,7 +169,7 @@ def fit_second(stack: Stack, device: Wanted, name: str) -> Arrays:
 
 
 def fit_stack(
-    stack: Stack, train: list[Series], *, device: Wanted = "auto", workers: int = 0
+    stack: Stack, train: list[Series], *, device: WantedDevices = "auto", workers: int = 0
 ) -> tuple[Stack, dict[str, float]]:
     """The finished stack, which is also saved, and its validation scores."""
     device, _ = plan_workers(device, workers, on_cpu=0)

@@ -14,7 +14,7 @@ from bihemi.grasp.history import held_shares, lags_for, running_mean
 from bihemi.grasp.networks import Architecture, Inputs, fit_network, network_logits
 from bihemi.grasp.recipe import BANDS, LEVEL1_NETWORKS, GraspRecipe
 from bihemi.training.arrays import Arrays, nested, part
-from bihemi.training.gpu_locks import Wanted
+from bihemi.training.gpu_locks import WantedDevices
 
 _DENSEST_SECONDS = 0.04  # training rows closer than this add little
 _CLIP = 8  # standard deviations; anything larger is an artefact
@@ -101,7 +101,7 @@ def fit_level1(
     sfreq: float,
     step: int,
     recipe: GraspRecipe,
-    device: Wanted,
+    device: WantedDevices,
 ) -> Arrays:
     """Fit the models `names` to one subject's series.
 

@@ -16,7 +16,7 @@ from bihemi.grasp.history import Tape, lags_for, running_mean
 from bihemi.grasp.networks import Architecture, fit_network, network_logits
 from bihemi.grasp.recipe import GraspRecipe, Level2Model
 from bihemi.training.arrays import Arrays, nested, part
-from bihemi.training.gpu_locks import Wanted
+from bihemi.training.gpu_locks import WantedDevices
 
 _BAG_FRACTION = 0.6  # of the models or subjects: the bags differ, and each still has most
 _BLEND_PENALTY = 16.0  # heavy, since level 1's models are much alike and events are few
@@ -88,7 +88,7 @@ def _fit_blend(x: np.ndarray, shares: np.ndarray, rate: float) -> np.ndarray:
 
 
 def fit_level2(
-    model: Level2Model, names: list[str], series: list[Outputs], rate: float, recipe: GraspRecipe, device: Wanted
+    model: Level2Model, names: list[str], series: list[Outputs], rate: float, recipe: GraspRecipe, device: WantedDevices
 ) -> Arrays:
     """`rate` is outputs per second. Every subject must be among `series`."""
     by_subject = [

@@ -11,7 +11,7 @@ from torch.nn import functional
 from bihemi.grasp.recipe import GraspRecipe
 from bihemi.models.event_nets import EventNet
 from bihemi.training.arrays import Arrays, load_arrays, network_arrays, network_outputs
-from bihemi.training.gpu_locks import Wanted, claim_device
+from bihemi.training.gpu_locks import WantedDevices, claim_device
 from bihemi.training.loop import Batch, fit, shuffled_batches
 
 Inputs = Callable[[np.ndarray], np.ndarray]  # row numbers to (n_rows, steps, features)
@@ -66,7 +66,7 @@ def fit_network(
     margins: np.ndarray,
     recipe: GraspRecipe,
     seed: int,
-    device: Wanted,
+    device: WantedDevices,
 ) -> Arrays:
     """Learn, on `rows`, what to add to the logits `margins` to predict `shares`."""
     with claim_device(device) as place:

@@ -128,13 +128,15 @@ class Expectations:
     highest_loss: tuple[float, ...] = ()
     score: float = 0.0  # the validation KL: as `authors_score` measures it, or else the high-vote KL
     score_note: str = ""  # how that score came about
+    public_score: float = 0.0  # on the leaderboard; as for `score`, 0 means that none was published
+    private_score: float = 0.0
 
     def __post_init__(self) -> None:
         lowest, highest = self.lowest_loss, self.highest_loss
         require(len(lowest) == len(highest), "expected.lowest_loss and highest_loss differ in length")
         ordered = all(0 <= low <= high for low, high in zip(lowest, highest, strict=True))
         require(ordered, "expected.lowest_loss must lie between 0 and highest_loss")
-        require(self.score >= 0, "expected.score must not be negative")
+        require(min(self.score, self.public_score, self.private_score) >= 0, "expected scores must not be negative")
 
     def loss_range(self, epoch: int) -> tuple[float, float] | None:
         """Return the lowest and highest published loss of an epoch, counted from 1, or None if there are none."""

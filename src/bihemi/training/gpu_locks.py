@@ -17,12 +17,12 @@ from filelock import FileLock, Timeout
 
 from bihemi.errors import BihemiError
 from bihemi.training.devices import CPU, usable_devices
-from bihemi.training.parallel import run_apart
+from bihemi.training.parallel import run_in_own_process
 
 log = logging.getLogger(__name__)
 
 Devices = tuple[torch.device, ...]  # that are known to work
-Wanted = str | Devices  # as --device gives it, or as `plan_workers` does
+WantedDevices = str | Devices  # as --device gives it, or as `plan_workers` does
 _PROBE_SECONDS = 300
 
 # Torch's random generator belongs to the process, so two jobs in one worker's threads would disturb each other.
@@ -35,7 +35,7 @@ def _identity(device: torch.device) -> str:
 
 
 @cache
-def working_devices(wanted: Wanted) -> Devices:
+def working_devices(wanted: WantedDevices) -> Devices:
     """Return the devices that work among the wanted ones.
 
     They are probed once in each process, since a card that is busy or has failed later must not send jobs to the CPU.
@@ -45,13 +45,13 @@ def working_devices(wanted: Wanted) -> Devices:
         return wanted
     if wanted not in ("auto", "cuda") or torch.cuda.device_count() < 2:
         return tuple(usable_devices(wanted))
-    found = run_apart(usable_devices, wanted, _PROBE_SECONDS)
+    found = run_in_own_process(usable_devices, wanted, _PROBE_SECONDS)
     if isinstance(found, BihemiError):
         raise found
     return tuple(found)
 
 
-def plan_workers(wanted: Wanted, workers: int | None, on_cpu: int) -> tuple[Devices, int]:
+def plan_workers(wanted: WantedDevices, workers: int | None, on_cpu: int) -> tuple[Devices, int]:
     """Return the devices that jobs should ask for, and how many jobs run at once.
 
     Unless `workers` gives that number, it is one for each GPU, or `on_cpu` where there is none.
@@ -77,7 +77,7 @@ def _slots(gpus: Devices, workers: int) -> list[tuple[torch.device, FileLock]]:
 
 
 @contextmanager
-def claim_device(wanted: Wanted, workers: int = 1) -> Iterator[torch.device]:
+def claim_device(wanted: WantedDevices, workers: int = 1) -> Iterator[torch.device]:
     """Wait for a GPU of this machine that has room, and hold it until the block ends. The CPU always has room.
 
     `workers` is the number of jobs that are spread over the machine's GPUs.

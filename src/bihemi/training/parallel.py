@@ -78,7 +78,7 @@ def _call_with_joblib(calls: list[tuple[Any, ...]], workers: int) -> Iterator[tu
     return parallel(delayed(_attempt)(*call) for call in calls)
 
 
-def run_apart(function: Callable[[J], R], job: J, seconds: float) -> R | BihemiError:
+def run_in_own_process(function: Callable[[J], R], job: J, seconds: float) -> R | BihemiError:
     """Return the job's result or error from a process of its own, which may die, and is ended after `seconds`."""
     from joblib.externals.loky import ProcessPoolExecutor as FreshProcesses
 

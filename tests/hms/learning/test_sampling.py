@@ -26,18 +26,18 @@ def groups_of(name, labels, epoch=0):
 
 
 def test_the_real_groups_and_tiers_are_the_authors(real):
-    assert [len(groups_of("vipeegnet", real, epoch).leaders) for epoch in (0, 14, 15)] == [20_146, 20_146, 6_350]
+    assert [len(groups_of("vipeegnet", real, epoch).first_rows) for epoch in (0, 14, 15)] == [20_146, 20_146, 6_350]
     assert len(groups_of("mixnet", real).candidates) == 6_350
     assert len(validation_rows(real, "first-group")) == 5_939
     totals = votes(real)[groups_of("squeezeformer", real).candidates].sum(axis=1)
     assert np.bincount(np.digitize(totals, [3, 8])).tolist() == [5_517, 8_279, 6_350]
     assert (groups_of("vipeegnet", real).sizes != group_rows(real, Rows("votes")).sizes).sum() == 470
-    assert len(groups_of("spec2d", real, 7).leaders) == real["eeg_id"].n_unique()
+    assert len(groups_of("spec2d", real, 7).first_rows) == real["eeg_id"].n_unique()
 
 
 def test_the_stand_in_for_the_labels_has_their_sizes(real):
     for name in ("eeg1d", "canvas2d", "mixnet", "squeezeformer"):
-        found, expected = (len(groups_of(name, each, 7).leaders) for each in (competition_sized_labels(), real))
+        found, expected = (len(groups_of(name, each, 7).first_rows) for each in (competition_sized_labels(), real))
         assert found == pytest.approx(expected, rel=0.005)
 
 

@@ -15,12 +15,12 @@ from bihemi.hms.learning import vote_task
 from bihemi.hms.learning.trial import checks, trying
 from bihemi.hms.learning.trial.results import Pace, Workload, best_trial, trial_key, with_choices
 from bihemi.hms.learning.trial.sample import noise_task
-from bihemi.hms.learning.trial.trying import other_forms, remembered, try_forms, try_recipe
+from bihemi.hms.learning.trial.trying import other_forms, stored_trial, try_forms, try_recipe
 from bihemi.hms.learning.workload import competition_sized_labels, workload
 from bihemi.hms.recipe import load_recipe
 from bihemi.models.hemispheric import eeg1d
 from bihemi.training.devices import CPU
-from bihemi.training.parallel import run_apart
+from bihemi.training.parallel import run_in_own_process
 from bihemi.training.run import Run
 from tests.delivery.kernel.pretend import TRIAL
 
@@ -125,15 +125,17 @@ def test_only_the_layout_and_the_plain_blocks_are_tried_and_no_key_that_the_user
 
 def test_the_default_form_is_remembered_before_another_is_tried(project, monkeypatch):
     settings, recipe, results = project(), load_recipe("eeg1d"), [replace(at(100), device=trying.describe(CPU))]
-    monkeypatch.setattr(trying, "run_apart", lambda *given: results.pop())
+    monkeypatch.setattr(trying, "run_in_own_process", lambda *given: results.pop())
     with pytest.raises(IndexError):
         try_forms(settings, recipe, None, None, CPU)
-    assert remembered(settings, recipe, CPU).pace.training == 100
+    assert stored_trial(settings, recipe, CPU).pace.training == 100
 
 
 def test_a_process_that_dies_or_hangs_costs_only_its_own_result():
-    assert "was killed" in str(run_apart(os._exit, 1, 60)) and "no answer in 1 s" in str(run_apart(time.sleep, 60, 1))
-    assert run_apart(abs, -2, 60) == 2
+    assert "was killed" in str(run_in_own_process(os._exit, 1, 60)) and "no answer in 1 s" in str(
+        run_in_own_process(time.sleep, 60, 1)
+    )
+    assert run_in_own_process(abs, -2, 60) == 2
 
 
 def test_a_dry_run_lists_the_jobs_with_their_hours(project, cli):

@@ -77,7 +77,7 @@ def _share_the_cores(device: str) -> None:
 class Worker:
     settings: Settings
     bundle: Path
-    labels_fingerprint: str
+    labels_hash: str
     wanted_device: str
     streams: tuple[Preprocessing, ...] = ()  # that the first job caches beside its own, so that each EEG is read once
 
@@ -124,7 +124,7 @@ class Worker:
             prepare(self.settings, [job.stream, *others], context=job.uses_context, with_test=False, scheduler=SPAWN)
         prepared = time.monotonic()
         member = replace(job.member, path=job_files(self.settings, job.name)["member"])
-        whole = Job(self.settings, member, self.labels_fingerprint, self._file(job.weights), device)
+        whole = Job(self.settings, member, self.labels_hash, self._file(job.weights), device)
         try:
             run_job(replace(whole, same_weights=self._file(job.same_weights), trial=trial), stop_in_time)
         except _OutOfTime as reason:

@@ -37,6 +37,7 @@ class Source:
     notebook: str  # OWNER/SLUG on Kaggle
     private_score: float  # as published
     configurations: dict[str, Configuration]
+    public_score: float | None = None
     inputs: str = "*"  # a pattern for the names of the models and datasets, among the notebook's, that hold weights
     bias: tuple[float, ...] = (0.0,) * len(CLASSES)  # is added to the blend's logits
     file: str | None = None  # the path of its TOML file, unless it is built in

@@ -35,7 +35,7 @@ from bihemi.storage.settings import Settings
 from bihemi.storage.tensors import read_header
 from bihemi.storage.text import read_json
 from bihemi.training.devices import describe
-from bihemi.training.gpu_locks import Wanted, claim_device
+from bihemi.training.gpu_locks import WantedDevices, claim_device
 from bihemi.training.loop import fit
 from bihemi.training.run import CHECKPOINT_VERSION
 
@@ -51,9 +51,9 @@ class Job:
 
     settings: Settings
     member: Member  # as it will be, less its scores
-    labels_fingerprint: str  # of the labels and folds that it was planned for
+    labels_hash: str  # of the labels and folds that it was planned for
     weights: Path | None  # the file of its starting weights, if they come from one
-    device: Wanted = "auto"
+    device: WantedDevices = "auto"
     workers: int = 1  # how many jobs share the machine's devices
     same_weights: Path | None = None  # a member of another folder whose weights are those that this job would learn
     trial: Trial | None = None  # whose choices are used, on the kind of device that it was made on
@@ -72,7 +72,7 @@ class Job:
         return self.checkpoint.exists() or self.member.path.exists()
 
     @property
-    def trained(self) -> Path | None:
+    def trained_file(self) -> Path | None:
         """Return the file that holds its weights, or None if they are yet to be learnt.
 
         With such a file, only the out-of-fold table is left to make.
@@ -86,7 +86,7 @@ class Job:
     @property
     def epochs_done(self) -> int:
         """Return how many of its epochs need no more training."""
-        return self.member.recipe.epochs if self.trained else epochs_in(self.checkpoint)
+        return self.member.recipe.epochs if self.trained_file else epochs_in(self.checkpoint)
 
     @property
     def finished(self) -> bool:
@@ -168,9 +168,9 @@ class _Trained(NamedTuple):
 def _finish(job: Job, device: torch.device, after_epoch: AfterEpoch | None) -> Member:
     """Learn the job's weights or load them, score the network on its fold, and store the member."""
     labels = labels_with_folds(job.settings)
-    if frame_fingerprint(labels) != job.labels_fingerprint:
+    if frame_fingerprint(labels) != job.labels_hash:
         raise BihemiError(f"{job}: train.csv or folds.csv changed while the run was going; start it again")
-    stored = job.trained
+    stored = job.trained_file
     trained = _reuse(job, stored, labels) if stored else _learn(job, labels, device, after_epoch)
 
     recipe = job.member.recipe

@@ -14,7 +14,7 @@ from bihemi.hms.data.labels import HIGH_VOTES, find_table, frame_fingerprint, vo
 from bihemi.hms.data.prepare import prepare
 from bihemi.hms.learning.job import Job, run_job
 from bihemi.hms.learning.trial.results import Trial, log_trial, trial_key
-from bihemi.hms.learning.trial.trying import remembered, try_forms
+from bihemi.hms.learning.trial.trying import stored_trial, try_forms
 from bihemi.hms.learning.workload import has_competition_size
 from bihemi.hms.members.changed_code import change_since, group_for_todays_code, representative
 from bihemi.hms.members.member import Member, group_members, member_name, member_path, read_member
@@ -70,10 +70,10 @@ def plan_jobs(
             for rank, job in enumerate(fold_jobs):
                 jobs.setdefault(job.member.name, job)
                 seed_ranks.setdefault(job.member.name, rank)
-    return in_turn(sorted(jobs.values(), key=lambda job: seed_ranks[job.member.name]))
+    return begun_first(sorted(jobs.values(), key=lambda job: seed_ranks[job.member.name]))
 
 
-def in_turn(jobs: Sequence[Job]) -> list[Job]:
+def begun_first(jobs: Sequence[Job]) -> list[Job]:
     """Return these jobs, with those first that are begun and not finished."""
     return sorted(jobs, key=lambda job: job.finished or not job.begun)
 
@@ -128,7 +128,7 @@ class _Planner:
                 jobs.append(Job(self.settings, member, self.labels_hash, weights, same_weights=same_weights.get(seed)))
                 self.known.append(member)  # a later recipe may learn the same weights, and so need no training
 
-            needs_training = any(not job.trained for job in jobs)
+            needs_training = any(not job.trained_file for job in jobs)
             if needs_training and weights not in loaded:
                 load_starting_weights(network, recipe, weights)
                 loaded.add(weights)
@@ -267,7 +267,7 @@ def _train_here(jobs: Sequence[Job], device: str, workers: int | None) -> Iterat
 def _run_trials(jobs: Sequence[Job], workers: int) -> dict[str, Trial | BihemiError]:
     """Return a trial or its error for each `trial_key` among the jobs that have weights to learn."""
     # The jobs are gone through backwards, so that each key is left with its first one.
-    first_jobs = {trial_key(job.member.recipe): job for job in reversed(jobs) if not job.trained}
+    first_jobs = {trial_key(job.member.recipe): job for job in reversed(jobs) if not job.trained_file}
     outcomes = run_jobs(_trial_on_gpu, list(reversed(first_jobs.values())), workers=workers)
     return {trial_key(job.member.recipe): result for job, result in outcomes}
 
@@ -276,7 +276,7 @@ def _trial_on_gpu(job: Job) -> Trial:
     """Return the remembered trial of the job's recipe on the GPU that it gets, or else make a new one."""
     recipe = job.member.recipe
     with claim_device(job.device, job.workers) as device:
-        trial = remembered(job.settings, recipe, device)
+        trial = stored_trial(job.settings, recipe, device)
         if trial is None:
             trial = try_forms(job.settings, recipe, labels_with_folds(job.settings), job.weights, device)
     log_trial(recipe.name, trial)

@@ -108,7 +108,7 @@ def warn_if_no_better_than_prior(member: Member, held_out: pl.DataFrame) -> None
         )
 
 
-def beside_published(planned: Sequence[Member], n_folds: int = N_FOLDS) -> list[str]:
+def published_comparisons(planned: Sequence[Member], n_folds: int = N_FOLDS) -> list[str]:
     """Return a line for each recipe that has a published score, once all folds of one of its seeds are trained."""
     recipes = {member.group: member.recipe for member in planned if member.recipe.expected.score}
     lines = []

@@ -49,7 +49,7 @@ def competition_pieces(settings: Settings, stream: Preprocessing) -> list[Piece]
     pieces = []
     for eeg_id, entry in entries.items():
         n_frames = cache.cached_length(entry) or 0
-        pieces.append(Piece(entry.path, n_frames, entry.source.name, patients[eeg_id]))
+        pieces.append(Piece(entry.path, n_frames, entry.raw_file.name, patients[eeg_id]))
     return pieces
 
 

@@ -35,7 +35,7 @@ class Groups:
     They are in the order of their first rows. All rows are numbered as in the labels.
     """
 
-    leaders: np.ndarray  # each group's first row, (n_groups,)
+    first_rows: np.ndarray  # each group's first row, (n_groups,)
     candidates: np.ndarray  # the rows that may be drawn, one group after another
     first: np.ndarray  # where each group begins in `candidates`, (n_groups,)
     sizes: np.ndarray  # how many candidates each group has, (n_groups,)
@@ -76,8 +76,8 @@ def group_rows(labels: pl.DataFrame, rows: Rows, allowed: np.ndarray | None = No
         one_per_group = candidates.unique("leader").select("leader", *keys_but_other)
         candidates = one_per_group.join(numbered, on=keys_but_other)
     candidates = candidates.sort("leader", "row")
-    leaders, first, sizes = np.unique(candidates["leader"].to_numpy(), return_index=True, return_counts=True)
-    return Groups(leaders, candidates["row"].to_numpy(), first, sizes)
+    first_rows, first, sizes = np.unique(candidates["leader"].to_numpy(), return_index=True, return_counts=True)
+    return Groups(first_rows, candidates["row"].to_numpy(), first, sizes)
 
 
 def _most_overlapping(rows: pl.DataFrame) -> pl.DataFrame:
@@ -199,7 +199,7 @@ class VoteTask:
         stage = self.stages[epoch]
         groups = epoch_groups(self.recipe, self.labels, self.training, epoch)
         drawn = groups.draw(rng)
-        weighed_as = groups.leaders if stage.rows.group == "votes" else drawn
+        weighed_as = groups.first_rows if stage.rows.group == "votes" else drawn
         batches = batch_positions(len(drawn), stage.batch_size, stage.rows.last_batch, rng)
         return [Step(drawn[batch], weighed_as[batch], epoch) for batch in batches]
 

@@ -57,7 +57,7 @@ def workload(recipe: Recipe, labels: pl.DataFrame) -> Workload:
     trained_on = []
     for epoch in range(recipe.epochs):
         if epoch in changes_at:
-            n_groups = len(epoch_groups(recipe, labels, all_rows, epoch).leaders)
+            n_groups = len(epoch_groups(recipe, labels, all_rows, epoch).first_rows)
         trained_on.append(n_groups * (n_folds - 1) // n_folds)
 
     n_shifts = len(recipe.test_shifts_seconds)

@@ -110,7 +110,7 @@ def _add_progress(staging: Path, index: int, job: Job, spec: JobSpec) -> JobSpec
 
     own = job_files(job.settings, spec.name)
     files = {role: add(own[role], role) for role in ("checkpoint", "member") if own[role].exists()}
-    same_weights = add(job.trained, "same") if job.trained and "member" not in files else None
+    same_weights = add(job.trained_file, "same") if job.trained_file and "member" not in files else None
     return replace(spec, files=files, same_weights=same_weights, epochs_done=job.epochs_done)
 
 
@@ -137,7 +137,7 @@ def make_training_bundle(request: Request, folder: Path, number: int = 1) -> Bun
     with new_dataset(folder / "bundle", package_code()) as staging:
         write_json(staging / TABLES_FILE, _tables(request.settings))
         specs = _add_jobs(staging, request)
-        work: dict[str, object] = {"labels": request.jobs[0].labels_fingerprint, "trial": request.is_trial}
+        work: dict[str, object] = {"labels": request.jobs[0].labels_hash, "trial": request.is_trial}
         work["files"] = packed_checksums(staging)
         # Earlier trials are left out of the id, as they are lost together with the record that would recognise it.
         work_id = fingerprint([work, [asdict(replace(spec, trial=None)) for spec in specs]], 12)

@@ -20,7 +20,7 @@ def finished_by_group(model_dir: Path) -> dict[str, int]:
 def warn_of_members_left_behind(settings: Settings, jobs: Sequence[Job]) -> None:
     """Warn of each other version of a recipe with work left, unless these jobs take their weights from it."""
     used = {job.member.group for job in jobs} | {job.same_weights.parent.name for job in jobs if job.same_weights}
-    to_train = {job.member.recipe.name: job.member.group for job in jobs if not (job.finished or job.trained)}
+    to_train = {job.member.recipe.name: job.member.group for job in jobs if not (job.finished or job.trained_file)}
     for group, count in finished_by_group(settings.model_dir).items():
         if group not in used and (name := recipe_of(group)) in to_train:
             log.warning(

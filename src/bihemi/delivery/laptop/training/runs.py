@@ -12,7 +12,7 @@ from bihemi.delivery.laptop.training.records import OpenRun, RunRecords
 from bihemi.delivery.laptop.training.starting import confirm, start, start_commands
 from bihemi.delivery.laptop.training.waiting import collect, wait_commands
 from bihemi.errors import BihemiError
-from bihemi.hms.learning.planning import in_turn
+from bihemi.hms.learning.planning import begun_first
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +27,7 @@ def _open_run(records: RunRecords) -> OpenRun | None:
 
 def _what_is_left(request: Request, passed_over: Collection[str] = ()) -> Request:
     jobs = [job for job in request.jobs if not job.finished and job.member.group not in passed_over]
-    return replace(request, jobs=in_turn(jobs))
+    return replace(request, jobs=begun_first(jobs))
 
 
 def try_on_kaggle(request: Request) -> None:

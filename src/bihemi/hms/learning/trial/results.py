@@ -15,8 +15,9 @@ _CLEARLY_QUICKER = 0.95  # of the default form's time
 # Rounding to half precision should move a probability far less than this.
 _FAR_FROM_CPU = 0.02
 _MUCH_WAITING = 0.25  # as a share of the time
-# Keys that a model got after trials of it could be stored. At these defaults they must not change a trial's key.
-_ADDED_KEYS = {
+# Keys that a model or another table got after trials could be stored. At these defaults they leave a trial's key alone.
+_ADDED_KEYS: dict[str, dict[str, Any]] = {
+    "preprocessing": {"quality_threshold": 10.0},
     "mixnet": {
         "zoom_seconds": 12,
         "n_fft": 512,
@@ -150,9 +151,10 @@ def trial_key(recipe: Recipe) -> str:
     So another learning rate or number of epochs needs no new trial.
     """
     keys = ("model", "preprocessing", "bandpass", "precision", "test_precision", "compile", "loader_workers")
-    added = _ADDED_KEYS.get(recipe.model["name"], {})
     values = asdict(recipe)
-    values["model"] = {key: value for key, value in recipe.model.items() if (key, value) not in added.items()}
+    for table in ("model", "preprocessing", "bandpass"):
+        added = _ADDED_KEYS.get(recipe.model["name"] if table == "model" else table, {})
+        values[table] = {key: value for key, value in values[table].items() if (key, value) not in added.items()}
     batch_sizes = [stage.batch_size for stage in recipe.in_stages()]
     return fingerprint([[values[key] for key in keys], batch_sizes], 12)
 

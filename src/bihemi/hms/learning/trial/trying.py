@@ -36,7 +36,7 @@ from bihemi.storage.text import check_format_version, read_json
 from bihemi.training.config import restore
 from bihemi.training.devices import describe, precisions
 from bihemi.training.loop import explaining_memory_errors, safer_precision
-from bihemi.training.parallel import run_apart
+from bihemi.training.parallel import run_in_own_process
 from bihemi.training.run import Run
 from bihemi.training.step import NotFinite, check_weights
 
@@ -150,7 +150,7 @@ def try_forms(
     tried: list[tuple[Form, Trial | BihemiError]] = []
     for form in (default_form, *other_forms(recipe)):
         log.info("%s: trying it on %s, with %s", recipe.name, device, form_name(form))
-        result = run_apart(try_one, with_choices(recipe, form), hung_after_seconds(recipe))
+        result = run_in_own_process(try_one, with_choices(recipe, form), hung_after_seconds(recipe))
         tried.append((form, result))
         best = best_trial(tried)
         if isinstance(best, Trial):
@@ -161,7 +161,7 @@ def try_forms(
     return best
 
 
-def remembered(settings: Settings, recipe: Recipe, device: torch.device) -> Trial | None:
+def stored_trial(settings: Settings, recipe: Recipe, device: torch.device) -> Trial | None:
     """Return the trial that `try_forms` stored on this computer for this kind of device, or None if there is none."""
     path = _record_path(settings, recipe, describe(device))
     if not path.exists():
