@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from bihemi.errors import BihemiError, require
+from bihemi.hms.learning.job import Job
 from bihemi.hms.learning.planning import plan_jobs, train
 from bihemi.hms.members.member import Member
 from bihemi.hms.recipe import BUILTIN, load_recipe
@@ -134,6 +135,20 @@ def _caption(settings: Settings, grid: Grid, recipe_name: str, metric: str) -> s
     return caption
 
 
+def plan_study(settings: Settings, grid: Grid) -> dict[_Cell, list[Job]]:
+    """Return the jobs of each cell. Their members go to a subfolder of MODEL_DIR, where no ensemble takes them."""
+    jobs_by_cell = {}
+    for cell, changes in _changes_by_cell(grid).items():
+        jobs_by_cell[cell] = plan_jobs(settings, [load_recipe(grid.recipe, changes)], grid.folds, grid.seeds, FOLDER)
+    return jobs_by_cell
+
+
+def distinct_jobs(jobs_by_cell: dict[_Cell, list[Job]]) -> list[Job]:
+    """Return each job once, since two cells may come to the same recipe."""
+    by_member = {job.member.name: job for jobs in jobs_by_cell.values() for job in jobs}
+    return list(by_member.values())
+
+
 def ablate(
     settings: Settings, grid: Grid, *, device: str, workers: int | None, scheduler: str | None
 ) -> tuple[str, Path]:
@@ -141,14 +156,9 @@ def ablate(
 
     The same table lies beside that file as CSV. Finished members are not trained again.
     """
-    jobs_by_cell = {}
-    jobs_by_member = {}  # two cells may come to the same recipe, which is then trained once
-    for cell, changes in _changes_by_cell(grid).items():
-        recipe = load_recipe(grid.recipe, changes)
-        jobs_by_cell[cell] = plan_jobs(settings, [recipe], grid.folds, grid.seeds, FOLDER)
-        for job in jobs_by_cell[cell]:
-            jobs_by_member[job.member.name] = job
-    outcomes = train(settings, list(jobs_by_member.values()), device=device, workers=workers, scheduler=scheduler)
+    jobs_by_cell = plan_study(settings, grid)
+    recipe = distinct_jobs(jobs_by_cell)[-1].member.recipe
+    outcomes = train(settings, distinct_jobs(jobs_by_cell), device=device, workers=workers, scheduler=scheduler)
     members = [member for _, member in results_or_raise(outcomes)]
 
     metric = _choose_metric(grid, members)
