@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
-from bihemi.cli import options as o
-from bihemi.cli import summaries
+from bihemi.cli import options, summaries
 from bihemi.delivery.laptop.account import FEWEST_RUN_HOURS, Quota, gpu_quota
 from bihemi.delivery.laptop.metadata import owner_of
 from bihemi.delivery.names import TRAINING_LIMITS, TRIAL_LIMITS
@@ -25,15 +24,15 @@ log = logging.getLogger(__name__)
 
 
 def train(
-    recipe: o.Recipes = None,
-    folds: o.Folds = None,
-    seeds: o.Seeds = None,
-    epochs: o.Epochs = None,
-    overrides: o.Overrides = None,
+    recipe: options.Recipes = None,
+    folds: options.Folds = None,
+    seeds: options.Seeds = None,
+    epochs: options.Epochs = None,
+    overrides: options.Overrides = None,
     runs: Annotated[int, Option(min=1, metavar="N", help="How many runs this call may spend GPU hours on.")] = 1,
     hours: Annotated[float, Option(metavar="H", help="The limit of each run.")] = TRAINING_LIMITS.most,
     dry_run: Annotated[bool, Option("--dry-run", help="List the jobs and the kaggle commands, and run none.")] = False,
-    settings_file: o.SettingsFile = None,
+    settings_file: options.SettingsFile = None,
     trial: Annotated[bool, Option("--trial", help="Only try each recipe, in at most half an hour of quota.")] = False,
 ) -> None:
     """Train on Kaggle's GPUs, and fetch the members.
@@ -53,15 +52,17 @@ def train(
         )
     if trial and runs > 1:
         raise BihemiError("--trial is one short run; leave out --runs")
-    recipes = [load_recipe(name, o.with_epochs(overrides, epochs)) for name in _recipe_names(settings, recipe)]
-    jobs = plan_jobs(settings, recipes, o.numbers("--folds", folds), o.numbers("--seeds", seeds))
+    recipes = [load_recipe(name, options.with_epochs(overrides, epochs)) for name in _recipe_names(settings, recipe)]
+    chosen_folds = options.parse_numbers("--folds", folds)
+    chosen_seeds = options.parse_numbers("--seeds", seeds)
+    jobs = plan_jobs(settings, recipes, chosen_folds, chosen_seeds)
     limit = min(hours, TRIAL_LIMITS.most) if trial else hours
     request = Request.of(settings, jobs, owner, limit, is_trial=trial)
     if dry_run:
         _dry_run(request)
     elif trial:
         _try(request, hours)
-        o.next_step(train_command(settings, recipe, overrides, folds=folds, seeds=seeds, epochs=epochs))
+        options.log_next_step(train_command(settings, recipe, overrides, folds=folds, seeds=seeds, epochs=epochs))
     else:
         _train(request, runs)
 
@@ -116,7 +117,7 @@ def _dry_run(request: "Request") -> None:
         for each in forecasts:
             print(f"# {summaries.job_line(each.job, each.hours)}")
         print(f"# {_remaining_hours_line(request, forecasts, request.hours)}")
-    o.print_kaggle_commands(commands)
+    options.print_kaggle_commands(commands)
 
 
 def _try(request: "Request", hours_per_run: float) -> None:
@@ -146,7 +147,7 @@ def _train(request: "Request", runs: int) -> None:
         _print_progress(request, before)
         raise
     quota = _print_progress(request, before)
-    o.next_step(_what_comes_next(request, failed_trials, quota))
+    options.log_next_step(_what_comes_next(request, failed_trials, quota))
 
 
 def _print_trials(request: "Request", reports: dict[str, Any]) -> None:
@@ -227,7 +228,7 @@ def _print_progress(request: "Request", before: "History") -> Quota | None:
     forecasts = request.forecast()
     groups = dict.fromkeys(job.member.group for job in request.jobs)
     rows = [_progress_row(request, group, forecasts) for group in groups]
-    o.print_table(["recipe", "finished", "to do", "epochs to do", "hours on one GPU", "basis"], rows, digits=2)
+    options.print_table(["recipe", "finished", "to do", "epochs to do", "hours on one GPU", "basis"], rows, digits=2)
     print(f"finished: {len(request.jobs) - len(forecasts)} of {len(request.jobs)} members")
     summaries.print_scores_beside_published(request.jobs)
     quota = _print_hours(request, before, forecasts, request.hours)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 from typing import TYPE_CHECKING, NamedTuple
 
-from bihemi.cli import options as o
+from bihemi.cli import options
 from bihemi.delivery.versions import describe_versions
 from bihemi.errors import listing
 from bihemi.storage.settings import Settings
@@ -71,7 +71,7 @@ def print_trials(tried: Sequence[Tried]) -> None:
     if trials:
         windows = "windows of the training EEGs" if all(trial.real_windows for trial in trials) else "noise"
         print(f"Trial of bihemi {version('bihemi')} on {trials[0].device}, with {windows}:")
-    o.print_table(_TRIAL_COLUMNS, [_trial_row(each) for each in tried], digits=2)
+    options.print_table(_TRIAL_COLUMNS, [_trial_row(each) for each in tried], digits=2)
     if trials:
         print("waiting: the share of the time that the device waits for batches")
         print("from CPU: the largest difference in a probability from the plain network's on a CPU in float32")
@@ -98,10 +98,10 @@ def job_line(job: "Job", hours: float) -> str:
 def print_scores_beside_published(jobs: Sequence["Job"]) -> None:
     """Print the validation scores of these jobs' recipes beside those that their authors have published."""
     from bihemi.hms.data.folds import fold_numbers
-    from bihemi.hms.learning.review import beside_published
+    from bihemi.hms.learning.review import published_comparisons
 
     n_folds = len(fold_numbers(jobs[0].settings.clean_data_dir))
-    for line in beside_published([job.member for job in jobs], n_folds):
+    for line in published_comparisons([job.member for job in jobs], n_folds):
         print(line)
 
 

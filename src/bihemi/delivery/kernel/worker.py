@@ -82,7 +82,7 @@ class Worker:
 
     settings: Settings
     bundle: Path
-    labels_fingerprint: str
+    labels_hash: str
     wanted_device: str
     streams: tuple[Preprocessing, ...] = ()  # that the first job caches beside its own, so that each EEG is read once
 
@@ -138,7 +138,7 @@ class Worker:
         local_job = Job(
             self.settings,
             member,
-            self.labels_fingerprint,
+            self.labels_hash,
             self._file(job.weights),
             device,
             same_weights=self._file(job.same_weights),

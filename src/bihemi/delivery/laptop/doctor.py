@@ -53,7 +53,7 @@ class Doctor:
             for_training = needs_of(self.settings, "train", labels, stream)
             for_testing = needs_of(self.settings, "test", test, stream)
             self.needs += for_training + for_testing
-        raw_files = {need.entry.source for need in self.needs}
+        raw_files = {need.entry.raw_file for need in self.needs}
         absent = sorted(path for path in raw_files if not path.exists())
         if absent:
             raise BihemiError(f"{len(absent)} files are missing, such as {absent[0]}; run `bihemi kaggle download`")

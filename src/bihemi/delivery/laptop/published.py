@@ -84,7 +84,7 @@ def _command(verb: str, handle: str) -> list[str | Path]:
 def _files(handle: str) -> dict[str, int]:
     """Return the size in bytes of each file, by its name. Kaggle lists them page by page."""
     files: dict[str, int] = {}
-    token = None
+    token: str | None = None
     while True:
         page_option = ["--page-token", token] if token else []
         listed, reply = _ask_json([*_command("files", handle), "--format", "json", *page_option], handle)

@@ -37,6 +37,7 @@ class Source:
     notebook: str  # OWNER/SLUG on Kaggle
     private_score: float  # as published
     configurations: dict[str, Configuration]
+    public_score: float | None = None
     inputs: str = "*"  # a pattern for the names of the models and datasets, among the notebook's, that hold weights
     bias: tuple[float, ...] = (0.0,) * len(CLASSES)  # is added to the blend's logits
     file: str | None = None  # the path of its TOML file, unless it is built in
@@ -64,20 +65,22 @@ def _find_file(name: str, model_dir: Path) -> Path:
     return Path(remembered)
 
 
+def _with_recipe_found(configuration: Configuration, source_file: Path) -> Configuration:
+    """A recipe that is not built in is named by its path from the source's file."""
+    try:
+        recipe = find_recipe(configuration.recipe, RECIPES, source_file.parent)
+    except BihemiError as error:
+        raise BihemiError(f"{source_file}: recipe {error}") from None
+    return configuration if recipe.parent == RECIPES else replace(configuration, recipe=str(recipe))
+
+
 def load_source(name: str, model_dir: Path) -> Source:
     """Read a source, which is given by its file's path, or by its name if it is built in or adopted in `model_dir`."""
     path = _find_file(name, model_dir)
     file = None if path.parent == BUILTIN else str(path.absolute())
     source = validate(Source, {"name": path.stem} | read_toml(path) | {"file": file}, str(path))
-
-    def with_recipe_found(configuration: Configuration) -> Configuration:
-        try:
-            recipe = find_recipe(configuration.recipe, RECIPES, path.parent)
-        except BihemiError as error:
-            raise BihemiError(f"{path}: recipe {error}") from None
-        return configuration if recipe.parent == RECIPES else replace(configuration, recipe=str(recipe))
-
-    return replace(source, configurations={key: with_recipe_found(each) for key, each in source.configurations.items()})
+    configurations = {key: _with_recipe_found(each, path) for key, each in source.configurations.items()}
+    return replace(source, configurations=configurations)
 
 
 def other_ways(source: Source) -> str:

@@ -157,8 +157,8 @@ def _add_progress(staging: Path, index: int, job: Job, spec: JobSpec) -> JobSpec
         if own[role].exists():
             files[role] = add(own[role], role)
     same_weights = None
-    if job.trained and "member" not in files:
-        same_weights = add(job.trained, "same")
+    if job.trained_file and "member" not in files:
+        same_weights = add(job.trained_file, "same")
     return replace(spec, files=files, same_weights=same_weights, epochs_done=job.epochs_done)
 
 
@@ -202,7 +202,7 @@ def make_training_bundle(request: Request, folder: Path, number: int = 1) -> Bun
         write_json(staging / TABLES_FILE, _tables(request))
         specs = _add_jobs(staging, request)
         checksums = packed_checksums(staging)
-        work = {"labels": request.jobs[0].labels_fingerprint, "trial": request.is_trial, "files": checksums}
+        work = {"labels": request.jobs[0].labels_hash, "trial": request.is_trial, "files": checksums}
         run_id = _run_id(work, specs, number)
         manifest = {
             "format_version": FORMAT_VERSION,

@@ -24,7 +24,7 @@ from bihemi.delivery.laptop.training.waiting import collect, wait_commands
 from bihemi.delivery.laptop.transfer import RENAME_REMEDY, Pushed, upload, upload_commands
 from bihemi.delivery.names import PUSH_HOURS
 from bihemi.errors import BihemiError, counted
-from bihemi.hms.learning.planning import in_turn
+from bihemi.hms.learning.planning import begun_first
 from bihemi.hms.members.member import oof_path, recipe_of
 
 log = logging.getLogger(__name__)
@@ -99,7 +99,7 @@ def _warn_of_superseded(request: Request) -> None:
     model_dir = request.settings.model_dir
     used = {job.member.group for job in jobs}
     used |= {job.same_weights.parent.name for job in jobs if job.same_weights}
-    new_groups = {job.member.recipe.name: job.member.group for job in jobs if not (job.finished or job.trained)}
+    new_groups = {job.member.recipe.name: job.member.group for job in jobs if not (job.finished or job.trained_file)}
     for group, n_finished in finished_by_group(model_dir).items():
         name = recipe_of(group)
         if group not in used and name in new_groups:
@@ -116,7 +116,7 @@ def _warn_of_superseded(request: Request) -> None:
 def _remaining_work(request: Request, without_groups: Collection[str] = ()) -> Request:
     """Return the request with only its unfinished jobs, of which the begun ones come first."""
     jobs = [job for job in request.jobs if not job.finished and job.member.group not in without_groups]
-    return replace(request, jobs=in_turn(jobs))
+    return replace(request, jobs=begun_first(jobs))
 
 
 def _unfetched_run(records: RunRecords) -> OpenRun | None:
