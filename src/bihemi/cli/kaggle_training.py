@@ -5,7 +5,7 @@ import logging
 import math
 import shlex
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from typer import Option
 
@@ -19,8 +19,28 @@ from bihemi.storage.settings import Settings, load_settings
 if TYPE_CHECKING:
     from bihemi.delivery.laptop.training.bundle import Request
     from bihemi.delivery.laptop.training.records import Forecast, History
+    from bihemi.hms.learning.job import Job
 
 log = logging.getLogger(__name__)
+
+
+class Choice(NamedTuple):
+    """The options that say what is trained, as the user gave them."""
+
+    recipes: list[str] | None
+    overrides: list[str] | None
+    folds: str | None = None
+    seeds: str | None = None
+    epochs: int | None = None
+    study: str | None = None
+
+    def words(self) -> list[str]:
+        """Return those of the options that `bihemi ablate` takes too, for the command line of a next step."""
+        words = [f"--recipe={name}" for name in self.recipes or () if name]
+        for option, value in {"--folds": self.folds, "--seeds": self.seeds, "--epochs": self.epochs}.items():
+            if value:
+                words.append(f"{option}={value}")
+        return words + [f"--set={override}" for override in self.overrides or () if override]
 
 
 def train(
@@ -34,6 +54,10 @@ def train(
     dry_run: Annotated[bool, Option("--dry-run", help="List the jobs and the kaggle commands, and run none.")] = False,
     settings_file: options.SettingsFile = None,
     trial: Annotated[bool, Option("--trial", help="Only try each recipe, in at most half an hour of quota.")] = False,
+    study: Annotated[
+        str | None,
+        Option(metavar="GRID", help="Train the variants of `bihemi ablate GRID` instead; `published` is its default."),
+    ] = None,
 ) -> None:
     """Train on Kaggle's GPUs, and fetch the members.
 
@@ -41,8 +65,6 @@ def train(
     the same command takes that run up and starts no second one.
     """
     from bihemi.delivery.laptop.training.bundle import Request
-    from bihemi.hms.learning.planning import plan_jobs
-    from bihemi.hms.recipe import load_recipe
 
     settings = load_settings(settings_file)
     owner = owner_of(settings)
@@ -52,19 +74,42 @@ def train(
         )
     if trial and runs > 1:
         raise BihemiError("--trial is one short run; leave out --runs")
-    recipes = [load_recipe(name, options.with_epochs(overrides, epochs)) for name in _recipe_names(settings, recipe)]
-    chosen_folds = options.parse_numbers("--folds", folds)
-    chosen_seeds = options.parse_numbers("--seeds", seeds)
-    jobs = plan_jobs(settings, recipes, chosen_folds, chosen_seeds)
+    choice = Choice(recipe, overrides, folds, seeds, epochs, study)
+    jobs = _study_jobs(settings, choice) if study else _recipe_jobs(settings, choice)
     limit = min(hours, TRIAL_LIMITS.most) if trial else hours
-    request = Request.of(settings, jobs, owner, limit, is_trial=trial)
+    request = Request.of(settings, jobs, owner, limit, is_trial=trial, is_study=bool(study))
     if dry_run:
         _dry_run(request)
     elif trial:
         _try(request, hours)
-        options.log_next_step(train_command(settings, recipe, overrides, folds=folds, seeds=seeds, epochs=epochs))
+        options.log_next_step(train_command(settings, recipe, overrides, choice=choice))
     else:
-        _train(request, runs)
+        _train(request, runs, choice)
+
+
+def _recipe_jobs(settings: Settings, choice: Choice) -> list["Job"]:
+    from bihemi.hms.learning.planning import plan_jobs
+    from bihemi.hms.recipe import load_recipe
+
+    changes = options.with_epochs(choice.overrides, choice.epochs)
+    recipes = [load_recipe(name, changes) for name in _recipe_names(settings, choice.recipes)]
+    folds = options.parse_numbers("--folds", choice.folds)
+    seeds = options.parse_numbers("--seeds", choice.seeds)
+    return plan_jobs(settings, recipes, folds, seeds)
+
+
+def _study_jobs(settings: Settings, choice: Choice) -> list["Job"]:
+    """Return the jobs of a study. Every variant's first run comes before any second, so a part of it compares too."""
+    from bihemi.hms.analysis.ablation import distinct_jobs, load_grid, plan_study
+
+    if len(choice.recipes or ()) > 1:
+        raise BihemiError("--study varies one recipe; give --recipe at most once")
+    recipe = choice.recipes[0] if choice.recipes else None
+    grid = options.changed_grid(
+        load_grid(str(choice.study)), recipe, choice.folds, choice.seeds, choice.epochs, choice.overrides
+    )
+    jobs = distinct_jobs(plan_study(settings, grid))
+    return sorted(jobs, key=lambda job: (job.member.seed, job.member.fold))
 
 
 def train_command(
@@ -72,18 +117,14 @@ def train_command(
     recipes: list[str] | None,
     overrides: list[str] | None,
     *,
-    folds: str | None = None,
-    seeds: str | None = None,
-    epochs: int | None = None,
+    choice: Choice | None = None,
     trial: bool = False,
 ) -> str:
     """Return the line of `bihemi kaggle train` with these options, to be named as the next step."""
-    words = ["kaggle", "train"]
-    words += [f"--recipe={name}" for name in recipes or () if name]
-    for option, value in {"--folds": folds, "--seeds": seeds, "--epochs": epochs}.items():
-        if value:
-            words.append(f"{option}={value}")
-    words += [f"--set={override}" for override in overrides or () if override]
+    choice = choice or Choice(recipes, overrides)
+    words = ["kaggle", "train", *choice.words()]
+    if choice.study:
+        words.append(f"--study={choice.study}")
     if trial:
         words.append("--trial")
     return settings.command(shlex.join(words))
@@ -136,7 +177,7 @@ def _try(request: "Request", hours_per_run: float) -> None:
             _print_hours(request, before, request.forecast(), hours_per_run)
 
 
-def _train(request: "Request", runs: int) -> None:
+def _train(request: "Request", runs: int, choice: Choice) -> None:
     """Train on Kaggle, and print the progress even if a run failed."""
     from bihemi.delivery.laptop.training.runs import train_on_kaggle
 
@@ -147,7 +188,7 @@ def _train(request: "Request", runs: int) -> None:
         _print_progress(request, before)
         raise
     quota = _print_progress(request, before)
-    options.log_next_step(_what_comes_next(request, failed_trials, quota))
+    options.log_next_step(_what_comes_next(request, choice, failed_trials, quota))
 
 
 def _print_trials(request: "Request", reports: dict[str, Any]) -> None:
@@ -230,22 +271,27 @@ def _print_progress(request: "Request", before: "History") -> Quota | None:
     rows = [_progress_row(request, group, forecasts) for group in groups]
     options.print_table(["recipe", "finished", "to do", "epochs to do", "hours on one GPU", "basis"], rows, digits=2)
     print(f"finished: {len(request.jobs) - len(forecasts)} of {len(request.jobs)} members")
-    summaries.print_scores_beside_published(request.jobs)
+    if not request.is_study:
+        summaries.print_scores_beside_published(request.jobs)
     quota = _print_hours(request, before, forecasts, request.hours)
-    if forecasts:
+    if forecasts and not request.is_study:
         has_quota = quota is None or quota.allows_a_push
         summaries.print_what_can_be_submitted(request.settings, request.jobs, has_quota=has_quota)
     return quota
 
 
-def _what_comes_next(request: "Request", failed_trials: set[str], quota: Quota | None) -> str:
-    """Return the next step: another run while a group that passed its trial is unfinished, and else the blend."""
+def _what_comes_next(request: "Request", choice: Choice, failed_trials: set[str], quota: Quota | None) -> str:
+    """Return the next step: another run while a group that passed its trial is unfinished, and else what follows."""
     unfinished = {job.member.group for job in request.jobs if not job.finished}
     if unfinished - failed_trials:
         step = "the same command"
         if quota and quota.hours_for_a_run(request.limits) < FEWEST_RUN_HOURS:
             step += " once the quota is renewed"
         return f"{step}, which starts another run; --runs N allows several"
+    if choice.study:
+        if unfinished:
+            return f"the same command, which tries {listing(sorted(unfinished))} again"
+        return request.settings.command(shlex.join(["ablate", choice.study, *choice.words()]))
     blend = summaries.blend_command(request.settings, request.jobs)
     step = f"{blend}, then {request.settings.command('kaggle push')}"
     if quota and not quota.allows_a_push:

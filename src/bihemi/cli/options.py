@@ -4,13 +4,17 @@ import logging
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from bihemi.delivery.laptop.command import Arguments, command_line
 from bihemi.errors import BihemiError
+
+if TYPE_CHECKING:
+    from bihemi.hms.analysis.ablation import Grid
 
 _next_step_log = logging.getLogger(__name__)
 
@@ -75,6 +79,24 @@ def _cell_text(value: object, digits: int) -> str:
     if isinstance(value, float):
         return f"{value:.{digits}f}"
     return printable(value)
+
+
+def changed_grid(
+    grid: "Grid",
+    recipe: str | None,
+    folds: str | None,
+    seeds: str | None,
+    epochs: int | None,
+    overrides: list[str] | None,
+) -> "Grid":
+    """Return a study's grid with whichever of these options were given."""
+    return replace(
+        grid,
+        recipe=recipe or grid.recipe,
+        set=(*grid.set, *with_epochs(overrides, epochs)),
+        folds=parse_numbers("--folds", folds) or grid.folds,
+        seeds=parse_numbers("--seeds", seeds) or grid.seeds,
+    )
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]], digits: int = 4) -> None:

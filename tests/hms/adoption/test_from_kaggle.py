@@ -4,10 +4,11 @@ import json
 import re
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from bihemi.delivery.laptop import published
+from bihemi.delivery.laptop import command
 from bihemi.delivery.laptop.command import Reply
 from bihemi.delivery.names import SUMMARY_FILE
 from tests.delivery import loopback
@@ -66,14 +67,18 @@ def adopt_with(team, project, cli, tmp_path, monkeypatch):
 
     files = json.dumps([{"name": name, "size": 9} for name in names])
 
-    def run(download, listing=files, ok=False):
+    def run(download, listing=files, ok=False, refusals=()):
+        refusals = list(refusals)
+
         def kaggle(arguments, **options):
+            if arguments[1] == "download" and refusals:
+                return Reply(arguments, 1, refusals.pop())
             if arguments[1] == "download":
                 arguments[-1].mkdir(parents=True, exist_ok=True)
                 download(arguments[-1], archive.read_bytes())
             return Reply(arguments, 0, f"A newer version is out [1]\n{listing}" if arguments[1] == "files" else "")
 
-        monkeypatch.setattr(published, "kaggle", kaggle)
+        monkeypatch.setattr(command, "kaggle", kaggle)
         source = team.source(tmp_path, RIGHT + SECOND)
         return cli("adopt", source, "--from=team/weights/2", "--no-check", "--settings", settings.file, ok=ok)
 
@@ -103,3 +108,16 @@ def test_a_damaged_download_is_deleted_so_that_it_comes_anew(adopt_with):
 def test_an_error_that_exits_with_0_is_an_error(adopt_with):
     (line,) = errors(adopt_with(None, listing="Permission 'datasets.get' was denied"))
     assert "team/weights/2 is private, gone or empty (Permission" in line and "bihemi kaggle train" in line
+
+
+def test_too_many_requests_are_waited_out_for_ten_minutes_and_then_get_kaggles_advice(adopt_with, monkeypatch):
+    waits, advice = [], "You have been rate limited. Please wait a bit."
+    monkeypatch.setattr(command, "time", SimpleNamespace(sleep=waits.append))
+    (line,) = errors(adopt_with(None, refusals=[f"Slow down\n\n{advice}\n"] * 99))
+    assert sum(waits) == 600 and advice in line and "private" not in line
+
+    def whole(folder, content):
+        (folder / "weights.zip").write_bytes(content)
+
+    result = adopt_with(whole, refusals=["429 Client Error: Too Many Requests"] * 2, ok=True)
+    assert result.err.count("too many requests; waiting") == 2

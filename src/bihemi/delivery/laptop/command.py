@@ -1,5 +1,6 @@
 """Run the `kaggle` executable and read its replies. Its package is never imported, since that would authenticate."""
 
+import logging
 import os
 import re
 import shlex
@@ -7,12 +8,15 @@ import shutil
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from bihemi.delivery.names import COMPETITION
 from bihemi.errors import BihemiError
+
+log = logging.getLogger(__name__)
 
 Arguments = Sequence[str | Path]  # of a command, without the word "kaggle"
 
@@ -30,6 +34,7 @@ _ADVICE = {
 }
 # The message is all that there is if the error came with the status 200.
 _MESSAGES = {"403": r"^(Permission .*denied|Forbidden)", "404": r"^(Not ?found|Could not find competition)"}
+_RATE_LIMIT_WAITS = (15, 45, 120, 180, 240)  # seconds before each further try, which make ten minutes
 
 
 class LoginError(BihemiError):
@@ -118,6 +123,12 @@ class Reply:
         shown = error_lines[:3] if error_lines else lines[-1:]
         return " ".join(shown)[:500]
 
+    @property
+    def advice(self) -> str:
+        """Return, on one line, the paragraph of advice that the command prints after some errors. It may be empty."""
+        start = re.search("|".join(_ADVICE.values()), self.text)
+        return " ".join(self.text[start.start() :].split())[:500] if start else ""
+
     def error(self, remedy: str) -> BihemiError:
         """Return an error that names the command, Kaggle's reason and this remedy."""
         name = " ".join(map(str, self.arguments[:2]))
@@ -168,4 +179,29 @@ def kaggle(
     reply = Reply(arguments, process.returncode, "".join(lines))
     if reply.unauthorized and not running:
         raise LoginError(f"Kaggle has no valid credentials for you; {LOG_IN}")
+    return reply
+
+
+def kaggle_with_retries(
+    arguments: Arguments, *, timeout: float | None = None, on_line: Callable[[str], None] | None = None
+) -> Reply:
+    """Run a command that only reads, as `kaggle` does, and try it again for ten minutes while Kaggle answers 429.
+
+    The command itself does that for uploads, but not for downloads. After the last try, it is an error.
+    """
+    reply = kaggle(arguments, timeout=timeout, on_line=on_line)
+    for attempt, seconds in enumerate(_RATE_LIMIT_WAITS, 1):
+        if not reply.http("429"):
+            break
+        log.info(
+            "Kaggle says that there are too many requests; waiting %d s to try again (%d of %d)",
+            seconds,
+            attempt,
+            len(_RATE_LIMIT_WAITS),
+        )
+        time.sleep(seconds)
+        reply = kaggle(arguments, timeout=timeout, on_line=on_line)
+    if reply.http("429"):
+        remedy = "such a limit can last over half an hour, and the same command then goes on where it stopped"
+        raise reply.error(f'{remedy}. Kaggle says: "{reply.advice}"' if reply.advice else remedy)
     return reply

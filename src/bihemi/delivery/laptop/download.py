@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from pathlib import Path
 
-from bihemi.delivery.laptop.command import ACCEPT_RULES, Reply, kaggle
+from bihemi.delivery.laptop.command import ACCEPT_RULES, Reply, kaggle_with_retries
 from bihemi.delivery.names import COMPETITION
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.data.labels import has_table, read_test, read_train
@@ -102,7 +102,7 @@ def download_file(name: str, raw_dir: Path) -> None:
     """
     with tempfile.TemporaryDirectory(prefix=".download-", dir=raw_dir) as scratch:
         command = ["competitions", "download", COMPETITION, "-f", name, "-p", scratch]
-        reply = kaggle(command, on_line=relayed_bars("download"))
+        reply = kaggle_with_retries(command, on_line=relayed_bars("download"))
         arrived = _files_in(Path(scratch))
         if reply.code or len(arrived) != 1:
             raise _failure(reply)
@@ -128,7 +128,9 @@ def _download_small(raw_dir: Path) -> None:
 
 def _download_all(raw_dir: Path) -> None:
     log.info("downloading the competition's data; unpacked it is about 26 GB")
-    reply = kaggle(["competitions", "download", COMPETITION, "-p", raw_dir], on_line=relayed_bars("download"))
+    reply = kaggle_with_retries(
+        ["competitions", "download", COMPETITION, "-p", raw_dir], on_line=relayed_bars("download")
+    )
     archive = raw_dir / f"{COMPETITION}.zip"
     if reply.code or not archive.exists():
         raise _failure(reply)

@@ -14,7 +14,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
-from bihemi.delivery.laptop.command import Arguments, Reply, kaggle
+from bihemi.delivery.laptop.command import Arguments, Reply, kaggle_with_retries
 from bihemi.errors import BihemiError
 from bihemi.hms.adoption.locations import UNKNOWN_LICENCE, CheckpointLocation
 from bihemi.hms.adoption.source import Source, other_ways
@@ -40,7 +40,7 @@ def handle_in(text: str) -> str | None:
 
 
 def _ask(arguments: Arguments, what: str) -> Reply:
-    reply = kaggle(arguments, timeout=120)
+    reply = kaggle_with_retries(arguments, timeout=120)
     if reply.http("403|404") or reply.refused:
         raise _NotThere(f"{what} is private or gone ({reply.reason})")
     if reply.code:
@@ -108,7 +108,7 @@ def _variations(model: str) -> dict[str, str]:
 
 def _dataset_licence(handle: str) -> str:
     with tempfile.TemporaryDirectory() as folder:
-        kaggle(["datasets", "metadata", _owner_and_slug(handle), "-p", folder], timeout=120)
+        kaggle_with_retries(["datasets", "metadata", _owner_and_slug(handle), "-p", folder], timeout=120)
         text = "".join(path.read_text("utf-8", "replace") for path in Path(folder).glob("*.json"))
     found = re.search(r'"licenses":\s*\[\s*\{[^}]*?"name":\s*"([^"]+)"', text)
     return found[1] if found else UNKNOWN_LICENCE
@@ -122,7 +122,7 @@ def download_command(settings: Settings, handle: str) -> Arguments:
 def _download(settings: Settings, handle: str) -> Path:
     command = download_command(settings, handle)
     log.info("downloading %s", handle)
-    reply = kaggle(command, on_line=relayed_bars("download"))
+    reply = kaggle_with_retries(command, on_line=relayed_bars("download"))
     folder = download_dir(settings, handle)
     archives = [*folder.glob("*.zip"), *folder.glob("*.tar.gz")]
     if reply.http("403|404"):

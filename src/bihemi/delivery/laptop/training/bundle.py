@@ -22,7 +22,7 @@ from bihemi.delivery.laptop.bundle import (
     with_kernel,
 )
 from bihemi.delivery.laptop.rehearsal import run_offline
-from bihemi.delivery.laptop.training.records import TRIAL_SUFFIX, Forecast, RunRecords, forecast
+from bihemi.delivery.laptop.training.records import STUDY_SUFFIX, TRIAL_SUFFIX, Forecast, RunRecords, forecast
 from bihemi.delivery.laptop.training.results import errors_in, failures_in, store_results
 from bihemi.delivery.names import TRAINING_LIMITS, Purpose, TimeLimits, flat_name, time_limits
 from bihemi.errors import BihemiError
@@ -60,11 +60,20 @@ class Request:
     owner: str
     hours: float  # the time limit of each run
     is_trial: bool = False  # try each recipe of the jobs, and train none
+    is_study: bool = False  # the jobs are those of `bihemi ablate`, whose members join no ensemble
 
     @classmethod
-    def of(cls, settings: Settings, jobs: Sequence[Job], owner: str, hours: float, is_trial: bool = False) -> "Request":
+    def of(
+        cls,
+        settings: Settings,
+        jobs: Sequence[Job],
+        owner: str,
+        hours: float,
+        is_trial: bool = False,
+        is_study: bool = False,
+    ) -> "Request":
         """Return the request for these jobs, with the labels and the records of the project that `settings` give."""
-        return cls(settings, jobs, labels_with_folds(settings), RunRecords(settings), owner, hours, is_trial)
+        return cls(settings, jobs, labels_with_folds(settings), RunRecords(settings), owner, hours, is_trial, is_study)
 
     @property
     def limits(self) -> TimeLimits:
@@ -151,11 +160,10 @@ def _add_progress(staging: Path, index: int, job: Job, spec: JobSpec) -> JobSpec
         shutil.copyfile(path, staging / name)
         return name
 
-    own = job_files(job.settings, spec.name)
     files = {}
-    for role in ("checkpoint", "member"):
-        if own[role].exists():
-            files[role] = add(own[role], role)
+    for role, path in (("checkpoint", job.checkpoint), ("member", job.member.path)):
+        if path.exists():
+            files[role] = add(path, role)
     same_weights = None
     if job.trained_file and "member" not in files:
         same_weights = add(job.trained_file, "same")
@@ -188,10 +196,14 @@ def _add_jobs(staging: Path, request: Request) -> list[JobSpec]:
 
 
 def _run_id(work: dict[str, Any], specs: list[JobSpec], number: int) -> str:
-    """Return the id of a run: a fingerprint of its work, its number and, if it is a trial, a suffix."""
+    """Return the id of a run: a fingerprint of its work, its number and, for a trial or a study, a suffix."""
     # Earlier trials are left out of the id, as they are lost together with the record that would recognise it.
     jobs = [asdict(replace(spec, trial=None)) for spec in specs]
-    suffix = TRIAL_SUFFIX if work["trial"] else ""
+    suffix = ""
+    if work["trial"]:
+        suffix = TRIAL_SUFFIX
+    elif work["study"]:
+        suffix = STUDY_SUFFIX
     return f"{fingerprint([work, jobs], 12)}-{number}{suffix}"
 
 
@@ -202,7 +214,12 @@ def make_training_bundle(request: Request, folder: Path, number: int = 1) -> Bun
         write_json(staging / TABLES_FILE, _tables(request))
         specs = _add_jobs(staging, request)
         checksums = packed_checksums(staging)
-        work = {"labels": request.jobs[0].labels_hash, "trial": request.is_trial, "files": checksums}
+        work = {
+            "labels": request.jobs[0].labels_hash,
+            "trial": request.is_trial,
+            "study": request.is_study,
+            "files": checksums,
+        }
         run_id = _run_id(work, specs, number)
         manifest = {
             "format_version": FORMAT_VERSION,

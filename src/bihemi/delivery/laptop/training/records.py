@@ -26,6 +26,7 @@ from bihemi.storage.text import check_format_version, read_json
 from bihemi.training.config import restore
 
 TRIAL_SUFFIX = "-trial"  # of the id of a run that only tries its recipes
+STUDY_SUFFIX = "-study"  # of one that trains a study. Whichever command fetches it keeps its members apart by that.
 
 History = dict[str, dict[str, Any]]  # what is known of each run, by its id
 Basis = Literal["rough guess", "trial", "measured"]  # what a forecast rests on

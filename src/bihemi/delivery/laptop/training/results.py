@@ -8,13 +8,15 @@ import zipfile
 import zlib
 from collections.abc import Collection
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from bihemi.delivery.job_spec import FORMAT_VERSION
-from bihemi.delivery.laptop.training.records import TRIAL_SUFFIX
+from bihemi.delivery.laptop.training.records import STUDY_SUFFIX, TRIAL_SUFFIX
 from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.errors import BihemiError, listing, one_line
+from bihemi.hms.analysis import ablation
 from bihemi.hms.learning.job import epochs_in
 from bihemi.hms.members.member import job_files
 from bihemi.storage.atomic import atomic, locked
@@ -95,6 +97,8 @@ def _store_job(settings: Settings, name: str, fetched: dict[str, Path]) -> None:
 
 def store_results(settings: Settings, folder: Path, summary: dict[str, Any]) -> None:
     """Store each job whose files are all whole. Doing so twice changes nothing."""
+    if summary["bundle"].endswith(STUDY_SUFFIX):
+        settings = replace(settings, model_dir=settings.model_dir / ablation.FOLDER)
     damaged = []
     for name, report in summary["jobs"].items():
         if not _JOB_NAME.fullmatch(name):  # it becomes a path

@@ -95,6 +95,8 @@ def finished_by_group(model_dir: Path) -> dict[str, int]:
 
 def _warn_of_superseded(request: Request) -> None:
     """Warn of finished members that a new version of their recipe supersedes, unless it takes over their weights."""
+    if request.is_study:  # its variants replace nothing
+        return
     jobs = request.jobs
     model_dir = request.settings.model_dir
     used = {job.member.group for job in jobs}
