@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from bihemi.cli import options
 from bihemi.delivery.laptop.command import command_line
-from bihemi.errors import BihemiError
+from bihemi.errors import BihemiError, listing
 from bihemi.storage.atomic import locked
 from bihemi.storage.settings import Settings, load_settings
 
@@ -41,6 +41,9 @@ def _print_plan(plan: "Plan", with_commands: bool) -> None:
 
     source = plan.source
     print(f"{source.name}: {source.credit} Its authors' private score is {source.private_score:g}.")
+    choice = plan.configurations[0].members.choice
+    if choice:
+        print(f"Of each checkpoint it takes the weights ::{choice}. `{source.name}::raw` takes the raw ones.")
     rows = []
     for location in plan.locations:
         n_files = sum(len(each.files) for each in plan.configurations if each.location is location)
@@ -101,6 +104,7 @@ def _print_outcomes(plan: "Plan", outcomes: list["Outcome"]) -> None:
 def _adopt_source(
     settings: Settings,
     source: "Source",
+    choice: str | None,
     place: str | None,
     n_members: int | None,
     share: float | None,
@@ -116,7 +120,9 @@ def _adopt_source(
 
     with locked(staging_dir(settings)):
         find_locations = partial(_find_locations, settings, source, place)
-        plan = plan_adoption(settings, source, find_locations, is_location_given=place is not None, n_members=n_members)
+        plan = plan_adoption(
+            settings, source, find_locations, is_location_given=place is not None, n_members=n_members, choice=choice
+        )
         _print_plan(plan, with_commands=dry_run)
         plan.check_disk()
         if dry_run:
@@ -137,9 +143,26 @@ def _change_share(settings: Settings, name: str, share: float, dry_run: bool) ->
     print(f"{name} now has a share of {share:g}, and keeps its members.")
 
 
+def _print_what_stands(settings: Settings, succeeded: list[str], failed: list[str]) -> None:
+    """Say what became of each source, after a command in which some failed."""
+    from bihemi.hms.members.ensemble import adopted_sources
+
+    adopted = adopted_sources(settings.model_dir)
+    by_result = {
+        "Adopted": succeeded,
+        "Adopted in part, or as before": [name for name in failed if name in adopted],
+        "Not adopted": [name for name in failed if name not in adopted],
+    }
+    print(" ".join(f"{result}: {listing(names)}." for result, names in by_result.items() if names))
+
+
 def adopt(
     sources: Annotated[
-        list[str], Argument(metavar="SOURCE...", help="third-place, vipeegnet, or a source's TOML file.")
+        list[str],
+        Argument(
+            metavar="SOURCE...",
+            help="third-place, second-place, vipeegnet, or a TOML file. SOURCE::ema takes averaged weights.",
+        ),
     ],
     place: Annotated[
         str | None,
@@ -165,8 +188,10 @@ def adopt(
     Each source is blended by its published rule. Several, and your own blend, get equal shares of a geometric mean.
     For a source that is adopted already, --share alone changes nothing but its share.
     """
-    from bihemi.hms.adoption.source import load_source
+    from bihemi.hms.adoption.plan import adopted_choice
+    from bihemi.hms.adoption.source import load_source, other_sources, other_ways
     from bihemi.hms.members.ensemble import adopted_sources
+    from bihemi.storage.tensors import split_choice
 
     settings = load_settings(settings_file)
     if share is not None and math.isnan(share):
@@ -174,18 +199,36 @@ def adopt(
     changes_only_shares = share is not None and place is None and members is None
     shares_only = adopted_sources(settings.model_dir) if changes_only_shares else []
     # Every source is read before any is adopted, so that a mistyped name costs no download.
-    loaded = {name: load_source(name, settings.model_dir) for name in sources if name not in shares_only}
-    errors = []
+    loaded = {
+        given: load_source(split_choice(given)[0], settings.model_dir) for given in sources if given not in shares_only
+    }
+    errors: dict[str, list[str]] = {}  # of each source
+    unavailable = None  # the last source whose files could not be had
     for given in dict.fromkeys(sources):
-        name = loaded[given].name if given in loaded else given
+        source = loaded.get(given)
+        name = source.name if source else given
+        without_choice, choice = split_choice(given)
+        has_choice = without_choice != given
+        errors[name] = []
         try:
-            if share is not None and name in shares_only:
+            if share is not None and name in shares_only and not has_choice:
                 _change_share(settings, name, share, dry_run)
             else:
-                errors += _adopt_source(settings, loaded[given], place, members, share, no_check, dry_run)
+                choice = choice if has_choice else adopted_choice(settings, loaded[given])
+                errors[name] = _adopt_source(settings, loaded[given], choice, place, members, share, no_check, dry_run)
         except BihemiError as error:  # the other sources are still worth having
-            errors.append(str(error))
-    if errors:
-        raise BihemiError("\n".join(dict.fromkeys(errors)))
-    if not dry_run:
+            errors[name] = [str(error)]
+            if source and str(error).endswith(other_ways(source)):
+                unavailable = name
+
+    # Only now is it known which sources are still worth suggesting.
+    if unavailable and errors[unavailable]:
+        errors[unavailable][-1] += f", {other_sources([*errors, *adopted_sources(settings.model_dir)])}"
+    failed = [name for name in errors if errors[name]]
+    succeeded = [name for name in errors if not errors[name]]
+    if failed and len(errors) > 1 and not dry_run:
+        _print_what_stands(settings, succeeded, failed)
+    if succeeded and not dry_run:
         options.log_next_step(f"{settings.command('kaggle push')}, or {settings.command('classify FILE')}")
+    if failed:
+        raise BihemiError("\n".join(dict.fromkeys(line for name in failed for line in errors[name])))

@@ -173,7 +173,7 @@ def predict(
 
     It uses the saved blend, or else all trained members.
     """
-    from bihemi.hms.members.selection import select_ensemble
+    from bihemi.hms.members.selection import recipe_options, select_ensemble
 
     settings = load_settings(settings_file)
     ensemble = select_ensemble(settings.model_dir, recipe or [])
@@ -194,7 +194,7 @@ def predict(
             on_progress=show,
         )
     print(f"{output}: {outcome.predicted} of {outcome.rows} rows predicted by {ensemble.describe()}")
-    options.log_next_step(settings.command("kaggle push"))
+    options.log_next_step(settings.command(f"kaggle push {recipe_options(recipe or [])}".strip()))
 
 
 def pretrain(
@@ -232,7 +232,7 @@ def pretrain(
 
 
 def import_weights(
-    file: Annotated[Path, Argument(help="A .pth, safetensors or Keras .h5 checkpoint.")],
+    file: Annotated[Path, Argument(help="A PyTorch, safetensors or Keras file. FILE::ema takes averaged weights.")],
     recipe: Annotated[str, Option(metavar="R", help="The recipe of the model that it holds.")] = "eeg1d",
     fold: Annotated[int, Option(min=0, help="The fold to store it under.")] = 0,
     seed: Annotated[int, Option(min=0, help="The seed to store it under.")] = 0,
@@ -241,12 +241,18 @@ def import_weights(
 ) -> None:
     """Import a checkpoint of a model's original code."""
     from bihemi.hms.adoption.checkpoints import import_weights
+    from bihemi.hms.members.ensemble import BLEND_FILE
+    from bihemi.hms.members.selection import recipe_options
     from bihemi.hms.recipe import load_recipe
+    from bihemi.storage.tensors import split_choice
 
     settings = load_settings(settings_file)
-    member = import_weights(settings, file, load_recipe(recipe, overrides or []), fold, seed)
+    name, choice = split_choice(str(file))
+    member = import_weights(settings, Path(name), load_recipe(recipe, overrides or []), fold, seed, choice)
     print(member.path)
-    options.log_next_step(settings.command("predict"))
+    if (settings.model_dir / BLEND_FILE).exists():
+        log.info("Imported weights cannot enter your fitted blend, so they are used only when --recipe names them.")
+    options.log_next_step(settings.command(f"predict {recipe_options([member.group])}"))
 
 
 def doctor(

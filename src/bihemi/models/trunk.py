@@ -108,14 +108,15 @@ class TrunkNetwork(TunableNetwork):
         own = [name for name in self.trunk.state_dict() if "num_batches" not in name]
         return {name: given[_flat(name)] for name in own} if all(_flat(name) in given for name in own) else None
 
-    def load_trunk(self, weights: dict[str, Tensor]) -> None:
-        """Start the trunk from weights that were trained on colour images.
+    def fitted_to_trunk(self, weights: dict[str, Tensor]) -> dict[str, Tensor]:
+        """Return weights that were trained on colour images under the trunk's names and in its shapes.
 
         Their tensors must have timm's names or, under other names, the trunk's order and shapes. Otherwise this raises
         ValueError. The first convolution is adapted to the number of planes in the way that timm does it.
         """
         own = {name: tensor for name, tensor in self.trunk.state_dict().items() if "num_batches" not in name}
-        if (given := self.named_as_trunk(weights)) is None:
+        given = self.named_as_trunk(weights)
+        if given is None:
             tensors = [tensor for name, tensor in weights.items() if "num_batches" not in name]
             require(len(tensors) >= len(own), f"it has {len(tensors)} tensors where {self.trunk_name} has {len(own)}")
             given = dict(zip(own, tensors, strict=False))
@@ -127,7 +128,11 @@ class TrunkNetwork(TunableNetwork):
         for name, tensor in own.items():
             shapes = f"{tuple(given[name].shape)} where {self.trunk_name} has {tuple(tensor.shape)}"
             require(given[name].shape == tensor.shape, f"{name} is {shapes}")
-        self.trunk.load_state_dict({name: given[name] for name in own}, strict=False)
+        return {name: given[name] for name in own}
+
+    def load_trunk(self, weights: dict[str, Tensor]) -> None:
+        """Start the trunk from these weights. It raises ValueError unless `fitted_to_trunk` takes them."""
+        self.trunk.load_state_dict(self.fitted_to_trunk(weights), strict=False)
 
     def fold_batch_norm(self) -> None:
         # In these families a batch norm always follows the convolution registered just before it.

@@ -15,7 +15,7 @@ from bihemi.recordings.formats.registry import FORMAT_NAMES, FORMATS, identify
 from bihemi.recordings.formats.through_mne import is_derived_fif
 from bihemi.recordings.notes_and_labels import is_notes_or_labels
 from bihemi.storage.links import files_under
-from bihemi.storage.text import first_bytes
+from bihemi.storage.text import FailedDownloadError, first_bytes
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,10 @@ def _is_recording(path: Path) -> bool:
     if path.is_dir():
         return any(form.is_folder for form in forms)
     if forms and all(form.signatures for form in forms):  # without one, it is the samples of some header
-        return path.is_file() and path.stat().st_size > 0 and first_bytes(path, 16).startswith(forms[0].signatures)
+        try:
+            return path.is_file() and path.stat().st_size > 0 and first_bytes(path, 16).startswith(forms[0].signatures)
+        except FailedDownloadError:  # opening it will say so, and the other recordings can still be read
+            return True
     return bool(forms) and not is_sidecar(path)
 
 

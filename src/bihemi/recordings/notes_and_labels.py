@@ -20,7 +20,6 @@ _MANY_ELECTRODES = 8  # notes name a few in one line, and a header most of the 1
 _MANY_NUMBERS = 14  # different ones in a row: a montage has as many, and a row of labels fewer
 # Times, codes and shares are seldom negative, and a row of them has under four fractions above 1.
 _MANY_MEASURED = 100  # different numbers of those two sorts, in all
-_FAILED_DOWNLOAD = re.compile(r"\s*(version https://git-lfs|<!doctype html|<html)", re.IGNORECASE)
 
 
 def _rough_rows(path: Path) -> Iterator[list[str]]:
@@ -33,7 +32,7 @@ def _rough_rows(path: Path) -> Iterator[list[str]]:
         return
     with open_text(path) as file:
         text = file.read(_CHARACTERS)
-    if _FAILED_DOWNLOAD.match(text) or not text.strip():
+    if not text.strip():
         raise BihemiError(f"{path}: its content is lost")
     for line in text.splitlines():
         if line.strip() and not re.match(r"[^,;|\t]*: ", line):  # as in "Channels: Fp1, F3, C3"

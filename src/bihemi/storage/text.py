@@ -18,6 +18,17 @@ from bihemi.errors import BihemiError, listing, one_line
 log = logging.getLogger(__name__)
 
 MAX_CONFIG_CHARACTERS = 50_000_000  # far above any real one; it stops a wrong path from filling the memory
+_TELLING_BYTES = 2048  # of a file's start, by which a failed download is known
+_LFS_POINTER = re.compile(r"\s*version https?://(git-lfs|hawser)\.github\.com/")
+# A page may begin with a declaration or comments. A storage server answers with an XML <Error>.
+_WEB_PAGE = re.compile(
+    r"(?>\s+|<\?xml.*?>|<!--.*?-->)*<(!doctype\s+html|html|head|body|title|meta|script|error)[\s>]",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+class FailedDownloadError(BihemiError):
+    """What was fetched in place of a file is a Git LFS pointer or a web page."""
 
 
 def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
@@ -28,21 +39,36 @@ def _as_windows_1252(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("bihemi-windows-1252", _as_windows_1252)
 
 
+def _refuse_failed_download(path: Path, head: bytes) -> None:
+    text = head.decode(_unicode_encoding(head) or "utf-8-sig", "replace")
+    if _LFS_POINTER.match(text):
+        raise FailedDownloadError(
+            f"{path}: it is a Git LFS pointer, and the file itself was never downloaded; "
+            "run `git lfs pull` in its repository, or download it again"
+        )
+    if _WEB_PAGE.match(text):
+        raise FailedDownloadError(
+            f"{path}: it is a web page (HTML), as a failed download leaves; "
+            "download it again by its direct link, or export the data in another format"
+        )
+
+
 def first_bytes(path: Path, count: int = 8) -> bytes:
     """Return the start of a file, by which its format is told; the extension is never trusted.
 
-    A file that is missing, unreadable or empty is an error.
+    A file that is missing, unreadable or empty is an error, and so is a failed download.
     """
     try:
         with path.open("rb") as file:
-            head = file.read(count)
+            head = file.read(max(count, _TELLING_BYTES))
     except FileNotFoundError:
         raise BihemiError(f"{path}: no such file; check the path") from None
     except OSError as error:
         raise BihemiError(f"{path}: cannot read it ({one_line(error)}); check the path and its permissions") from error
     if not head:
         raise BihemiError(f"{path}: the file is empty; copy or export it again")
-    return head
+    _refuse_failed_download(path, head[:_TELLING_BYTES])
+    return head[:count]
 
 
 def _unicode_encoding(head: bytes) -> str | None:
@@ -88,6 +114,8 @@ def open_unpacked(path: Path) -> Iterator[BinaryIO]:
     opener: Any = gzip.open if is_gzip(path) else open
     try:
         with opener(path, "rb") as binary:
+            if opener is gzip.open:  # a server may have packed its page
+                _refuse_failed_download(path, binary.peek(_TELLING_BYTES)[:_TELLING_BYTES])
             yield binary
     except (EOFError, zlib.error, gzip.BadGzipFile, UnicodeError) as error:
         raise BihemiError(f"{path}: the file is damaged or cut short ({one_line(error)}); copy it again") from error

@@ -210,7 +210,7 @@ def test_what_cannot_work_is_said_before_any_work(user, tmp_path, monkeypatch):
     (line,) = errors(user.adopt(place=tmp_path / "empty", ok=False))
     assert "a/*/*check*" in line and "`bihemi adopt vipeegnet`" in line and "bihemi kaggle train" in line
     assert "no such folder or archive" in errors(user.adopt(place=tmp_path / "gone", ok=False))[0]
-    assert "third-place, vipeegnet" in errors(user.run("adopt", "fourth-place", ok=False))[0]
+    assert "third-place" in errors(user.run("adopt", "fourth-place", ok=False))[0]
     assert (
         "unknown key 'configurations.a.wieght'"
         in errors(user.adopt(configurations=RIGHT.replace("weight", "wieght"), ok=False))[0]

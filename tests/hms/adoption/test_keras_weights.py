@@ -6,6 +6,7 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from collections import Counter
 from pathlib import Path
 
@@ -158,6 +159,17 @@ def test_a_damaged_file_is_refused(file, recipe):
         file.write_bytes(damaged)
         with pytest.raises(BihemiError, match="fold0.weights.h5: not a whole Keras file"):
             network_from_checkpoint(file, recipe)
+
+
+@pytest.mark.parametrize("method", [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED])
+def test_a_keras_archive_gives_its_weights(file, weights, recipe, method):
+    whole = file.with_name("fold0.keras")
+    with zipfile.ZipFile(whole, "w", method) as archive:
+        archive.writestr("config.json", "{}")
+        archive.write(file, "model.weights.h5")
+    assert_has(network_from_checkpoint(whole, recipe), weights)
+    with pytest.raises(BihemiError, match="leave out ::ema"):
+        network_from_checkpoint(whole, recipe, "ema")
 
 
 def test_another_kind_of_hdf5_file_is_refused(file, recipe):

@@ -1,9 +1,10 @@
 """Other people's weights: a checkpoint of a recipe's original code, from PyTorch or Keras, as our network."""
 
+import logging
 import re
 from collections import Counter
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from bihemi.errors import BihemiError, listing, one_line, require
+from bihemi.errors import BihemiError, listing, require
 from bihemi.hms.data.labels import class_prior, has_table, read_train
 from bihemi.hms.members.member import Member, member_name, member_path
 from bihemi.hms.members.network import build_network, check_state_dict, shapes_of
@@ -20,15 +21,17 @@ from bihemi.models.hemispheric import vipeegnet
 from bihemi.models.mel import MelDecibels
 from bihemi.models.network import WindowNetwork
 from bihemi.storage.atomic import locked
+from bihemi.storage.checkpoints import Weights, read_checkpoint
 from bihemi.storage.settings import Settings
 from bihemi.storage.tensors import read_tensors
-from bihemi.storage.text import first_bytes
+from bihemi.storage.unpickling import damage_named, keras_weights, weights_format
+
+log = logging.getLogger(__name__)
 
 # torchaudio leaves its windows and filter banks in a checkpoint, under names that end like this.
 _WINDOW = ".spectrogram.window"
 _FILTER_BANK = ".mel_scale.fb"
 _TOLERANCE = 0.01  # both peak at 1; this allows for a checkpoint in bfloat16
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # For each of Keras's classes: our names for its tensors, in its order, and the transposition from its axes to ours.
 _KERAS_LAYERS: dict[str, dict[str, tuple[int, ...]]] = {
     "conv2d": {"weight": (3, 2, 0, 1), "bias": (0,)},
@@ -45,7 +48,6 @@ def _renamed(tensors: dict[str, Tensor], renames: tuple[tuple[str, str], ...]) -
     """Apply each (pattern, replacement) to the names. A tensor whose name becomes empty is dropped."""
     renamed = {}
     for name, tensor in tensors.items():
-        name = re.sub(r"^(module\.|_orig_mod\.)+", "", name)  # which DataParallel and torch.compile add
         for pattern, replacement in renames:
             name = re.sub(pattern, replacement, name)
         if name:
@@ -53,14 +55,11 @@ def _renamed(tensors: dict[str, Tensor], renames: tuple[tuple[str, str], ...]) -
     return renamed
 
 
-def _tensors_for(network: WindowNetwork, file: Path) -> dict[str, Tensor]:
-    """Return the file's tensors under the network's names. It raises ValueError unless they are that network's."""
-    if first_bytes(file, len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
-        return read_keras_weights(file, network)
-    tensors = read_tensors(file)
+def _fitted_to(network: WindowNetwork, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """Return the tensors under the network's names. It raises ValueError unless they are that network's."""
     own = network.state_dict()
-    if tensors.keys() != own.keys():
-        tensors = _renamed(tensors, network.renames)
+    has_our_names = tensors.keys() <= own.keys()
+    tensors = _renamed(tensors, () if has_our_names else network.renames)
     constants = {name: tensors.pop(name) for name in list(tensors) if name.endswith((_WINDOW, _FILTER_BANK))}
     # A file may lack batch norm's counters, which prediction never reads.
     needed = {name: tensor for name, tensor in own.items() if name in tensors or "num_batches" not in name}
@@ -70,14 +69,25 @@ def _tensors_for(network: WindowNetwork, file: Path) -> dict[str, Tensor]:
     return tensors
 
 
-def network_from_checkpoint(file: Path, recipe: Recipe) -> WindowNetwork:
+def _weights_for(network: WindowNetwork, file: Path, choice: str | None) -> Weights:
+    if weights_format(file) not in ("hdf5", "keras"):
+        return read_checkpoint(file, partial(_fitted_to, network), len(list(network.parameters())), choice)
+    if choice:
+        raise BihemiError(f"{file}: only the layers' own weights are read from Keras's files; leave out ::{choice}")
+    return Weights(read_keras_weights(file, network), note="")
+
+
+def network_from_checkpoint(
+    file: Path, recipe: Recipe, choice: str | None = None, tell: Callable[[str], None] | None = None
+) -> WindowNetwork:
     """Return the recipe's network with the weights of a PyTorch, safetensors or Keras file, in evaluation mode.
 
+    `choice` picks one of the file's sets of weights. Which was taken is logged, or given to `tell` if there is one.
     A file that does not fit the recipe raises MisfitError, and an unreadable or damaged one another BihemiError.
     """
     network = build_network(recipe)
     try:
-        tensors = _tensors_for(network, file)
+        tensors, note = _weights_for(network, file, choice)
     except ValueError as error:
         raise MisfitError(f"{file}: for recipe {recipe.name} {error}") from None
     faults = {
@@ -87,20 +97,29 @@ def network_from_checkpoint(file: Path, recipe: Recipe) -> WindowNetwork:
     for fault, names in faults.items():
         if names:
             raise BihemiError(f"{file}: it has {fault} in {listing(names, 2)}; copy it again, or take another")
+    if note and tell:
+        tell(note)
+    elif note:
+        log.warning("%s: %s", file, note)
     network.load_state_dict(network.state_dict() | tensors)
     return network.eval()
 
 
-def import_weights(settings: Settings, file: Path, recipe: Recipe, fold: int, seed: int) -> Member:
-    """Store one checkpoint among the user's own members, under this fold and seed. Other weights are never replaced."""
+def import_weights(
+    settings: Settings, file: Path, recipe: Recipe, fold: int, seed: int, choice: str | None = None
+) -> Member:
+    """Store one checkpoint among the user's own members, under this fold and seed. Other weights are never replaced.
+
+    A `choice` among the file's sets of weights gives the member a folder of its own.
+    """
     try:
-        network = network_from_checkpoint(file, recipe)
+        network = network_from_checkpoint(file, recipe, choice)
     except MisfitError as error:
         raise BihemiError(f"{error}; name with --recipe the model that this is a checkpoint of") from None
     prior = None
     if has_table(settings.raw_data_dir, "train"):
         prior = tuple(class_prior(read_train(settings.raw_data_dir)).tolist())
-    group = group_name(recipe, "imported")
+    group = group_name(recipe, f"imported::{choice}" if choice else "imported")
     path = member_path(settings.model_dir, member_name(group, fold, seed))
     member = Member(path, recipe, group, fold, seed, prior=prior)
     with locked(member.path):
@@ -109,7 +128,7 @@ def import_weights(settings: Settings, file: Path, recipe: Recipe, fold: int, se
             return member
         weights = network.state_dict()
         if not all(torch.equal(stored, weights[name]) for name, stored in read_tensors(member.path).items()):
-            raise BihemiError(f"{member.path}: other weights are already there; use another --seed, or delete it")
+            raise BihemiError(f"{member.path}: other weights are already there; use another --fold or --seed")
     return member
 
 
@@ -179,16 +198,6 @@ def _keras_layout(network: vipeegnet.Network) -> dict[str, tuple[str, tuple[int,
     return layout
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except BihemiError:
-        raise
-    except Exception as error:  # h5py raises many types for a damaged file
-        raise BihemiError(f"{path}: not a whole Keras file ({one_line(error)}); copy it again, or delete it") from error
-
-
 def _weight_datasets(file: Any, path: Path) -> dict[str, Any]:
     """Return the datasets of the model's layers, still unread. HDF5 can point into other files, which is refused."""
     import h5py
@@ -217,7 +226,7 @@ def _values(name: str, dataset: Any) -> np.ndarray:
 
 
 def read_keras_weights(path: Path, network: WindowNetwork) -> dict[str, Tensor]:
-    """Read a `.weights.h5` file of VIPEEGNet's authors without Keras, under the network's names and in its shapes.
+    """Read VIPEEGNet's `.weights.h5` or `.keras` file without Keras, under the network's names and in its shapes.
 
     The optimiser's state is never read. It raises ValueError if the file is not of that network, and BihemiError
     if it cannot be read.
@@ -231,16 +240,18 @@ def read_keras_weights(path: Path, network: WindowNetwork) -> dict[str, Tensor]:
     unknown = own.keys() - {ours for ours, _ in layout.values()}
     require(all("num_batches" in name for name in unknown), f"it cannot be matched with trunk {network.trunk_name}")
     wanted = {name: tuple(own[ours].shape[i] for i in np.argsort(axes)) for name, (ours, axes) in layout.items()}
-    with _reading(path):
-        file = h5py.File(path, "r", locking=False)  # a read-only or network disk may not allow locks
+    with damage_named(path, "Keras"):
+        file = h5py.File(keras_weights(path), "r", locking=False)  # a read-only or network disk may not allow locks
     with file:
-        with _reading(path):
+        with damage_named(path, "Keras"):
             datasets = _weight_datasets(file, path)
             found = {name: dataset.shape for name, dataset in datasets.items()}
         if not found:
-            raise BihemiError(f"{path}: this HDF5 file has no layers as Keras 3 saves them; give a .weights.h5 file")
+            raise BihemiError(
+                f"{path}: this HDF5 file has no layers as Keras 3 saves them; give a .weights.h5 or .keras file"
+            )
         check_state_dict(found, wanted)
-        with _reading(path):
+        with damage_named(path, "Keras"):
             return {
                 ours: torch.from_numpy(_values(name, datasets[name])).permute(axes)
                 for name, (ours, axes) in layout.items()

@@ -17,10 +17,13 @@ from typing import Any, NamedTuple
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.storage.atomic import atomic
 from bihemi.storage.links import files_under
-from bihemi.storage.text import first_bytes
+from bihemi.storage.text import FailedDownloadError, first_bytes
+from bihemi.storage.unpickling import KERAS_WEIGHTS, TORCH_PICKLE, weights_format
 
 UNKNOWN_LICENCE = "not known; see the team's page"
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".zst", ".7z", ".rar")
+_TORCH_ENDS = ("", ".pth", ".pt", ".ckpt")
+_KERAS_ENDS = (".weights.h5", ".keras")
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 _DEFLATE64 = 9  # the method that Windows uses for large files
 _ZIP_PASSWORD_FLAG = 1
@@ -29,6 +32,21 @@ _BYTES_AT_ONCE = 2**20
 
 class DamagedArchiveError(BihemiError):
     """An archive is damaged or cut short, so another download may mend it."""
+
+
+def _stands_for(path: PurePosixPath) -> list[PurePosixPath]:
+    """Return the paths that a checkpoint may have had before it was zipped, unpacked or saved as a `.keras` file."""
+    if path.name == TORCH_PICKLE:  # unpacking makes one folder or two
+        return [
+            folder.with_name(folder.name + end) for folder in path.parents[:2] if folder.name for end in _TORCH_ENDS
+        ]
+    if path.name == KERAS_WEIGHTS and path.parent.name:
+        return [path.parent.with_name(path.parent.name.removesuffix(".keras") + end) for end in _KERAS_ENDS]
+    if path.suffix == ".keras":
+        return [path.with_suffix(".weights.h5")]
+    if path.suffix.lower() in _ARCHIVE_SUFFIXES:
+        return [path.with_name(path.stem.removesuffix(".tar"))]
+    return []
 
 
 @dataclass(frozen=True)
@@ -46,13 +64,21 @@ class CheckpointLocation:
         return str(self.path or self.name)
 
     def matching(self, pattern: str) -> list[str]:
-        """Return, in order, the files whose paths end as the pattern says."""
+        """Return, in order, the files whose paths end as the pattern says.
+
+        A checkpoint in another form counts too, so that it is read or named. Beside its original it is passed over.
+        """
+        paths = {name: PurePosixPath(self.folder, name.replace("\\", "/")) for name in sorted(self.files)}
+        plain = {path for path in paths.values() if path.match(pattern) and not _stands_for(path)}
+        originals = plain | {path.with_suffix("") for path in plain}
         matches = []
-        for name in sorted(self.files):
-            path = PurePosixPath(self.folder, name.replace("\\", "/"))
+        for name, path in paths.items():
             # macOS leaves a hidden twin beside a file, and Windows a note of where it was downloaded from.
             is_added_by_system = path.name.startswith(".") or path.name.endswith("Zone.Identifier")
-            if path.match(pattern) and not is_added_by_system:
+            other_paths = _stands_for(path)
+            if is_added_by_system or originals.intersection(other_paths):
+                continue
+            if any(each.match(pattern) for each in (path, *other_paths)):
                 matches.append(name)
         return matches
 
@@ -62,10 +88,22 @@ class CheckpointLocation:
         return [name for name in self.matching("*") if name.lower().endswith(_ARCHIVE_SUFFIXES)]
 
 
+def _is_one_checkpoint(path: Path) -> bool:
+    try:
+        form = weights_format(path)
+        if form in ("torch", "keras"):
+            files_in(path)  # an archive that is cut after a checkpoint looks like one, and this raises for it
+        return form != "archive"
+    except BihemiError:  # it is a folder, or listing its files will say what is wrong
+        return False
+
+
 def local_location(path: Path) -> CheckpointLocation:
     """List the files of a folder or an archive on this computer."""
     path = path.absolute()
     folder = path if path.is_dir() else path.parent
+    if _is_one_checkpoint(path):
+        raise BihemiError(f"{path}: it is one checkpoint; give its team's whole folder, or use `bihemi import-weights`")
     return CheckpointLocation(path.resolve().name, files_in(path), folder.as_posix(), path=path)
 
 
@@ -125,7 +163,10 @@ def _tar_entries(archive: Path) -> Iterator[_Entry]:
 
 
 def _entries(archive: Path) -> Iterator[_Entry]:
-    is_zip = archive.stat().st_size > 0 and first_bytes(archive, 2) == b"PK"
+    try:
+        is_zip = archive.stat().st_size > 0 and first_bytes(archive, 2) == b"PK"
+    except FailedDownloadError as error:
+        raise DamagedArchiveError(str(error)) from None
     with _reading(archive):
         yield from _zip_entries(archive) if is_zip else _tar_entries(archive)
 

@@ -15,7 +15,7 @@ from bihemi.hms.adoption.source import Source, other_ways
 from bihemi.hms.adoption.staging import ConfigurationMembers, of_same_download, origin_of, staging_dir
 from bihemi.hms.data.prepare import free_bytes
 from bihemi.hms.members.ensemble import adopted_file, read_blend
-from bihemi.hms.members.member import Member
+from bihemi.hms.members.member import Member, member_path, read_member
 from bihemi.hms.members.network import build_network
 from bihemi.storage.settings import Settings
 
@@ -89,6 +89,15 @@ def _read_earlier(settings: Settings, source: Source) -> EarlierAdoption:
     return EarlierAdoption(groups, stored.get("share", 1.0), stored.get("checks", {}))
 
 
+def adopted_choice(settings: Settings, source: Source) -> str | None:
+    """Return which set of weights the source is adopted with. It is None for the raw ones, and before any adoption."""
+    for names in _read_earlier(settings, source).groups.values():
+        for path in (member_path(settings.model_dir, name) for name in names):
+            if path.exists():
+                return origin_of(read_member(path)).choice
+    return None
+
+
 def _from_earlier_calls(
     members: ConfigurationMembers, earlier: EarlierAdoption, n_members: int | None
 ) -> ConfigurationPlan:
@@ -140,13 +149,15 @@ def plan_adoption(
     *,
     is_location_given: bool,
     n_members: int | None,
+    choice: str | None = None,
 ) -> Plan:
     """Work out what each configuration of the source still needs.
 
     `find_locations` may ask Kaggle, so it is called only if checkpoints are missing or the user has named a location.
+    `choice` picks one of each checkpoint's sets of weights.
     """
     earlier = _read_earlier(settings, source)
-    configurations = [ConfigurationMembers(settings, source, name) for name in source.configurations]
+    configurations = [ConfigurationMembers(settings, source, name, choice) for name in source.configurations]
     if is_location_given:
         plans = [ConfigurationPlan(members) for members in configurations]
     else:

@@ -1,6 +1,7 @@
 """A source: a TOML file that says where a team's weights are, which recipes they fit, and how it blended them."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from bihemi.storage.text import read_json, read_toml
 from bihemi.training.recipes import builtin_names, find_recipe, validate
 
 BUILTIN = Path(__file__).parent / "sources"
+_PROBABLY_PRIVATE = ("vipeegnet",)
 _NAME = re.compile(r"[A-Za-z0-9][\w-]{0,39}", re.ASCII)  # it becomes part of files' names, on Kaggle too
 
 
@@ -83,6 +85,16 @@ def load_source(name: str, model_dir: Path) -> Source:
 
 
 def other_ways(source: Source) -> str:
-    """Say what a user can do when the files of this source cannot be had."""
-    others = " or ".join(f"`bihemi adopt {name}`" for name in builtin_names(BUILTIN) if name != source.name)
-    return f"give a copy with --from, try {others}, or train your own with `bihemi kaggle train`"
+    """Return the remedy that ends an error when this source's files cannot be had. `other_sources` goes on from it."""
+    return f"give a copy of {source.name}'s files with --from"
+
+
+def other_sources(excluded: Collection[str]) -> str:
+    """Say what else there is to try: each built-in source that is not `excluded`, the likeliest first, and training."""
+    names = [name for name in builtin_names(BUILTIN) if name not in excluded]
+    names.sort(key=lambda name: name in _PROBABLY_PRIVATE)
+    training = "or train your own with `bihemi kaggle train`"
+    if not names:
+        return training
+    commands = " or ".join(f"`bihemi adopt {name}`" for name in names)
+    return f"try {commands}, {training}"

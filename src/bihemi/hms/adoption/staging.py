@@ -5,11 +5,13 @@ They stay there until the adoption is committed, so MODEL_DIR never holds a memb
 """
 
 import itertools
+import logging
 import re
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
-from bihemi.errors import BihemiError
+from bihemi.errors import BihemiError, counted
 from bihemi.hms.adoption.checkpoints import network_from_checkpoint
 from bihemi.hms.adoption.locations import CheckpointLocation, each_file
 from bihemi.hms.adoption.source import Source
@@ -22,6 +24,8 @@ from bihemi.progress import with_progress
 from bihemi.storage.fingerprint import checksum
 from bihemi.storage.settings import Settings
 from bihemi.storage.tensors import read_tensors
+
+log = logging.getLogger(__name__)
 
 
 def staging_dir(settings: Settings) -> Path:
@@ -67,13 +71,15 @@ class ConfigurationMembers:
 
     Attributes:
         candidate_recipes: The configuration's recipe, and that with its `or_else` changes if it has any.
+        choice: Which of each checkpoint's sets of weights is wanted. Members of another set count as absent.
         group: The name of its folder, both in MODEL_DIR and in the staging folder.
         installed: Its members in MODEL_DIR. After `--members`, the source's blend may list only some of them.
         staged: Its members in the staging folder, the latest first.
     """
 
-    def __init__(self, settings: Settings, source: Source, name: str) -> None:
+    def __init__(self, settings: Settings, source: Source, name: str, choice: str | None = None) -> None:
         self.source = source
+        self.choice = choice
         self.name = name
         self.configuration = source.configurations[name]
         self.candidate_recipes = [load_recipe(self.configuration.recipe)]
@@ -90,6 +96,7 @@ class ConfigurationMembers:
         """If the code has changed since they were stored, they are of use only while today's network takes them."""
         members = _members_in(folder)
         self._taken_names.update(member.name for member in members)
+        members = [member for member in members if origin_of(member).choice == self.choice]
         if not changed_groups(members):
             return members
         self._outdated_files.update(member.path for member in members)
@@ -133,13 +140,14 @@ class ConfigurationMembers:
         recipe = self.candidate_recipes[0]
         by_checksum = {origin_of(member).sha256: member for member in (*self.staged, *self.installed)}
         checksums = {}
+        notes: list[str] = []
         readable = each_file(path, files, self._staging_dir / f"{self.group}.checkpoint")
         for file, checkpoint in with_progress(readable, f"convert {self.name}", len(files), at_once=False):
             checksums[file] = checksum(checkpoint)
             if checksums[file] in by_checksum:
                 continue
             try:
-                network = network_from_checkpoint(checkpoint, recipe)
+                network = network_from_checkpoint(checkpoint, recipe, self.choice, notes.append)
             except BihemiError as error:
                 raise BihemiError(str(error).replace(str(checkpoint), f"{location}/{file}", 1)) from error
             origin = Origin(
@@ -151,8 +159,11 @@ class ConfigurationMembers:
                 n_bytes=location.files[file],
                 sha256=checksums[file],
                 n_checkpoints=len(location.matching(self.configuration.files)),
+                choice=self.choice,
             )
             by_checksum[origin.sha256] = self._stage(network, recipe, origin, prior)
+        for note, count in Counter(notes).items():
+            log.warning("%s, %s of %s: %s", self.source.name, counted(count, "checkpoint"), self.name, note)
         distinct = dict.fromkeys(checksums[file] for file in files)
         return [by_checksum[sha256] for sha256 in distinct]
 

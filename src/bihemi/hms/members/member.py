@@ -47,15 +47,17 @@ class Origin:
     n_bytes: int
     sha256: str
     n_checkpoints: int  # how many the location has of this configuration
+    choice: str | None = None  # which of the checkpoint's sets of weights was asked for, such as ema
 
     def to_json(self) -> dict[str, Any]:
         """Return the origin as a member's header stores it."""
-        return {key: getattr(self, name) for name, key in _ORIGIN_KEYS.items()}
+        stored = {key: getattr(self, name) for name, key in _ORIGIN_KEYS.items()}
+        return stored | {"choice": self.choice} if self.choice else stored
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Origin":
         """Read what `to_json` gave. Of a whole path, which an earlier release stored, only the last part is kept."""
-        origin = cls(**{name: stored[key] for name, key in _ORIGIN_KEYS.items()})
+        origin = cls(**{name: stored[key] for name, key in _ORIGIN_KEYS.items()}, choice=stored.get("choice"))
         path = PureWindowsPath(origin.location)  # which understands both kinds of slash
         return replace(origin, location=path.name) if path.root else origin
 

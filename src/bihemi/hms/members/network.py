@@ -1,5 +1,6 @@
 """A recipe's network: built anew, given its starting weights or stored ones, and run on the probes."""
 
+import logging
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -14,12 +15,17 @@ from bihemi.hms.inputs import cut_windows, probe
 from bihemi.hms.inputs.clips import View
 from bihemi.hms.members.member import ENCODER_FOLDER
 from bihemi.hms.recipe import Recipe, model_config
+from bihemi.log import warn_once
 from bihemi.models.network import ChannelNetwork, WindowNetwork, network_module
 from bihemi.models.trunk import TrunkNetwork
+from bihemi.storage.checkpoints import read_checkpoint
 from bihemi.storage.fingerprint import checksum
-from bihemi.storage.tensors import is_safetensors, read_header, read_tensors
+from bihemi.storage.tensors import is_safetensors, read_header, read_tensors, split_choice
+from bihemi.storage.unpickling import weights_format
 from bihemi.training.allocator import keep_freed_memory
 from bihemi.training.devices import CPU, autocast, default_torch_state, is_out_of_memory
+
+log = logging.getLogger(__name__)
 
 ENCODER_VERSION = 1
 Shapes = Mapping[str, tuple[int, ...]]
@@ -98,9 +104,10 @@ def weights_file(recipe: Recipe, model_dir: Path, fold: int) -> Path | None:
     if recipe.weights in ("hub", "random"):
         return None
     if recipe.weights != "pretrained":
-        path = Path(recipe.weights).expanduser().absolute()
-        if not path.is_file():
+        path = Path(split_choice(recipe.weights)[0]).expanduser().absolute()
+        if not path.exists():
             raise BihemiError(f"{path}: no such weights file; set weights to a file, hub, pretrained or random")
+        weights_format(path)  # this names a folder or a failed download
         return path
     for path in (encoder_path(model_dir, recipe, fold), encoder_path(model_dir, recipe, None)):
         if path.exists():
@@ -114,13 +121,15 @@ def weights_file(recipe: Recipe, model_dir: Path, fold: int) -> Path | None:
 def weights_identity(recipe: Recipe, file: Path | None) -> str:
     """Return what stands for the starting weights in a group's fingerprint.
 
-    It is the same for the same weights under any path, and for the per-fold encoders of one pretraining.
+    It is the same for the same weights under any path, and for the per-fold encoders of one pretraining. A choice
+    among a file's sets of weights is part of it.
     """
     if file is None:
         return recipe.weights
     if recipe.weights == "pretrained":
         return read_header(file, "encoder", ENCODER_VERSION)["origin"]
-    return checksum(file)
+    _, choice = split_choice(recipe.weights)
+    return f"{checksum(file)}::{choice}" if choice else checksum(file)
 
 
 def patients_seen(network: WindowNetwork, file: Path | None) -> set[int]:
@@ -142,21 +151,35 @@ def hub_weights(recipe: Recipe) -> dict[str, Tensor]:
         ) from error
 
 
+def _trunk_weights(network: TrunkNetwork, file: Path, choice: str | None) -> dict[str, Tensor]:
+    """Return the trunk's tensors in a checkpoint. It raises ValueError if there are none that fit."""
+    keeps_order = not is_safetensors(file)
+
+    def fit(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+        require(
+            keeps_order or network.named_as_trunk(tensors),
+            f"it lacks timm's tensor names for {network.trunk_name}, and only a .pth file keeps the order by which "
+            "other names are matched",
+        )
+        return network.fitted_to_trunk(tensors)
+
+    weights = read_checkpoint(file, fit, len(list(network.trunk.parameters())), choice)
+    if weights.note:
+        warn_once(log, f"{file}: {weights.note}")
+    return weights.tensors
+
+
 def load_starting_weights(network: WindowNetwork, recipe: Recipe, file: Path | None) -> None:
     """Give the network's trunk or encoder the weights that the recipe asks for. `file` is its `weights_file`."""
     if recipe.weights == "random":
         return
+    _, choice = split_choice(recipe.weights)
     try:
         if isinstance(network, TrunkNetwork):
-            weights = read_tensors(file) if file else hub_weights(recipe)
-            if file and is_safetensors(file) and network.named_as_trunk(weights) is None:
-                raise BihemiError(
-                    f"{file}: it lacks timm's tensor names for {network.trunk_name}, and safetensors does not keep the "
-                    "order by which other names are matched; rename them, or give the original .pth"
-                )
-            network.load_trunk(weights)
+            network.load_trunk(_trunk_weights(network, file, choice) if file else hub_weights(recipe))
         elif file and isinstance(network, ChannelNetwork):
             read_header(file, "encoder", ENCODER_VERSION)
+            require(choice is None, f"an encoder has one set of weights, so ::{choice} means nothing")
             network.encoder.load_state_dict(read_tensors(file))
         else:
             raise BihemiError(f"recipe {recipe.name}: its model is not on the hub; set weights to random or pretrained")

@@ -5,6 +5,7 @@ or, if there is none, with equal weights for all groups. With --recipe, it has t
 """
 
 import logging
+import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -56,6 +57,11 @@ def select_ensemble(model_dir: Path, recipes: Sequence[str] = (), *, check: bool
     return EnsembleSpec(components)
 
 
+def recipe_options(names: Sequence[str]) -> str:
+    """Return the options that choose these recipes, groups or sources on a command line, for a message."""
+    return " ".join(f"--recipe {shlex.quote(name)}" for name in names)
+
+
 def _own_component(model_dir: Path, members: list[Member], check: bool) -> Component:
     """Return the user's own members with the saved blend, or else with equal weights."""
     path = model_dir / BLEND_FILE
@@ -63,10 +69,21 @@ def _own_component(model_dir: Path, members: list[Member], check: bool) -> Compo
     if not (members and path.exists()):
         return _equally_weighted(select_groups(model_dir, own, (), check=check))
     component = _saved_component(path, members, check)  # a bundle's may list adopted groups, chosen by --recipe
-    unused = sorted(member.name for member in own if member not in component.groups.get(member.group, []))
-    if unused:
+    unused = [member for member in own if member not in component.groups.get(member.group, [])]
+    trained = sorted(member.name for member in unused if member.folds_fingerprint)
+    if trained:
         remedy = "run `bihemi blend` again, choose with --recipe, or delete them"
-        log.warning("%s leaves out %s; %s", path, listing(unused), remedy)
+        log.warning("%s leaves out %s; %s", path, listing(trained), remedy)
+    imported = sorted({member.group for member in unused if not member.folds_fingerprint})
+    if imported:
+        log.warning(
+            "%s leaves out %s, since imported weights cannot enter a fitted blend; give `%s` to use them alone, "
+            "or `%s` for an equal mean with the blend's models",
+            path,
+            listing(imported),
+            recipe_options(imported),
+            recipe_options([*imported, *(group for group, found in component.groups.items() if found)]),
+        )
     return replace(component, share=1.0)
 
 
