@@ -60,6 +60,8 @@ def _leaves(content: object, name: str = "", depth: int = 0) -> Iterator[tuple[s
     """Yield each tensor and unread object in nested containers, with its dotted name, in the order of the file."""
     if isinstance(content, Tensor | Unread):
         yield _WRAPPERS.sub("", name), content
+    elif callable(content):  # the stand-in for a class or a function
+        yield name, Unread()
     elif isinstance(content, dict | list | tuple) and depth < _DEEPEST:
         items = content.items() if isinstance(content, dict) else enumerate(content)
         for key, value in items:

@@ -158,8 +158,8 @@ def _trunk_weights(network: TrunkNetwork, file: Path, choice: str | None) -> dic
     def fit(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
         require(
             keeps_order or network.named_as_trunk(tensors),
-            f"it lacks timm's tensor names for {network.trunk_name}, and only a .pth file keeps the order by which "
-            "other names are matched",
+            f"it lacks timm's tensor names for {network.trunk_name}, and safetensors does not keep the order by which "
+            "other names are matched, as the original .pth does",
         )
         return network.fitted_to_trunk(tensors)
 
