@@ -185,7 +185,7 @@ def test_safetensors_load_by_name_and_are_never_matched_by_an_order_that_they_la
     network = build_network(recipe)
     load_starting_weights(network, recipe, file)
     assert torch.equal(network.trunk.conv_head.weight, source["conv_head.weight"])
-    save_file({f"other.{name}": tensor for name, tensor in source.items()}, file)
+    save_file({f"other_{name}": tensor for name, tensor in source.items()}, file)
     with pytest.raises(BihemiError, match="trunk.safetensors: .*does not keep the order.*original .pth"):
         load_starting_weights(network, recipe, file)
 
