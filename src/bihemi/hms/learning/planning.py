@@ -25,6 +25,7 @@ from bihemi.hms.members.network import (
     weights_file,
     weights_identity,
 )
+from bihemi.hms.members.seen_patients import fingerprint_of_folds, patients_after_training
 from bihemi.hms.recipe import Expectations, Recipe, group_name, trains_same_weights
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.models.network import WindowNetwork
@@ -100,7 +101,7 @@ class _Planner:
         self.labels = labels
         self.model_dir = model_dir  # where the members go
         self.labels_hash = frame_fingerprint(labels)
-        self.folds_hash = frame_fingerprint(labels.select("patient_id", "fold").unique().sort("patient_id"))
+        self.folds_hash = fingerprint_of_folds(labels)
         self.known = _readable_members(model_dir)
 
     def plan(self, recipe: Recipe, folds: Sequence[int], seeds: Sequence[int]) -> Iterator[list[Job]]:
@@ -121,10 +122,11 @@ class _Planner:
             group = groups[inputs]
             same_weights = self._same_weights(recipe, inputs, group, fold, changes)
 
+            patients = patients_after_training(None, fold, self.labels, self.settings.raw_data_dir)
             jobs = []
             for seed in seeds:
                 path = member_path(self.model_dir, member_name(group, fold, seed))
-                member = Member(path, recipe, group, fold, seed, self.folds_hash)
+                member = Member(path, recipe, group, fold, seed, self.folds_hash, patients=patients)
                 jobs.append(Job(self.settings, member, self.labels_hash, weights, same_weights=same_weights.get(seed)))
                 self.known.append(member)  # a later recipe may learn the same weights, and so need no training
 

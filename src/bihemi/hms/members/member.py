@@ -22,6 +22,10 @@ log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 ENCODER_FOLDER = "encoders"
+# The patients that a member has learnt from: for each data set their ids, or ALL_PATIENTS. `seen_patients` reads this.
+Patients = dict[str, list[int] | str]
+ALL_PATIENTS = "all"
+OWN_RECORDINGS = "own"  # the data set of all imported recordings
 # The key under which each field of an Origin is stored.
 _ORIGIN_KEYS = {
     "source": "name",
@@ -80,6 +84,7 @@ class Member:
     probe: tuple[float, ...] | None = None
     probe_inputs: tuple[list[float], ...] | None = None
     origin: Origin | None = None  # only adopted members have one
+    patients: Patients | None = None  # None if it is adopted or imported, or an earlier release trained it
 
     @property
     def name(self) -> str:
