@@ -128,3 +128,39 @@ def test_a_drawn_window_comes_with_the_votes_of_its_own_row(project):
     drawn = [each for _ in range(3) for each in dataset]
     assert len({tuple(target.tolist()) for _, target in drawn}) > len(dataset)
     assert all(window.signal.equal(signals[tuple(target.tolist())]) for window, target in drawn)
+
+
+def test_train_fine_tunes_with_a_notebooks_values_and_shows_no_score_that_leaks(project, trained_once):
+    start = next(each for each in find_members(trained_once.model_dir) if each.recipe.name == "eeg1d-small")
+    values = {"folds": np.arange(2), "seeds": np.int64(3), "device": torch.device("cpu"), "settings": project().file}
+    with torch.no_grad():
+        table = bihemi.train(from_members=start.path, overrides="epochs=1", **values)
+    assert table[["fold", "seed", "has_seen_its_fold"]].to_numpy().tolist() == [[0, 3, False], [1, 3, True]]
+    assert table["vote_weighted_kl_before"].iloc[0] == pytest.approx(start.scores["vote_weighted_kl"])
+    assert table["vote_weighted_kl"].iloc[0] != table["vote_weighted_kl_before"].iloc[0]
+    assert table.filter(like="_kl").iloc[1].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"folds": []}, "folds is empty"),
+        ({"seeds": np.array([], int)}, "seeds is empty"),
+        ({"seeds": -1}, "seeds: -1 is not a whole number"),
+        ({"folds": [0.5]}, "folds: 0.5 is not a whole number"),
+        ({"folds": "0,1"}, "folds: '0,1' is not a whole number"),
+        ({"recipe": None}, "give a recipe, or from_members"),
+    ],
+)
+def test_train_refuses_what_it_cannot_train_before_any_work(project, arguments, message):
+    settings = project()
+    with pytest.raises(bihemi.BihemiError, match=message):
+        bihemi.train(**{"recipe": "eeg1d-small"} | arguments, settings=settings.file)
+    assert not settings.clean_data_dir.exists()
+
+
+def test_a_fold_may_be_an_integer_of_numpy_or_torch(project):
+    file = project().file
+    expected = bihemi.FoldDataset("eeg1d-small", 1, settings=file).rows
+    for fold in (np.int64(1), torch.tensor(1)):
+        pd.testing.assert_frame_equal(bihemi.FoldDataset("eeg1d-small", fold, settings=file).rows, expected)

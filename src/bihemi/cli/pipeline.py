@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +10,7 @@ from typer import Argument, Option
 
 from bihemi.cli import options, summaries
 from bihemi.errors import BihemiError
+from bihemi.hms.data.own_recordings import is_own_recordings
 from bihemi.models.hemispheric import reads_context
 from bihemi.progress import progress_bar
 from bihemi.storage.settings import Settings, load_settings
@@ -17,11 +19,8 @@ if TYPE_CHECKING:
     import torch
 
     from bihemi.hms.learning.job import Job
-    from bihemi.hms.members.member import Member
 
 log = logging.getLogger(__name__)
-
-_SCORE_NAMES = {"high_vote_kl": "high-vote KL", "vote_weighted_kl": "vote-weighted KL", "authors_kl": "authors' KL"}
 
 
 def prepare(
@@ -97,17 +96,6 @@ def _print_estimates(settings: Settings, jobs: "list[Job]", device: "torch.devic
         print(f"one after another on {device}, about {sum(estimates):.2f} hours, judged from a few steps")
 
 
-def _print_scores(members: "list[Member]") -> None:
-    """Print a table of the members, with a column for each score that any of them has."""
-    keys = [key for key in _SCORE_NAMES if any(key in member.scores for member in members)]
-    header = ["member"] + [_SCORE_NAMES[key] for key in keys]
-    rows = []
-    for member in members:
-        scores = [member.scores.get(key) for key in keys]
-        rows.append([member.name, *scores])
-    options.print_table(header, rows)
-
-
 def train(
     recipe: options.Recipes = None,
     folds: options.Folds = None,
@@ -119,20 +107,32 @@ def train(
     scheduler: options.Scheduler = None,
     settings_file: options.SettingsFile = None,
     dry_run: Annotated[bool, Option("--dry-run", help="List the jobs with their hours here, and train none.")] = False,
+    from_members: Annotated[
+        str | None,
+        Option(
+            "--from", metavar="MEMBERS", help="Fine-tune a member's file, a folder of members or an adopted source."
+        ),
+    ] = None,
 ) -> None:
     """Train a network for each recipe, fold and seed.
 
     Each is a member of the ensemble. By default all are trained, one job per GPU. Finished members are skipped and
-    interrupted ones resume.
+    interrupted ones resume. With --from, members are trained on with their own recipes, briefly and at a low rate,
+    and --recipe chooses among them.
     """
+    from bihemi.hms.learning.fine_tuning import FineTuning, fine_tunings
     from bihemi.hms.learning.planning import plan_jobs, train
-    from bihemi.hms.recipe import chosen_recipes, load_recipe
+    from bihemi.hms.recipe import Recipe, chosen_recipes, load_recipe
     from bihemi.training.devices import usable_devices
     from bihemi.training.parallel import results_or_raise
 
     settings = load_settings(settings_file)
     changes = options.with_epochs(overrides, epochs)
-    recipes = [load_recipe(name, changes) for name in chosen_recipes(settings, recipe)]
+    recipes: Sequence[Recipe | FineTuning]
+    if from_members is None:
+        recipes = [load_recipe(name, changes) for name in chosen_recipes(settings, recipe)]
+    else:
+        recipes = fine_tunings(from_members, settings.model_dir, recipe or [], changes)
     planned = plan_jobs(
         settings, recipes, options.parse_numbers("--folds", folds), options.parse_numbers("--seeds", seeds)
     )
@@ -143,20 +143,22 @@ def train(
         return
     if device == "auto" and not scheduler:
         _warn_of_an_idle_card(settings, waiting)
+    is_for_kaggle = not is_own_recordings(settings.raw_data_dir)
     try:
         outcomes = list(train(settings, planned, device=device, workers=jobs, scheduler=scheduler))
     except KeyboardInterrupt:
-        summaries.print_what_can_be_submitted(settings, planned)
+        if is_for_kaggle:
+            summaries.print_what_can_be_submitted(settings, planned)
         raise
     outcomes.sort(key=lambda outcome: str(outcome[0]))  # by the job's name
     members = [result for _, result in outcomes if not isinstance(result, BihemiError)]
     if members:
-        _print_scores(members)
+        summaries.print_scores(members)
     summaries.print_scores_beside_published(planned)
-    if len(members) < len(planned):
+    if is_for_kaggle and len(members) < len(planned):
         summaries.print_what_can_be_submitted(settings, planned)
     results_or_raise(iter(outcomes))
-    options.log_next_step(f"{settings.command('blend')}, then {settings.command('predict')}")
+    options.log_next_step(summaries.step_after_training(settings, members))
 
 
 def predict(

@@ -9,12 +9,15 @@ from typing import TYPE_CHECKING, NamedTuple
 from bihemi.cli import options
 from bihemi.delivery.versions import describe_versions
 from bihemi.errors import listing
+from bihemi.hms.data.own_recordings import is_own_recordings
 from bihemi.storage.settings import Settings
 
 if TYPE_CHECKING:
     from bihemi.hms.learning.job import Job
     from bihemi.hms.learning.trial.results import Trial
+    from bihemi.hms.members.member import Member
 
+_SCORE_NAMES = {"high_vote_kl": "high-vote KL", "vote_weighted_kl": "vote-weighted KL", "authors_kl": "authors' KL"}
 _TRIAL_COLUMNS = (
     "recipe",
     "result",
@@ -92,7 +95,37 @@ def job_line(job: "Job", hours: float) -> str:
     """Return the line that a dry run prints for a job, which has so many hours to go."""
     member = job.member
     progress = f", after epoch {job.epochs_done}" if job.epochs_done else ""
-    return f"{member.recipe.name}, fold {member.fold}, seed {member.seed}{progress}: about {hours:.2f} hours"
+    start = f", from {member.started_from}" if member.started_from else ""
+    return f"{member.recipe.name}, fold {member.fold}, seed {member.seed}{start}{progress}: about {hours:.2f} hours"
+
+
+def print_scores(members: Sequence["Member"]) -> None:
+    """Print a table with each score that any of the members has, and beside it the score before any fine-tuning."""
+    columns: dict[str, list[object]] = {"member": [member.name for member in members]}
+    if any(member.started_from for member in members):
+        columns["started from"] = [member.started_from for member in members]
+    for key, name in _SCORE_NAMES.items():
+        after = name
+        if any(key in member.scores_before for member in members):
+            columns[f"{name} before"] = [member.scores_before.get(key) for member in members]
+            after = f"{name} after"
+        if any(key in member.scores for member in members):
+            columns[after] = [member.scores.get(key) for member in members]
+    options.print_table(list(columns), list(zip(*columns.values(), strict=True)))
+    unvalidated = [member.name for member in members if member.has_seen_its_fold]
+    if unvalidated:
+        print(f"{listing(unvalidated)}: not scored, since the starting weights may have seen the validation patients")
+
+
+def step_after_training(settings: Settings, members: Sequence["Member"]) -> str:
+    """Return the commands that make use of these members. Imported recordings have no test set to predict."""
+    from bihemi.hms.members.selection import recipe_options
+
+    use = "classify FILE" if is_own_recordings(settings.raw_data_dir) else "predict"
+    if all(member.has_seen_its_fold for member in members):
+        groups = sorted({member.group for member in members})
+        return settings.command(f"{use} {recipe_options(groups)}")
+    return f"{settings.command('blend')}, then {settings.command(use)}"
 
 
 def print_scores_beside_published(jobs: Sequence["Job"]) -> None:
@@ -138,5 +171,8 @@ def print_what_can_be_submitted(settings: Settings, jobs: Sequence["Job"], *, ha
     counts = [f"{names[group]} ({n_finished} of {planned[group]} members)" for group, n_finished in finished.items()]
     when = "now" if has_quota else "once Kaggle's quota is renewed, since a push needs some minutes of it"
     print(f"You can submit {when}: {listing(counts, most=30)}.")
-    for command in (blend_command(settings, jobs), settings.command("kaggle push"), settings.command("kaggle submit")):
+    commands = [settings.command("kaggle push"), settings.command("kaggle submit")]
+    if any(job.finished and not job.member.has_seen_its_fold for job in jobs):
+        commands.insert(0, blend_command(settings, jobs))
+    for command in commands:
         print(f"  {command}")

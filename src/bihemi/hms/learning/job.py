@@ -24,7 +24,7 @@ from bihemi.hms.learning.review import authors_kl, log_epoch, warn_if_no_better_
 from bihemi.hms.learning.trial.results import Trial, with_choices
 from bihemi.hms.learning.vote_task import VoteTask
 from bihemi.hms.members.member import Member, job_files, read_member
-from bihemi.hms.members.network import build_network, load_starting_weights, view_of
+from bihemi.hms.members.network import build_network, load_starting_weights, network_with, view_of
 from bihemi.hms.members.out_of_fold import write_oof
 from bihemi.hms.members.predictor import Predictor
 from bihemi.hms.recipe import Recipe
@@ -32,7 +32,7 @@ from bihemi.hms.simulator.marker import is_simulated
 from bihemi.models.network import WindowNetwork
 from bihemi.storage.atomic import locked, write_json
 from bihemi.storage.settings import Settings
-from bihemi.storage.tensors import read_header
+from bihemi.storage.tensors import read_header, read_tensors
 from bihemi.storage.text import read_json
 from bihemi.training.devices import describe
 from bihemi.training.gpu_locks import WantedDevices, claim_device
@@ -57,6 +57,7 @@ class Job:
     workers: int = 1  # how many jobs share the machine's devices
     same_weights: Path | None = None  # a member of another folder whose weights are those that this job would learn
     trial: Trial | None = None  # whose choices are used, on the kind of device that it was made on
+    start: Member | None = None  # the member in `weights`, if the job fine-tunes a whole one
 
     def __str__(self) -> str:
         return self.member.name
@@ -90,8 +91,13 @@ class Job:
 
     @property
     def finished(self) -> bool:
-        """Return whether both its member and its out-of-fold table are stored."""
-        return self.member.path.exists() and self.member.oof_path.exists()
+        """Return whether its member is stored, and its out-of-fold table if it is to have one."""
+        return self.member.path.exists() and (self.member.has_seen_its_fold or self.member.oof_path.exists())
+
+    @property
+    def is_fine_tuning(self) -> bool:
+        """Return whether it starts from a whole member, by `--from` or by `weights=FILE`."""
+        return self.start is not None
 
 
 def epochs_in(checkpoint: Path) -> int:
@@ -160,7 +166,6 @@ class _Trained(NamedTuple):
     """A trained network comes with what is needed to score and store it."""
 
     network: WindowNetwork
-    clips: list[Clip]  # of all label rows
     history: list[dict[str, Any]]  # a record of each epoch
     notes: tuple[str, ...]  # on anything unusual in its training
 
@@ -170,40 +175,59 @@ def _finish(job: Job, device: torch.device, after_epoch: AfterEpoch | None) -> M
     labels = labels_with_folds(job.settings)
     if frame_fingerprint(labels) != job.labels_hash:
         raise BihemiError(f"{job}: train.csv or folds.csv changed while the run was going; start it again")
+    held_out = labels.filter(fold=job.member.fold)
+    scores_before = _scores_before(job, held_out, device)
     stored = job.trained_file
-    trained = _reuse(job, stored, labels) if stored else _learn(job, labels, device, after_epoch)
+    trained = _reuse(job, stored) if stored else _learn(job, labels, device, after_epoch)
 
-    recipe = job.member.recipe
-    is_held_out = (labels["fold"] == job.member.fold).to_numpy()
-    held_out = labels.filter(is_held_out)
-    predictor = Predictor(trained.network, recipe, [device])
-    logits = predictor([trained.clips[row] for row in np.flatnonzero(is_held_out)])
-    probabilities = softmax(logits, axis=1)
-    scores = validation_scores(held_out, probabilities)
-    if recipe.authors_score != "none":
-        scores["authors_kl"] = authors_kl(held_out, logits, recipe.authors_score)
-
-    prior = class_prior(labels.filter(~is_held_out))
-    simulated = is_simulated(job.settings.raw_data_dir)
-    member = replace(job.member, scores=scores, prior=tuple(prior.tolist()), simulated=simulated, notes=trained.notes)
-    warn_if_no_better_than_prior(member, held_out)
-    write_oof(member, held_out, probabilities)
+    prior = class_prior(labels.filter(pl.col("fold") != job.member.fold))
+    simulated = is_simulated(job.settings.raw_data_dir) and (job.start is None or job.start.simulated)
+    member = replace(job.member, prior=tuple(prior.tolist()), simulated=simulated, notes=trained.notes)
+    if not member.has_seen_its_fold:
+        probabilities, scores = _validate(job, trained.network, held_out, device)
+        member = replace(member, scores=scores, scores_before=scores_before)
+        warn_if_no_better_than_prior(member, held_out)
+        write_oof(member, held_out, probabilities)
     if not member.path.exists():  # otherwise only its table was lost
-        _write_log(job, trained.history, scores)
+        _write_log(job, trained.history, member.scores)
         member.save(trained.network)  # last, because a member marks its job as finished
     job.checkpoint.unlink(missing_ok=True)
     return member
 
 
-def _reuse(job: Job, path: Path, labels: pl.DataFrame) -> _Trained:
+def _validate(
+    job: Job, network: WindowNetwork, held_out: pl.DataFrame, device: torch.device
+) -> tuple[np.ndarray, dict[str, float | None]]:
+    """Return the network's probabilities, (n_rows, 6), for the label rows of the job's fold, and their scores."""
+    recipe = job.member.recipe
+    clips = training_clips(job.settings, held_out, view_of(network, recipe))
+    logits = Predictor(network, recipe, [device])(clips)
+    probabilities = softmax(logits, axis=1)
+    scores = validation_scores(held_out, probabilities)
+    if recipe.authors_score != "none":
+        scores["authors_kl"] = authors_kl(held_out, logits, recipe.authors_score)
+    return probabilities, scores
+
+
+def _scores_before(job: Job, held_out: pl.DataFrame, device: torch.device) -> dict[str, float | None]:
+    """Log and return the scores of the member that the job starts from. There are none if it has seen the fold."""
+    if job.start is None or job.member.has_seen_its_fold:
+        return {}
+    network = network_with(job.member.recipe, read_tensors(job.start.path))
+    _, scores = _validate(job, network, held_out, device)
+    values = ", ".join(f"{key} {score:.3f}" for key, score in scores.items() if score is not None)
+    log.info("%s: before fine-tuning, %s has %s", job, job.start.name, values)
+    return scores
+
+
+def _reuse(job: Job, path: Path) -> _Trained:
     """Load the network from the member at `path`, which has the weights that the job would learn."""
     stored = read_member(path)
     log.info("%s: its weights are those of %s, so only its out-of-fold table is made", job, stored.name)
     network = stored.load()
-    clips = training_clips(job.settings, labels, view_of(network, job.member.recipe))
     its_log = log_path(job.settings, stored)
     history = read_json(its_log)["epochs"] if its_log.exists() else []
-    return _Trained(network, clips, history, stored.notes)
+    return _Trained(network, history, stored.notes)
 
 
 def _learn(job: Job, labels: pl.DataFrame, device: torch.device, after_epoch: AfterEpoch | None) -> _Trained:
@@ -226,7 +250,7 @@ def _learn(job: Job, labels: pl.DataFrame, device: torch.device, after_epoch: Af
     is_held_out = (labels["fold"] == member.fold).to_numpy()
     history = fit(
         network,
-        VoteTask(recipe, view, labels, clips, is_held_out),
+        VoteTask(recipe, view, labels, clips, is_held_out, validates=not member.has_seen_its_fold),
         recipe,
         name=member.name,
         seed=seed,
@@ -236,7 +260,7 @@ def _learn(job: Job, labels: pl.DataFrame, device: torch.device, after_epoch: Af
         on_epoch=on_epoch,
         memory_remedy=memory_remedy(recipe),
     )
-    return _Trained(network, clips, history, _precision_notes(history))
+    return _Trained(network, history, _precision_notes(history))
 
 
 def _precision_notes(history: list[dict[str, Any]]) -> tuple[str, ...]:

@@ -12,12 +12,13 @@ from bihemi.errors import BihemiError, counted, listing
 from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.data.labels import HIGH_VOTES, find_table, frame_fingerprint, votes
 from bihemi.hms.data.prepare import prepare
+from bihemi.hms.learning.fine_tuning import FineTuning, choose_start, has_seen_fold, starts_identity
 from bihemi.hms.learning.job import Job, run_job
 from bihemi.hms.learning.trial.results import Trial, log_trial, trial_key
 from bihemi.hms.learning.trial.trying import stored_trial, try_forms
 from bihemi.hms.learning.workload import has_competition_size
-from bihemi.hms.members.changed_code import change_since, group_for_todays_code, representative
-from bihemi.hms.members.member import Member, group_members, member_name, member_path, read_member
+from bihemi.hms.members.changed_code import change_since, group_for_todays_code, representative, without_changed
+from bihemi.hms.members.member import Member, group_members, is_member_file, member_name, member_path, read_member
 from bihemi.hms.members.network import (
     build_network,
     load_starting_weights,
@@ -26,7 +27,7 @@ from bihemi.hms.members.network import (
     weights_identity,
 )
 from bihemi.hms.members.seen_patients import fingerprint_of_folds, patients_after_training
-from bihemi.hms.recipe import Expectations, Recipe, group_name, trains_same_weights
+from bihemi.hms.recipe import WEIGHT_WORDS, Expectations, Recipe, group_name, trains_same_weights
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.models.network import WindowNetwork
 from bihemi.storage.settings import Settings
@@ -40,7 +41,7 @@ log = logging.getLogger(__name__)
 
 def plan_jobs(
     settings: Settings,
-    recipes: Sequence[Recipe],
+    recipes: Sequence[Recipe | FineTuning],
     folds: Sequence[int] | None,
     seeds: Sequence[int] | None,
     subfolder: str = "",
@@ -52,7 +53,7 @@ def plan_jobs(
 
     Args:
         settings: The project's folders.
-        recipes: The recipes to train.
+        recipes: The recipes to train, and the fine-tunings that `--from` asks for.
         folds: The folds to hold out, one in each job. None means all that have patients.
         seeds: The seeds to train with. None means each recipe's own.
         subfolder: The folder within MODEL_DIR in which the members are kept.
@@ -64,14 +65,36 @@ def plan_jobs(
 
     jobs: dict[str, Job] = {}  # by their members' names, so that one that is asked for twice is trained once
     seed_ranks: dict[str, int] = {}  # 0 for the first seed of a recipe, 1 for the second, and so on
-    for recipe in recipes:
+    for wanted in recipes:
+        recipe, starts = wanted if isinstance(wanted, FineTuning) else (wanted, _member_as_weights(settings, wanted))
         if not published_figures_apply:
             recipe = replace(recipe, expected=Expectations())
-        for fold_jobs in planner.plan(recipe, folds, recipe.seeds if seeds is None else seeds):
+        for fold_jobs in planner.plan(recipe, starts, folds, recipe.seeds if seeds is None else seeds):
             for rank, job in enumerate(fold_jobs):
                 jobs.setdefault(job.member.name, job)
                 seed_ranks.setdefault(job.member.name, rank)
+    _warn_of_seen_folds([job.member for job in jobs.values()])
     return begun_first(sorted(jobs.values(), key=lambda job: seed_ranks[job.member.name]))
+
+
+def _member_as_weights(settings: Settings, recipe: Recipe) -> list[Member]:
+    """Return the whole member that the recipe's `weights` name, in a list that is empty if they name anything else."""
+    file = None if recipe.weights in WEIGHT_WORDS else weights_file(recipe, settings.model_dir, 0)
+    if file is None or not is_member_file(file):
+        return []
+    load_starting_weights(build_network(recipe), recipe, file)  # this refuses another architecture
+    return without_changed([read_member(file)])
+
+
+def _warn_of_seen_folds(members: Sequence[Member]) -> None:
+    """Warn once for each group of which some members start from weights that have seen their validation patients."""
+    for group, marked in group_members([member for member in members if member.has_seen_its_fold]).items():
+        log.warning(
+            "%s: its starting weights have, or may have, learnt from the validation patients of fold %s; "
+            "such members are trained, but get no score and enter no fitted blend",
+            group,
+            listing(sorted({member.fold for member in marked})),
+        )
 
 
 def begun_first(jobs: Sequence[Job]) -> list[Job]:
@@ -104,18 +127,24 @@ class _Planner:
         self.folds_hash = fingerprint_of_folds(labels)
         self.known = _readable_members(model_dir)
 
-    def plan(self, recipe: Recipe, folds: Sequence[int], seeds: Sequence[int]) -> Iterator[list[Job]]:
-        """Yield a list for each fold, with the recipe's job for each seed. Raise if one could not start."""
+    def plan(
+        self, recipe: Recipe, starts: Sequence[Member], folds: Sequence[int], seeds: Sequence[int]
+    ) -> Iterator[list[Job]]:
+        """Yield a list for each fold, with the recipe's job for each seed. Raise if one could not start.
+
+        If there are `starts`, each job fine-tunes one of those members.
+        """
         network = build_network(recipe)
         # These remember the answers of slow checks from one fold to the next.
         groups: dict[tuple[str, str], str] = {}  # the folder to train into, by its inputs
         changes: dict[str, str | None] = {}  # how the code has changed since another folder was trained
         loaded: set[Path | None] = set()  # the starting weights that are known to fit the network
+        of_starts = starts_identity(starts, self.settings.raw_data_dir) if starts else None
 
         for fold in folds:
             _check_for_rows(self.settings, recipe, self.labels, fold)
-            weights = weights_file(recipe, self.settings.model_dir, fold)
-            inputs = (self.labels_hash, weights_identity(recipe, weights))
+            weights = None if starts else weights_file(recipe, self.settings.model_dir, fold)
+            inputs = (self.labels_hash, of_starts or weights_identity(recipe, weights))
             if inputs not in groups:
                 name = group_name(recipe, *inputs)
                 groups[inputs] = group_for_todays_code(name, recipe, self.known, self.settings.checkpoint_dir)
@@ -127,15 +156,35 @@ class _Planner:
             for seed in seeds:
                 path = member_path(self.model_dir, member_name(group, fold, seed))
                 member = Member(path, recipe, group, fold, seed, self.folds_hash, patients=patients)
-                jobs.append(Job(self.settings, member, self.labels_hash, weights, same_weights=same_weights.get(seed)))
-                self.known.append(member)  # a later recipe may learn the same weights, and so need no training
-
-            needs_training = any(not job.trained_file for job in jobs)
-            if needs_training and weights not in loaded:
-                load_starting_weights(network, recipe, weights)
-                loaded.add(weights)
+                job = Job(self.settings, member, self.labels_hash, weights, same_weights=same_weights.get(seed))
+                if starts:
+                    job = self._with_start(job, starts)
+                if not job.trained_file and job.weights not in loaded:
+                    load_starting_weights(network, job.member.recipe, job.weights)
+                    loaded.add(job.weights)
+                jobs.append(job)
+                self.known.append(job.member)  # a later recipe may learn the same weights, and so need no training
             _warn_of_seen_patients(network, weights, self.labels, fold)
             yield jobs
+
+    def _with_start(self, job: Job, starts: Sequence[Member]) -> Job:
+        """Return the job as one that fine-tunes one of `starts`. Its member is marked if that has seen its fold."""
+        raw_dir = self.settings.raw_data_dir
+        fold = job.member.fold
+        start = choose_start(starts, fold, job.member.seed, self.labels, raw_dir)
+        has_seen_its_fold = has_seen_fold(start, fold, self.labels, raw_dir)
+        # The start is known by its name, since members are uploaded and paths are private.
+        recipe = replace(job.member.recipe, weights=start.name, expected=Expectations())
+        member = replace(
+            job.member,
+            recipe=recipe,
+            folds_fingerprint=None if has_seen_its_fold else self.folds_hash,
+            patients=patients_after_training(start, fold, self.labels, raw_dir),
+            started_from=start.name,
+            inherited_credits=start.credit_lines,
+            has_seen_its_fold=has_seen_its_fold,
+        )
+        return replace(job, member=member, weights=start.path, start=start)
 
     def _same_weights(
         self, recipe: Recipe, inputs: Sequence[str], group: str, fold: int, changes: dict[str, str | None]

@@ -169,12 +169,21 @@ class Step(NamedTuple):
 class VoteTask:
     """This is the training loop's `Task` for a network that learns the experts' votes.
 
-    `labels` must be sorted by EEG, and `clips` and the mask `held_out` follow their rows.
+    `labels` must be sorted by EEG, and `clips` and the mask `held_out` follow their rows. Without `validates`, the
+    held-out rows are neither learnt from nor scored.
     """
 
     def __init__(
-        self, recipe: Recipe, view: View, labels: pl.DataFrame, clips: list[Clip], held_out: np.ndarray
+        self,
+        recipe: Recipe,
+        view: View,
+        labels: pl.DataFrame,
+        clips: list[Clip],
+        held_out: np.ndarray,
+        *,
+        validates: bool = True,
     ) -> None:
+        self.validates = validates
         self.recipe = recipe
         self.view = view
         self.labels = labels
@@ -229,6 +238,8 @@ class VoteTask:
 
     def validate(self, model: WindowNetwork, device: torch.device) -> dict[str, float]:
         """Return the network's scores on the sample of held-out rows from which the learning curve is drawn."""
+        if not self.validates:
+            return {}
         logits = Predictor(model, self.recipe, [device])(self.curve_clips)
         scores = validation_scores(self.curve_labels, softmax(logits, axis=1))
         return {name: value for name, value in scores.items() if value is not None}

@@ -2,6 +2,7 @@
 
 import logging
 import shutil
+import sys
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path, PureWindowsPath
@@ -75,7 +76,7 @@ class Member:
     group: str  # shared by the folds and seeds of one recipe, trained on the same data
     fold: int
     seed: int
-    folds_fingerprint: str | None = None  # None for imported weights, whose folds are not ours
+    folds_fingerprint: str | None = None  # None if it has no out-of-fold table, as imported weights have none
     scores: dict[str, float | None] = field(default_factory=dict)
     prior: tuple[float, ...] | None = None  # the vote shares of its training rows
     simulated: bool = False  # known to have learnt from simulated EEG alone
@@ -85,6 +86,12 @@ class Member:
     probe_inputs: tuple[list[float], ...] | None = None
     origin: Origin | None = None  # only adopted members have one
     patients: Patients | None = None  # None if it is adopted or imported, or an earlier release trained it
+    # The remaining fields are those of a fine-tuned member.
+    started_from: str | None = None  # the name of the member whose weights it started from
+    inherited_credits: tuple[str, ...] = ()  # that member's `credit_lines`
+    scores_before: dict[str, float | None] = field(default_factory=dict)  # of those weights, on the same rows
+    # Whether those weights may have learnt from patients of its fold. It then has no scores and no out-of-fold table.
+    has_seen_its_fold: bool = False
 
     @property
     def name(self) -> str:
@@ -95,6 +102,13 @@ class Member:
     def oof_path(self) -> Path:
         """The path of its out-of-fold table."""
         return oof_path(self.path)
+
+    @property
+    def credit_lines(self) -> tuple[str, ...]:
+        """The credit and licence of the adopted weights that it has, or that it descends from."""
+        if self.origin:
+            return (f"{self.origin.credit} Licence: {self.origin.licence}.",)
+        return self.inherited_credits
 
     def header(self, weights: "dict[str, Tensor]") -> dict[str, Any]:
         """Return what is stored beside these weights: the member's fields, and what they make of the probes."""
@@ -127,10 +141,18 @@ class Member:
         return "restore the code, or train it again and delete the old folder"
 
     def copy_to(self, path: Path) -> None:
-        """Copy its file for an upload, without the local path that an earlier release stored in adopted members."""
-        header = read_header(self.path, "member", FORMAT_VERSION)
-        if self.origin and header["source"] != self.origin.to_json():
+        """Copy its file for an upload, without what is private.
+
+        That is the local path that an earlier release stored in adopted members, and the ids of the user's own
+        patients, which are made from their names. The copy counts as having seen all imported recordings.
+        """
+        stored = read_header(self.path, "member", FORMAT_VERSION)
+        header = dict(stored)
+        if self.origin:
             header["source"] = self.origin.to_json()
+        if self.patients and OWN_RECORDINGS in self.patients:
+            header["patients"] = self.patients | {OWN_RECORDINGS: ALL_PATIENTS}
+        if header != stored:
             write_tensors(path, read_tensors(self.path), "member", FORMAT_VERSION, header)
         else:
             shutil.copyfile(self.path, path)
@@ -183,6 +205,15 @@ def read_member(path: Path) -> Member:
         return Member.from_header(path, header)
     except (KeyError, TypeError, ValueError) as error:
         raise BihemiError(f"{path}: this release cannot read its recipe ({one_line(error)}); upgrade bihemi") from error
+
+
+def is_member_file(path: Path) -> bool:
+    """Return whether the file holds a whole member, of whichever release."""
+    try:
+        read_header(path, "member", newest_version=sys.maxsize)
+    except BihemiError:
+        return False
+    return True
 
 
 def find_members(model_dir: Path) -> list[Member]:

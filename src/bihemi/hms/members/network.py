@@ -13,7 +13,7 @@ from torch import Tensor
 from bihemi.errors import BihemiError, listing, one_line, require
 from bihemi.hms.inputs import cut_windows, probe
 from bihemi.hms.inputs.clips import View
-from bihemi.hms.members.member import ENCODER_FOLDER
+from bihemi.hms.members.member import ENCODER_FOLDER, Member, is_member_file, read_member
 from bihemi.hms.recipe import Recipe, model_config
 from bihemi.log import warn_once
 from bihemi.models.network import ChannelNetwork, WindowNetwork, network_module
@@ -169,9 +169,33 @@ def _trunk_weights(network: TrunkNetwork, file: Path, choice: str | None) -> dic
     return weights.tensors
 
 
+def _load_member(network: WindowNetwork, recipe: Recipe, member: Member) -> None:
+    """Give the whole network the member's weights. It is an error if the member is of another architecture."""
+    _, choice = split_choice(recipe.weights)
+    if choice:
+        raise BihemiError(f"{member.path}: a member has one set of weights, so ::{choice} means nothing; leave it out")
+    weights = read_tensors(member.path)
+    model_name = member.recipe.model["name"]
+    try:
+        require(model_name == recipe.model["name"], f"its model is {model_name}, not {recipe.model['name']}")
+        check_state_dict(shapes_of(weights), shapes_of(network.state_dict()))
+    except ValueError as error:
+        raise BihemiError(
+            f"{member.path}: this member of {member.recipe.name} has another architecture than recipe {recipe.name} "
+            f"({error}); `train --from` fine-tunes it with its own recipe, whose [model] must keep its sizes"
+        ) from error
+    network.load_state_dict(weights)
+
+
 def load_starting_weights(network: WindowNetwork, recipe: Recipe, file: Path | None) -> None:
-    """Give the network's trunk or encoder the weights that the recipe asks for. `file` is its `weights_file`."""
+    """Give the network the weights that the recipe asks for. `file` is its `weights_file`.
+
+    A member's file fills the whole network. Any other fills its trunk or its encoder.
+    """
     if recipe.weights == "random":
+        return
+    if file and is_member_file(file):
+        _load_member(network, recipe, read_member(file))
         return
     _, choice = split_choice(recipe.weights)
     try:

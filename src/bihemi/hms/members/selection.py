@@ -74,7 +74,15 @@ def _own_component(model_dir: Path, members: list[Member], check: bool) -> Compo
     if trained:
         remedy = "run `bihemi blend` again, choose with --recipe, or delete them"
         log.warning("%s leaves out %s; %s", path, listing(trained), remedy)
-    imported = sorted({member.group for member in unused if not member.folds_fingerprint})
+    unvalidated = sorted(member.name for member in unused if member.has_seen_its_fold)
+    if unvalidated:
+        log.warning(
+            "%s leaves out %s, since weights that have seen their validation patients cannot enter a fitted blend; "
+            "name their group with --recipe to use them",
+            path,
+            listing(unvalidated),
+        )
+    imported = sorted({member.group for member in unused if not (member.folds_fingerprint or member.has_seen_its_fold)})
     if imported:
         log.warning(
             "%s leaves out %s, since imported weights cannot enter a fitted blend; give `%s` to use them alone, "
