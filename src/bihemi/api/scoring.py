@@ -1,6 +1,8 @@
 """Score a submission against a solution by the competition's metric, with their rows matched by id."""
 
 import logging
+from collections import Counter
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -116,6 +118,49 @@ def _match_rows(solution: Any, submission: Any, required_name: str | None) -> np
     return np.array([row_of_key[key] for key in solution_keys])
 
 
+def _comparable(values: list[Any]) -> list[str]:
+    """Return the values as texts that are equal for equal values, also for NaN, for lists, and for 1 and 1.0."""
+    return [repr(float(value)) if isinstance(value, Real) else str(value) for value in values]
+
+
+def _shows_another_order(values: _Ids, rows: np.ndarray) -> bool:
+    """Return whether a column that both tables have contradicts their pairing, which `_match_rows` gave as `rows`."""
+    in_solution = _comparable(values.solution)
+    in_submission = _comparable(values.submission)
+    row_numbers = [_comparable(list(range(first, first + len(rows)))) for first in (0, 1)]
+    if in_solution == in_submission and in_solution in row_numbers:  # each table merely counts its own rows
+        return False
+    paired = [in_submission[row] for row in rows]
+    if Counter(paired) == Counter(in_solution):
+        return paired != in_solution
+    # A column that names each row still shows the order if some of the names differ.
+    row_of_value = {value: row for row, value in enumerate(in_solution)}
+    names_each_row = len(row_of_value) == len(set(paired)) == len(rows)
+    return names_each_row and any(row_of_value.get(value, row) != row for row, value in enumerate(paired))
+
+
+def _single_names(table: Any) -> list[Any]:
+    """Return the names of the table's columns and index levels, without those that two columns have."""
+    columns = list(table.columns)
+    level_names = getattr(getattr(table, "index", None), "names", [])
+    names = dict.fromkeys([*columns, *level_names])
+    return [name for name in names if name is not None and columns.count(name) < 2]
+
+
+def _warn_of_another_order(solution: Any, submission: Any, rows: np.ndarray, predictions: list[str]) -> None:
+    """Warn if any column that both tables have, besides the `predictions`, shows that the wrong rows are paired."""
+    in_submission = _single_names(submission)
+    shared = [name for name in _single_names(solution) if name in in_submission and name not in predictions]
+    telling = [name for name in shared if _shows_another_order(_ids_named(solution, submission, name), rows)]
+    if telling:
+        log.warning(
+            "by %s, the submission's rows are in another order than the one in which they were paired, so this score "
+            "is probably wrong; sort both tables alike, or match by a column, as in score(solution, submission, %r)",
+            listing(map(str, telling)),
+            telling[0],
+        )
+
+
 def _refuse_repeated_columns(names: list[str]) -> None:
     repeated: set[str] = set()
     for class_columns in class_column_sets(names).values():
@@ -135,8 +180,8 @@ def _read_targets(solution: "pd.DataFrame") -> np.ndarray:
 
 def _read_predictions(
     submission: "pd.DataFrame", names: list[str], rows: np.ndarray, targets: np.ndarray
-) -> np.ndarray:
-    """Find the predictions among the columns `names`, and return them in the submission's own order, (rows, 6).
+) -> tuple[list[str], np.ndarray]:
+    """Find the predictions among the columns `names`. Return their names, and their values in their order, (rows, 6).
 
     `rows` and `targets` serve to recognise the true votes, which may stand beside the predictions.
     """
@@ -155,7 +200,7 @@ def _read_predictions(
         log.warning("the submission's predictions are read from %s", listing(columns))
     predicted = np.column_stack([read(name) for name in columns])
     check_probabilities(predicted, "submission")
-    return predicted
+    return columns, predicted
 
 
 def score(solution: "pd.DataFrame", submission: "pd.DataFrame", row_id_column_name: str | None = None) -> float:
@@ -164,8 +209,9 @@ def score(solution: "pd.DataFrame", submission: "pd.DataFrame", row_id_column_na
     Args:
         solution: The six `*_vote` columns, as counts or shares.
         submission: Six columns of probabilities that are named after the classes. The true votes may stand beside them.
-        row_id_column_name: A column or index that both must have. By default rows are matched by `eeg_id` and
-            `eeg_sub_id`, as far as both have them, and otherwise by position.
+        row_id_column_name: The name of a column or index that both have, by which their rows are matched, such as
+            "file". By default they are matched by `eeg_id` and `eeg_sub_id`, as far as both have them, and otherwise by
+            position. A warning names any other column that both have and that shows the rows to be in another order.
     """
     missing = [name for name in VOTE_COLUMNS if name not in solution.columns]
     if missing:
@@ -176,5 +222,6 @@ def score(solution: "pd.DataFrame", submission: "pd.DataFrame", row_id_column_na
     _refuse_repeated_columns(names)
     targets = _read_targets(solution)
     rows = _match_rows(solution, submission, row_id_column_name)
-    predicted = _read_predictions(submission, names, rows, targets)
+    columns, predicted = _read_predictions(submission, names, rows, targets)
+    _warn_of_another_order(solution, submission, rows, columns)
     return float(kl_divergence(targets, predicted[rows]).mean())

@@ -4,27 +4,37 @@ import json
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from bihemi.cli import options
+from bihemi.cli import options, summaries
+from bihemi.cli.pipeline import _hours_here
 from bihemi.errors import BihemiError, listing
-from bihemi.storage.settings import load_settings
+from bihemi.storage.settings import Settings, load_settings
+
+if TYPE_CHECKING:
+    from bihemi.hms.analysis.ablation import Grid
 
 log = logging.getLogger(__name__)
 
 
-def _print_blend(stored: dict[str, Any]) -> None:
-    """Print the groups and the candidates of a stored blend, whose JSON calls the groups "sources"."""
-    groups = zip(stored["sources"], stored["source_kl"], stored["weights"], strict=True)
-    options.print_table(["model", "KL alone", "weight"], [[group["name"], kl, weight] for group, kl, weight in groups])
+def _print_blend(stored: dict[str, Any], names: dict[str, str]) -> None:
+    """Print a stored blend's groups, which its JSON calls "sources", under their `names`, and then its candidates."""
+    groups = []
+    for group, kl, weight in zip(stored["sources"], stored["source_kl"], stored["weights"], strict=True):
+        groups.append([names.get(group["name"], group["name"]), kl, weight])
+    options.print_table(["model", "KL alone", "weight"], groups)
     print()
-    options.print_table(
-        ["candidate", "cv KL", "noise"], [list(candidate.values()) for candidate in stored["candidates"]]
-    )
+    candidates = [[each["name"], each["cv_kl"], each["noise"]] for each in stored["candidates"]]
+    options.print_table(["candidate", "cv KL", "noise"], [*candidates, ["(class prior)", stored["prior_kl"], None]])
     print(f"\nKept {stored['method']}: cv KL {stored['cv_kl']:.4f} on {stored['eegs']} EEGs, each counted once")
     print("It is the simplest candidate whose distance from the best is within its noise (one standard error).")
+    for candidate in stored["candidates"]:
+        if candidate["ignores_models"]:
+            print(
+                f"{candidate['name']} was set aside: it gives the models next to no weight, and only repeats the prior."
+            )
 
 
 def blend(
@@ -46,6 +56,7 @@ def blend(
     They are fitted to out-of-fold predictions. `predict` and the Kaggle kernel use them.
     """
     from bihemi.hms.analysis.blend import fit_blend, own_tables
+    from bihemi.hms.analysis.variants import variant_names
     from bihemi.hms.data.labels import find_table, read_labels
     from bihemi.hms.members.ensemble import adopted_sources
     from bihemi.hms.members.member import find_members
@@ -73,7 +84,7 @@ def blend(
     if as_json:
         print(json.dumps(stored, indent=2))
     else:
-        _print_blend(stored)
+        _print_blend(stored, variant_names(find_members(settings.model_dir)))
     adopted = adopted_sources(settings.model_dir)
     if adopted:
         log.info("the adopted %s stay beside this blend, each with its share", listing(adopted))
@@ -93,7 +104,7 @@ def report(
     ] = None,
     settings_file: options.SettingsFile = None,
 ) -> None:
-    """Write an HTML page of scores and the worst windows."""
+    """Write an HTML page on what will be submitted, and its scores."""
     from bihemi.hms.analysis.report.page import write_report
 
     settings = load_settings(settings_file)
@@ -101,6 +112,24 @@ def report(
     write_report(settings, output)
     print(output)
     options.log_next_step(f"open that page in a browser, then {settings.command('kaggle push')}")
+
+
+def _print_study_hours(settings: Settings, grid: "Grid", device: str) -> None:
+    """Print each run that is left, under the keys of its variant, with the hours that it needs on this machine."""
+    from bihemi.hms.analysis.ablation import distinct_jobs, keys_by_group, plan_study
+    from bihemi.training.devices import usable_devices
+
+    planned = distinct_jobs(plan_study(settings, grid))
+    waiting = [job for job in planned if not job.finished]
+    keys = keys_by_group(planned)
+    first_device = usable_devices(device)[0]
+    estimates = _hours_here(settings, waiting, first_device)
+    for job, hours in zip(waiting, estimates, strict=True):
+        variant = keys[job.member.group] or job.member.group
+        print(f"{options.printable(variant)}: {summaries.job_line(job, hours)}")
+    if waiting:
+        print(f"one after another on {first_device}, about {sum(estimates):.2f} hours, judged from a few steps")
+    print(f"{len(waiting)} of {len(planned)} runs are left to train")
 
 
 def ablate(
@@ -120,9 +149,13 @@ def ablate(
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
     settings_file: options.SettingsFile = None,
+    dry_run: Annotated[bool, Option("--dry-run", help="List the runs with their hours here, and train none.")] = False,
 ) -> None:
-    """Train variants of a recipe, and compare their scores."""
-    from bihemi.hms.analysis.ablation import ablate, grid_of_switches, load_grid
+    """Train variants of a recipe, and compare their scores.
+
+    Members that are already trained are used again.
+    """
+    from bihemi.hms.analysis.ablation import PUBLISHED_T4_HOURS, ablate, grid_of_switches, load_grid
 
     settings = load_settings(settings_file)
     if grid and vary:
@@ -135,6 +168,16 @@ def ablate(
         folds=options.parse_numbers("--folds", folds) or base.folds,
         seeds=options.parse_numbers("--seeds", seeds) or base.seeds,
     )
+    if dry_run:
+        if base == load_grid("published"):
+            fewest, most = PUBLISHED_T4_HOURS
+            print(
+                f"As published, the study has 108 runs. An estimate, not a measurement: on the competition's data they "
+                f"take {fewest} to {most} hours on one T4, and half as long on Kaggle's two.",
+                flush=True,
+            )
+        _print_study_hours(settings, chosen, device)
+        return
     table, path = ablate(settings, chosen, device=device, workers=jobs, scheduler=scheduler)
     print(f"{table}\nSaved as {path} and {path.with_suffix('.csv').name}")
     options.log_next_step(f"{settings.command('train')}, with the best switches given by --set")

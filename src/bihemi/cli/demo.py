@@ -124,7 +124,7 @@ def _run_steps(plan: Plan, settings: Settings, eegs: int, epochs: int | None) ->
 
 
 def _print_scores(settings: Settings) -> None:
-    from bihemi.hms.analysis.report.page import gather_predictions
+    from bihemi.hms.analysis.report.predictions import gather_predictions
     from bihemi.hms.data.metrics import validation_scores
 
     print("\nValidation KL on unseen simulated patients (lower is better; this says nothing about real EEG):")

@@ -19,6 +19,10 @@ from bihemi.ensemble.splits import balanced_folds
 
 N_SPLITS = 5
 _BAG_FRACTION = 0.75  # of the models, and of the groups
+# A blend whose weights sum to less than the first ignores its models. Under the second it may, if it has gained nothing
+# from them.
+NO_WEIGHT = 1e-3
+_LITTLE_WEIGHT = 0.5
 
 # A fit makes a blend from the probabilities, the targets and the groups.
 Fit = Callable[[np.ndarray, np.ndarray, np.ndarray], Blend]
@@ -69,8 +73,6 @@ def fit_with_bias(probabilities: np.ndarray, targets: np.ndarray, groups: np.nda
         bounds=[(0, 10)] * n_models + [(-5, 5)] * n_classes,  # a class without a vote would run off to -infinity
     )
     weights, bias = np.split(found.x, [n_models])
-    if not weights.any():
-        weights = np.full(n_models, 1e-6)
     return Blend("geometric", tuple(weights.tolist()), tuple(bias.tolist()))
 
 
@@ -126,6 +128,7 @@ class Candidate:
     name: str
     cv_kl: float
     noise: float  # the standard error, over groups, of its difference from the best candidate
+    ignores_models: bool = False  # whether it was set aside for that reason
 
 
 def held_out_blend(fit: Fit, probabilities: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> np.ndarray:
@@ -152,12 +155,31 @@ def standard_error(differences: np.ndarray, groups: np.ndarray) -> float:
     return float(np.sqrt(variance_of_sum) / len(differences))
 
 
+def prior_losses(targets: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """Return each row's KL divergence, (rows,), from the class prior of groups other than its own.
+
+    That is what `fit_with_bias` makes of a model that knows nothing. It needs two groups or more.
+    """
+    knows_nothing = np.full((1, *targets.shape), 1 / targets.shape[1])
+    return kl_divergence(targets, held_out_blend(fit_with_bias, knows_nothing, targets, groups))
+
+
+def _ignores_models(blend: Blend, losses: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> bool:
+    """Return whether a blend, whose held-out `losses` are (rows,), is the class prior in all but name."""
+    total_weight = sum(blend.weights)
+    if total_weight >= _LITTLE_WEIGHT:
+        return False
+    gains = prior_losses(targets, groups) - losses
+    return total_weight < NO_WEIGHT or gains.mean() <= standard_error(gains, groups)
+
+
 def choose_blend(
     probabilities: np.ndarray, targets: np.ndarray, groups: np.ndarray, n_bags: int = 0
 ) -> tuple[Blend, Candidate, list[Candidate]]:
     """Choose the simplest candidate within one standard error of the best. With `n_bags`, a bagged one competes too.
 
-    Return its blend, fitted again on every row, then that candidate, and then all candidates.
+    One that turns out to ignore its models is set aside, and the choice is made again among the others.
+    Return the chosen blend, fitted again on every row, then that candidate, and then all candidates.
     """
     fits = dict(FITS)
     if n_bags:
@@ -168,10 +190,15 @@ def choose_blend(
     losses = {}  # of each row, by candidate
     for name, fit in fits.items():
         losses[name] = kl_divergence(targets, held_out_blend(fit, probabilities, targets, groups))
-    best = min(losses.values(), key=np.mean)
-    candidates = [
-        Candidate(name, float(loss.mean()), standard_error(loss - best, groups)) for name, loss in losses.items()
-    ]
-    chosen = next(candidate for candidate in candidates if candidate.cv_kl - best.mean() <= candidate.noise + 1e-9)
-    blend = fits[chosen.name](probabilities, targets, groups)
-    return blend, chosen, candidates
+    eligible = list(fits)
+    while True:  # it ends, because the plain blend's weights sum to one
+        best = min((losses[name] for name in eligible), key=np.mean)
+        candidates = {}
+        for name, loss in losses.items():
+            noise = standard_error(loss - best, groups)
+            candidates[name] = Candidate(name, float(loss.mean()), noise, ignores_models=name not in eligible)
+        simplest = next(name for name in eligible if (losses[name] - best).mean() <= candidates[name].noise + 1e-9)
+        blend = fits[simplest](probabilities, targets, groups)
+        if not _ignores_models(blend, losses[simplest], targets, groups):
+            return blend, candidates[simplest], list(candidates.values())
+        eligible.remove(simplest)

@@ -12,7 +12,6 @@ import pytest
 from scipy.special import softmax
 
 from bihemi.hms.analysis.ablation import load_grid
-from bihemi.hms.analysis.report.scores import bootstrap
 from bihemi.hms.data.folds import assign_folds
 from bihemi.hms.data.labels import read_train
 from bihemi.hms.members.member import find_members
@@ -88,13 +87,6 @@ def test_the_report_is_self_contained_and_keeps_text_as_text(trained, cli):
         assert words in page
 
 
-def test_intervals_resample_patients_and_not_rows():
-    losses = np.random.default_rng(0).normal(size=100).repeat(25)
-    patients = np.arange(100).repeat(25)
-    interval = bootstrap(losses, np.ones(2500), patients)
-    assert interval.high - interval.low == pytest.approx(2 * 1.96 * losses.std() / 10, rel=0.1)
-
-
 def test_an_ablation_tabulates_resumes_and_stays_out_of_the_ensemble(project, cli):
     settings = project()
     grid = ["ablate", "--vary", "model.kernels=[3,3],[5]", "--recipe", "eeg1d-small", "--folds", "0,1", "--epochs", 1]
@@ -111,6 +103,11 @@ def test_an_ablation_tabulates_resumes_and_stays_out_of_the_ensemble(project, cl
     assert float(rows[1]["spread"]) == pytest.approx(np.std(scores, ddof=1))
     difference = abs(float(rows[0]["mean"]) - np.mean(scores))
     assert sorted(float(row["from_best"]) for row in rows) == pytest.approx([0, difference])
+    assert list(rows[0])[:5] == ["model.kernels", "runs", "mean", "spread", "from_best"]
+    best, other = sorted(rows, key=lambda row: float(row["from_best"]))
+    assert float(other["from_best_low"]) < difference < float(other["from_best_high"])
+    assert best["from_best_low"] == ""
+    assert "is the variant with model.kernels=[5]" in first.err
 
 
 def test_the_published_grid_has_twelve_distinct_cells_with_their_figures():

@@ -9,7 +9,7 @@ from scipy.special import softmax
 
 from bihemi.hms.analysis.blend import fit_blend
 from bihemi.hms.analysis.oof_groups import for_each_row
-from bihemi.hms.analysis.report.page import gather_predictions
+from bihemi.hms.analysis.report.predictions import gather_predictions
 from bihemi.hms.analysis.report.scores import score_tables
 from bihemi.hms.data.labels import ROW_KEYS, read_train, shares, votes, with_votes
 from bihemi.hms.data.metrics import validation_scores
@@ -88,6 +88,27 @@ def test_models_that_share_no_fold_get_equal_weights(blend_of):
     second = noisy(logits, 0.3, 1)
     first[100:] = second[:100] = np.nan
     assert shares(np.array(blend_of(labels, first, second)["weights"])) == pytest.approx([0.5, 0.5])
+
+
+@pytest.mark.parametrize("n_bags", [0, 3])
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_model_that_knows_nothing_keeps_its_weight_and_gets_a_warning(tmp_path, caplog, seed, n_bags):
+    labels, logits = made_up()
+    path = tmp_path / "noise.parquet"
+    with_votes(labels.select(ROW_KEYS), noisy(0 * logits, 1, seed)).write_parquet(path)
+    blend = fit_blend([path], labels, tmp_path, n_bags)
+    assert (blend["method"], blend["weights"]) == ("plain", (1,))
+    assert [each["name"] for each in blend["candidates"] if each["ignores_models"]][:1] == ["bias"]
+    assert blend["prior_kl"] < blend["cv_kl"]
+    assert "no blend clearly beats the class prior" in caplog.text
+
+
+def test_an_overconfident_model_is_softened_and_not_set_aside(blend_of, caplog):
+    labels, logits = made_up()
+    blend = blend_of(labels, noisy(4 * logits, 0.5, 0))
+    assert blend["method"] == "bias"
+    assert blend["weights"] == pytest.approx([0.25], abs=0.03)
+    assert "class prior" not in caplog.text
 
 
 def test_real_tables_with_every_row_blend_no_worse_than_their_plain_mean(reference, blend_of):

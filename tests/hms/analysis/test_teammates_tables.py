@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 
 from bihemi import BihemiError, score
@@ -154,6 +155,27 @@ def test_score_matches_rows_by_the_keys_that_are_there(caplog):
     assert "by position" not in caplog.text
     assert score(FIRST, MATE[VOTES]) == pytest.approx(expected)
     assert "by position" in caplog.text
+
+
+def test_score_warns_of_any_unused_column_that_shows_another_order(caplog):
+    files = [f"night {number}.edf" for number in range(N)]
+    solution = FIRST[VOTES].assign(file=files)
+    submission = MATE[VOTES].assign(file=files)
+    backwards = submission[::-1].reset_index(drop=True)
+    expected = score(solution, submission)
+    assert score(solution, backwards, "file") == pytest.approx(expected)
+    assert score(FIRST.assign(line=range(N)), MATE[::-1].assign(line=range(N))) == pytest.approx(expected)
+    score(solution.assign(site=np.nan, loss=np.arange(N) / 7), submission.assign(site=np.nan, loss=np.arange(N) + 0.3))
+    assert not caplog.text
+
+    one_renamed = backwards.replace({"night 0.edf": "other.edf"})
+    for table in (backwards, backwards.set_index("file"), one_renamed, pl.DataFrame(backwards.to_dict("list"))):
+        caplog.clear()
+        assert score(solution, table) != pytest.approx(expected)
+        assert "score(solution, submission, 'file')" in caplog.text
+    caplog.clear()
+    score(solution.assign(eeg_id=5), backwards.assign(eeg_id=5))  # an id that cannot tell the rows apart
+    assert "by file," in caplog.text
 
 
 def test_score_refuses_rows_that_it_cannot_match():

@@ -1,18 +1,22 @@
 """Train every combination of some switches, and tabulate the scores. Each combination is a cell of the grid."""
 
 import itertools
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import numpy as np
-
 from bihemi.errors import BihemiError, require
+from bihemi.hms.analysis.ablation_table import METRIC_NAMES, choose_metric, markdown_table, markdown_text, summarise
+from bihemi.hms.analysis.variants import differing_keys
+from bihemi.hms.data.folds import labels_with_folds
 from bihemi.hms.learning.job import Job
 from bihemi.hms.learning.planning import plan_jobs, train
-from bihemi.hms.members.member import Member
-from bihemi.hms.recipe import BUILTIN, load_recipe
+from bihemi.hms.members.changed_code import change_since
+from bihemi.hms.members.member import Member, find_members
+from bihemi.hms.members.network import weights_identity
+from bihemi.hms.recipe import BUILTIN, group_name, is_version_of, load_recipe, trains_same_weights
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.atomic import write_text
 from bihemi.storage.settings import Settings
@@ -21,13 +25,11 @@ from bihemi.tables.reading import csv_text
 from bihemi.training.parallel import results_or_raise
 from bihemi.training.recipes import find_recipe, validate
 
+log = logging.getLogger(__name__)
+
 GRIDS = Path(__file__).parent / "grids"
 FOLDER = "ablations"  # one level below the members that predict.py finds
-_METRIC_NAMES = {
-    "authors_kl": "KL, validated as its authors did,",
-    "high_vote_kl": "High-vote KL",
-    "vote_weighted_kl": "Vote-weighted KL",
-}
+PUBLISHED_T4_HOURS = (21, 31)  # an estimate for the published grid's 108 runs, which docs/analysis.md derives
 
 _Cell = tuple[str, ...]  # the label of the option that it takes on each axis
 
@@ -86,60 +88,39 @@ def _changes_by_cell(grid: Grid) -> dict[_Cell, list[str]]:
     return changes_by_cell
 
 
-def _choose_metric(grid: Grid, members: list[Member]) -> str:
-    """Return the first metric that every member has. A fold without high-vote rows has only the last one."""
-    metrics = list(_METRIC_NAMES)
-    if not grid.published:
-        metrics.remove("authors_kl")  # it is only for setting beside the authors' figures
-    return next(metric for metric in metrics if all(member.scores.get(metric) is not None for member in members))
+def _with_trained_member(job: Job, trained: Sequence[Member]) -> Job:
+    """Return the job, made to use one of the `trained` members if that has learnt what the job would.
 
-
-def _tabulate(grid: Grid, scores_by_cell: dict[_Cell, np.ndarray]) -> tuple[list[str], list[list[object]]]:
-    """Return a header, and a row for each cell that sums up the scores of its folds and seeds."""
-    header = [*grid.axes, "runs", "mean", "spread", "from best"]
-    if grid.published:
-        header.append("published")
-    best = min(scores.mean() for scores in scores_by_cell.values())
-    rows = []
-    for cell, scores in scores_by_cell.items():
-        spread = scores.std(ddof=1) if len(scores) > 1 else None
-        row: list[object] = [*cell, len(scores), scores.mean(), spread, scores.mean() - best]
-        if grid.published:
-            row.append(grid.published.get(", ".join(cell)))
-        rows.append(row)
-    return header, rows
-
-
-def _markdown_value(value: object) -> str:
-    """Return a value as text on one line, with Markdown's special characters escaped."""
-    if value is None:
-        return ""
-    if isinstance(value, float):
-        return f"{value:.3f}"
-    text = " ".join(str(value).split())
-    return re.sub(r"([\\`*<>|\[\]&])", r"\\\1", text)
-
-
-def _markdown_table(header: list[str], rows: list[list[object]]) -> str:
-    lines = [[_markdown_value(name) for name in header], ["---"] * len(header)]
-    for row in rows:
-        lines.append([_markdown_value(value) for value in row])
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
-
-
-def _caption(settings: Settings, grid: Grid, recipe_name: str, metric: str) -> str:
-    data = "simulated data" if is_simulated(settings.raw_data_dir) else "your data"
-    caption = f"{_METRIC_NAMES[metric]} of {recipe_name} on {data}: mean and standard deviation over folds and seeds."
-    if grid.published:
-        caption += " The published figures are their authors', on the competition's data."
-    return caption
+    With the same fingerprint, the member itself stands for the job. If they differ only in keys that act in prediction,
+    the job takes its weights and makes an out-of-fold table of its own.
+    """
+    if job.finished:
+        return job
+    recipe = job.member.recipe
+    inputs = (job.labels_hash, weights_identity(recipe, job.weights))
+    for member in trained:
+        is_same_run = (member.fold, member.seed) == (job.member.fold, job.member.seed)
+        if not is_same_run or not trains_same_weights(recipe, inputs, member.recipe, member.group):
+            continue
+        if change_since(member, recipe):
+            continue
+        group_under_its_name = group_name(replace(recipe, name=member.recipe.name), *inputs)
+        if is_version_of(member.group, group_under_its_name) and member.oof_path.exists():
+            return replace(job, member=member)
+        job = replace(job, same_weights=member.path)
+    return job
 
 
 def plan_study(settings: Settings, grid: Grid) -> dict[_Cell, list[Job]]:
-    """Return the jobs of each cell. Their members go to a subfolder of MODEL_DIR, where no ensemble takes them."""
+    """Return the jobs of each cell. Their members go to a subfolder of MODEL_DIR, where no ensemble takes them.
+
+    A job whose member the user has already trained in MODEL_DIR itself is finished, and points to that member.
+    """
+    trained = [member for member in find_members(settings.model_dir) if member.folds_fingerprint]
     jobs_by_cell = {}
     for cell, changes in _changes_by_cell(grid).items():
-        jobs_by_cell[cell] = plan_jobs(settings, [load_recipe(grid.recipe, changes)], grid.folds, grid.seeds, FOLDER)
+        jobs = plan_jobs(settings, [load_recipe(grid.recipe, changes)], grid.folds, grid.seeds, FOLDER)
+        jobs_by_cell[cell] = [_with_trained_member(job, trained) for job in jobs]
     return jobs_by_cell
 
 
@@ -149,27 +130,60 @@ def distinct_jobs(jobs_by_cell: dict[_Cell, list[Job]]) -> list[Job]:
     return list(by_member.values())
 
 
+def keys_by_group(jobs: Sequence[Job]) -> dict[str, str]:
+    """Return, for each group among the jobs, the `key=value` that set its recipe apart from the others'."""
+    recipes = {job.member.group: job.member.recipe for job in jobs}
+    return dict(zip(recipes, differing_keys(list(recipes.values())), strict=True))
+
+
+def _caption(settings: Settings, grid: Grid, recipe_name: str, metric: str) -> str:
+    data = "simulated data" if is_simulated(settings.raw_data_dir) else "your data"
+    caption = (
+        f"{METRIC_NAMES[metric]} of {markdown_text(recipe_name)} on {data}: mean and standard deviation over folds and "
+        "seeds.\nThat spread is mostly the folds' difficulty, so judge by the difference from the best, which is on "
+        "the same patients.\nLow and high are the ends of its 95% interval from resampling them. If they include 0, "
+        "the difference is not clear."
+    )
+    if grid.published:
+        caption += "\nThe published figures are their authors', on the competition's data."
+    return caption
+
+
 def ablate(
     settings: Settings, grid: Grid, *, device: str, workers: int | None, scheduler: str | None
 ) -> tuple[str, Path]:
     """Train the grid's cells, and return the Markdown table of their scores and the file that it was written to.
 
-    The same table lies beside that file as CSV. Finished members are not trained again.
+    The same table lies beside that file as CSV. Finished members are not trained again, and if all are finished, the
+    training EEGs are not needed.
     """
     jobs_by_cell = plan_study(settings, grid)
-    recipe = distinct_jobs(jobs_by_cell)[-1].member.recipe
-    outcomes = train(settings, distinct_jobs(jobs_by_cell), device=device, workers=workers, scheduler=scheduler)
-    members = [member for _, member in results_or_raise(outcomes)]
+    jobs = distinct_jobs(jobs_by_cell)
+    for group, keys in keys_by_group(jobs).items():
+        if keys:
+            log.info("%s is the variant with %s", group, keys)
+    outcomes = train(settings, jobs, device=device, workers=workers, scheduler=scheduler)
+    members = {member.name: member for _, member in results_or_raise(outcomes)}
 
-    metric = _choose_metric(grid, members)
-    score_by_member = {member.name: member.scores[metric] for member in members}
-    scores_by_cell = {}
-    for cell, jobs in jobs_by_cell.items():
-        scores_by_cell[cell] = np.array([score_by_member[job.member.name] for job in jobs])
-    header, rows = _tabulate(grid, scores_by_cell)
+    metric = choose_metric(list(members.values()), has_published=bool(grid.published))
+    cells = [[members[job.member.name] for job in cell_jobs] for cell_jobs in jobs_by_cell.values()]
+    summaries = summarise(cells, labels_with_folds(settings), metric)
+    changes_by_cell = _changes_by_cell(grid)
+    published_column = ["published"] if grid.published else []
+    header = [*grid.axes, "runs", "mean", "spread", "from best", *published_column, "from best low", "from best high"]
+    rows: list[list[object]] = []
+    for cell, summary in zip(jobs_by_cell, summaries, strict=True):
+        scores = [summary.runs, summary.mean, summary.spread, summary.from_best]
+        published = [grid.published.get(", ".join(cell))] if grid.published else []
+        rows.append([*cell, *scores, *published, summary.low, summary.high])
 
-    text = f"{_caption(settings, grid, recipe.name, metric)}\n\n{_markdown_table(header, rows)}"
-    path = settings.logs_dir / FOLDER / f"{grid.name}-{recipe.name}.md"
+    best_cell = next(cell for cell, summary in zip(jobs_by_cell, summaries, strict=True) if summary.from_best == 0)
+    best_changes = changes_by_cell[best_cell]
+    *_, last_changes = changes_by_cell.values()
+    recipe_name = load_recipe(grid.recipe, last_changes, check_model=False).name
+    verdict = f"The best has {markdown_text(', '.join(best_changes)) or 'no key changed'}.\n"
+    text = f"{_caption(settings, grid, recipe_name, metric)}\n\n{markdown_table(header, rows)}\n{verdict}"
+    path = settings.logs_dir / FOLDER / f"{grid.name}-{recipe_name}.md"
     write_text(path, text)
     csv_header = [name.replace(" ", "_") for name in header]
     write_text(path.with_suffix(".csv"), csv_text(csv_header, rows))

@@ -14,7 +14,7 @@ import numpy as np
 import polars as pl
 
 from bihemi.ensemble.blend import Blend, kl_divergence
-from bihemi.ensemble.fitting import N_SPLITS, choose_blend, standard_error
+from bihemi.ensemble.fitting import N_SPLITS, choose_blend, prior_losses, standard_error
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.analysis.oof_groups import complete_groups, for_each_row, is_predicted, pool, read_groups
 from bihemi.hms.data.labels import is_high_vote, shares, votes
@@ -149,11 +149,22 @@ def fit_blend(paths: Sequence[Path], labels: pl.DataFrame, model_dir: Path, n_ba
         raise BihemiError(f"{listing(groups)}: no labelled row is in all of them; give tables of the same rows")
 
     eegs, pooled = by_eeg(labels.filter(shared_rows), probabilities[complete][:, shared_rows])
-    fitted, chosen, candidates = choose_blend(pooled, shares(votes(eegs)), eegs["patient_id"].to_numpy(), n_bags)
+    targets = shares(votes(eegs))
+    patients = eegs["patient_id"].to_numpy()
+    fitted, chosen, candidates = choose_blend(pooled, targets, patients, n_bags)
+    prior_kl = float(prior_losses(targets, patients).mean()) if len(set(patients)) > 1 else None
+    if prior_kl is not None and chosen.cv_kl >= prior_kl:
+        log.warning(
+            "no blend clearly beats the class prior: the one that is kept has a cv KL of %.4f, and the mean votes "
+            "score %.4f; train for longer or on more data before you submit",
+            chosen.cv_kl,
+            prior_kl,
+        )
     blend = _with_incomplete_groups(fitted, list(groups), labels, probabilities, complete)
     details = {
         "method": chosen.name,
         "cv_kl": chosen.cv_kl,
+        "prior_kl": prior_kl,
         "rows": int(shared_rows.sum()),
         "eegs": len(eegs),
         "patients": eegs["patient_id"].n_unique(),

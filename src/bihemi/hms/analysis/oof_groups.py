@@ -25,7 +25,7 @@ _TABLE_PATTERNS = ("*.csv*", "*.tsv", "*.parquet")
 _NUMBER = re.compile(r"\d+")
 # A complete group has this share of the widest group's EEGs. Pipelines drop a few EEGs with gaps, while a missing fold
 # is far more.
-_NEARLY_ALL = 0.95
+NEARLY_ALL = 0.95
 
 
 def _table_files(paths: Sequence[Path]) -> list[Path]:
@@ -162,6 +162,6 @@ def complete_groups(labels: pl.DataFrame, predicted: np.ndarray) -> tuple[np.nda
     """
     eegs_by_group = [set(labels["eeg_id"].filter(rows)) for rows in predicted]
     widest = max(eegs_by_group, key=len)
-    complete = np.array([len(eegs & widest) >= _NEARLY_ALL * len(widest) for eegs in eegs_by_group])
+    complete = np.array([len(eegs & widest) >= NEARLY_ALL * len(widest) for eegs in eegs_by_group])
     shared_rows = predicted[complete].all(axis=0)
     return complete, shared_rows

@@ -1,1 +1,1 @@
-"""The report is one self-contained HTML page about the trained members."""
+"""The report is one self-contained HTML page about what will be submitted, and its scores."""

@@ -58,14 +58,20 @@ def learning_curves(histories: dict[str, list[History]], expected: dict[str, Exp
         axes.grid(alpha=0.25)
         _, top = axes.get_ylim()
         axes.set_ylim(0, min(top, 2.5))  # an early spike must not flatten the rest
-    figure.legend(loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
-def _draw_confusion(axes: Axes, targets: np.ndarray, probabilities: np.ndarray) -> None:
-    n_classes = len(CLASS_NAMES)
-    counts = np.zeros((n_classes, n_classes), int)
+def confusion_counts(targets: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    """Count the rows by their most voted and their most probable class, (6, 6). Both arguments are (rows, 6)."""
+    counts = np.zeros((len(CLASS_NAMES), len(CLASS_NAMES)), int)
     np.add.at(counts, (targets.argmax(axis=1), probabilities.argmax(axis=1)), 1)
+    return counts
+
+
+def draw_confusion(axes: Axes, counts: np.ndarray, title: str) -> None:
+    """Draw what `confusion_counts` gave, (6, 6), shaded by each count's share of its row."""
+    n_classes = len(CLASS_NAMES)
     row_shares = counts / np.maximum(1, counts.sum(axis=1, keepdims=True))
     axes.imshow(row_shares, "Blues", vmin=0, vmax=1)
     for (row, column), count in np.ndenumerate(counts):
@@ -73,7 +79,7 @@ def _draw_confusion(axes: Axes, targets: np.ndarray, probabilities: np.ndarray) 
         axes.text(column, row, str(count), ha="center", va="center", color=colour)
     axes.set_xticks(range(n_classes), CLASS_NAMES)
     axes.set_yticks(range(n_classes), CLASS_NAMES)
-    axes.set(title="Confusion (EEGs)", xlabel="most probable class", ylabel="most voted class")
+    axes.set(title=title, xlabel="most probable class", ylabel="most voted class")
 
 
 def _draw_calibration(axes: Axes, targets: np.ndarray, probabilities: np.ndarray) -> None:
@@ -98,7 +104,7 @@ def confusion_and_calibration(targets: np.ndarray, probabilities: np.ndarray) ->
     """Draw the confusion matrix beside each class's calibration curve. Both arguments are shares, (EEGs, 6)."""
     figure = Figure((11, 4.6), layout="constrained")
     confusion, calibration = figure.subplots(1, 2)
-    _draw_confusion(confusion, targets, probabilities)
+    draw_confusion(confusion, confusion_counts(targets, probabilities), "Confusion (EEGs)")
     _draw_calibration(calibration, targets, probabilities)
     return figure
 

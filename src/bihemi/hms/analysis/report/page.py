@@ -1,10 +1,10 @@
-"""Gather the out-of-fold predictions, logs and blend, and fill in the template."""
+"""Fill in the report's template with what will be submitted, its scores and pictures, and the submissions so far."""
 
 import base64
 import logging
-from collections.abc import Collection
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -12,20 +12,22 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from bihemi.dsp.conditioning import FRAME_RATE, Preprocessing
-from bihemi.ensemble.blend import Blend, kl_divergence
-from bihemi.errors import BihemiError
-from bihemi.hms.analysis.blend import own_tables
-from bihemi.hms.analysis.oof_groups import complete_groups, for_each_row, is_predicted, pool, read_groups
-from bihemi.hms.analysis.report import figures
-from bihemi.hms.analysis.report.scores import Interval, score_tables
+from bihemi.ensemble.blend import kl_divergence
+from bihemi.ensemble.fitting import NO_WEIGHT
+from bihemi.errors import BihemiError, counted
+from bihemi.hms.analysis.intervals import Interval
+from bihemi.hms.analysis.report import contents, figures
+from bihemi.hms.analysis.report.predictions import ENSEMBLE, OWN_PART, Predictions, gather_predictions
+from bihemi.hms.analysis.report.scores import differences_from_best, score_tables
+from bihemi.hms.analysis.variants import variant_names
 from bihemi.hms.data.cache import encode_file
-from bihemi.hms.data.folds import labels_with_folds
-from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, class_prior, is_high_vote, shares, votes
+from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, is_high_vote, shares, votes
 from bihemi.hms.data.metrics import by_eeg
 from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
 from bihemi.hms.learning.job import log_path
-from bihemi.hms.members.ensemble import BLEND_FILE, StoredBlend, read_blend
+from bihemi.hms.members.ensemble import EnsembleSpec
 from bihemi.hms.members.member import Member, find_members
+from bihemi.hms.members.selection import select_ensemble
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.atomic import write_text
 from bihemi.storage.images import png
@@ -37,66 +39,6 @@ log = logging.getLogger(__name__)
 WORST_WINDOWS = 6
 
 _Table = dict[str, dict[str, Interval | None]]  # the scores by model, and then by column
-
-
-class Predictions(NamedTuple):
-    """The label rows that a model has predicted out of fold, and its probabilities for them, (rows, 6)."""
-
-    rows: pl.DataFrame
-    probabilities: np.ndarray
-
-
-class OutOfFold(NamedTuple):
-    """The predictions that the report scores, and the blend behind the ensemble's."""
-
-    models: dict[str, Predictions]  # those of each group, and then "ensemble" and "class prior"
-    blend_details: dict[str, Any] | None  # the saved blend's JSON, or None if the groups were weighted equally
-
-
-def _saved_blend(model_dir: Path, groups: Collection[str]) -> StoredBlend | None:
-    """Return the saved blend, or None if there is none or it needs other groups than these."""
-    path = model_dir / BLEND_FILE
-    if not path.exists():
-        return None
-    saved = read_blend(path)
-    if any(name not in groups for name in saved.groups):
-        log.warning("%s blends tables that are not in %s; showing equal weights", path, model_dir)
-        return None
-    return saved
-
-
-def _prior_predictions(labels: pl.DataFrame, rows: pl.DataFrame) -> Predictions:
-    """Predict each of `rows` by the class prior of the other folds."""
-    priors = {fold: class_prior(labels.filter(pl.col("fold") != fold)) for fold in set(rows["fold"])}
-    return Predictions(rows, np.array([priors[fold] for fold in rows["fold"]]))
-
-
-def gather_predictions(settings: Settings) -> OutOfFold:
-    """Gather the out-of-fold predictions of each group, of the ensemble and of the class prior."""
-    labels = labels_with_folds(settings)
-    groups = read_groups(own_tables(settings.model_dir), labels)
-    by_group = {name: for_each_row(labels, pool(tables)) for name, tables in groups.items()}
-    models = {}
-    for name, group_probabilities in by_group.items():
-        predicted = is_predicted(group_probabilities)
-        models[name] = Predictions(labels.filter(predicted), group_probabilities[predicted])
-
-    saved = _saved_blend(settings.model_dir, groups)
-    if saved:
-        blend = saved.blend
-        blended_groups = list(saved.groups)
-    else:
-        blend = Blend.plain(len(groups), len(CLASSES))
-        blended_groups = list(groups)
-    probabilities = np.stack([by_group[name] for name in blended_groups])  # (groups, rows, 6)
-    has_weight = np.array(blend.weights) > 0
-    complete, shared_rows = complete_groups(labels, is_predicted(probabilities) & has_weight[:, None])
-    rows = labels.filter(shared_rows)
-    if rows.is_empty():
-        raise BihemiError(f"{settings.model_dir}: no member has predicted a row of train.csv; train them again")
-    models["ensemble"] = Predictions(rows, blend(np.nan_to_num(probabilities[:, shared_rows]), complete))
-    models["class prior"] = _prior_predictions(labels, rows)
-    return OutOfFold(models, saved.details if saved else None)
 
 
 def _data_url(figure: Figure) -> str:
@@ -141,13 +83,15 @@ def _confusion_image(rows: pl.DataFrame, probabilities: np.ndarray) -> str:
     return _data_url(figures.confusion_and_calibration(shares(votes(eegs)), pooled))
 
 
-def _read_histories(settings: Settings, members: list[Member]) -> dict[str, list[figures.History]]:
-    """Return the epochs of each member that has a log, by the name of its group."""
+def _read_histories(
+    settings: Settings, members: list[Member], names: dict[str, str]
+) -> dict[str, list[figures.History]]:
+    """Return the epochs of each member that has a log, by what `names` calls its group."""
     histories: dict[str, list[figures.History]] = {}
     for member in members:
         file = log_path(settings, member)
         if file.exists():
-            histories.setdefault(member.group, []).append(read_json(file)["epochs"])
+            histories.setdefault(names[member.group], []).append(read_json(file)["epochs"])
     return histories
 
 
@@ -167,28 +111,79 @@ def _columns(table: _Table) -> list[str]:
     return others + sorted(folds)
 
 
-def write_report(settings: Settings, path: Path) -> None:
-    """Write the HTML page about the user's own members to `path`."""
-    models, blend_details = gather_predictions(settings)
-    rows, probabilities = models["ensemble"]
-    members = [member for member in find_members(settings.model_dir) if member.group in models]
-    expected = {member.group: member.recipe.expected for member in members}
-    histories = _read_histories(settings, members)
+def _validation(
+    settings: Settings, members: list[Member], models: dict[str, Predictions], names: dict[str, str]
+) -> dict[str, Any]:
+    """Return the tables and pictures of the trained members, for validation.html.
+
+    The pictures are of the user's members together, or of the best group if those have no predictions together.
+    """
+    trained = [member for member in members if member.group in models]
+    ranking = differences_from_best(models, list(dict.fromkeys(member.group for member in trained)))
+    pictured = next(name for name in (ENSEMBLE, OWN_PART, ranking.best) if name in models)
+    rows, probabilities = models[pictured]
+    expected = {names[member.group]: member.recipe.expected for member in trained}
+    histories = _read_histories(settings, trained, names)
     tables = _tables_by_title(models)
+    return {
+        "pictured": pictured,
+        "counts": {"rows": len(rows), "eegs": rows["eeg_id"].n_unique(), "patients": rows["patient_id"].n_unique()},
+        "tables": tables,
+        "columns": {title: _columns(table) for title, table in tables.items()},
+        "ranking": ranking,
+        "has_bands": any(expected[name].lowest_loss for name in histories),
+        "notes": [(member.name, note) for member in trained for note in member.notes],
+        "curves": _data_url(figures.learning_curves(histories, expected)) if histories else None,
+        "confusion": _confusion_image(rows, probabilities),
+        "high_votes_only": is_high_vote(rows).any(),
+        "worst": _worst_windows(settings, rows, probabilities),
+    }
+
+
+def write_report(
+    settings: Settings, path: Path, recipes: Sequence[str] = (), submissions: Sequence[Mapping[str, object]] = ()
+) -> None:
+    """Write the HTML page about the ensemble that will be submitted, and about every group that the user has trained.
+
+    If there are members but no ensemble can be made of them, the page says why and still shows their scores.
+
+    Args:
+        settings: The project's folders.
+        path: Where the page goes.
+        recipes: The names that choose the ensemble, as `select_ensemble` takes them.
+        submissions: A row for each submission, with its `version`, `date` and `contents`, and with a number or None
+            for `validation`, `public`, `private`, `published_public` and `published_private`.
+    """
+    members = find_members(settings.model_dir)
+    obstacle = None
+    try:
+        ensemble = select_ensemble(settings.model_dir, recipes)
+    except BihemiError as error:
+        if not members and not submissions:
+            raise
+        log.warning("nothing can be submitted yet: %s", error)
+        obstacle = str(error)
+        ensemble = EnsembleSpec([])
+
+    models, blend_details = gather_predictions(settings, ensemble)
+    names = variant_names(members)
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, undefined=jinja2.StrictUndefined
     )
+    environment.filters["shown"] = lambda name: names.get(name, name)
+    environment.filters["counted"] = counted
     page = environment.get_template("template.html").render(
         simulated=is_simulated(settings.raw_data_dir),
-        counts={"rows": len(rows), "eegs": rows["eeg_id"].n_unique(), "patients": rows["patient_id"].n_unique()},
-        tables=tables,
-        columns={title: _columns(table) for title, table in tables.items()},
+        obstacle=obstacle,
+        recipes=recipes,
+        components=contents.component_shares(ensemble),
+        left_out=contents.left_out(ensemble, members),
+        has_adopted=any(member.origin for member in ensemble.members),
+        is_scored=ENSEMBLE in models,
         blend=blend_details,
-        has_bands=any(expected[group].lowest_loss for group in histories),
-        notes=[(member.name, note) for member in members for note in member.notes],
-        curves=_data_url(figures.learning_curves(histories, expected)) if histories else None,
-        confusion=_confusion_image(rows, probabilities),
-        high_votes_only=is_high_vote(rows).any(),
-        worst=_worst_windows(settings, rows, probabilities),
+        ignores_models=blend_details is not None and sum(blend_details["weights"]) < NO_WEIGHT,
+        comparisons=contents.published_comparisons(settings.model_dir, ensemble, members, models),
+        submissions=submissions,
+        validation=_validation(settings, members, models, names) if models else None,
     )
     write_text(path, page)

@@ -1,44 +1,33 @@
 """Compute the report's tables, in which each score has an interval from resampling patients."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
 from bihemi.ensemble.blend import kl_divergence
+from bihemi.hms.analysis.intervals import Interval, bootstrap
+from bihemi.hms.analysis.oof_groups import NEARLY_ALL
+from bihemi.hms.analysis.report.predictions import Predictions
 from bihemi.hms.data.labels import is_high_vote, shares, votes
 from bihemi.hms.data.metrics import losses_by_eeg
 from bihemi.hms.data.traces import CLASS_NAMES
 
-_RESAMPLES = 1000
+
+class Difference(NamedTuple):
+    """By how much a model's KL exceeds the best group's, on the EEGs that both have predicted."""
+
+    n_eegs: int
+    interval: Interval | None  # None if they share no EEG
 
 
-class Interval(NamedTuple):
-    """A score with the ends of its 95% interval, which are None if there is only one patient."""
+class Ranking(NamedTuple):
+    """The best group, and each other model's difference from it, by the model's name."""
 
-    value: float
-    low: float | None
-    high: float | None
-
-
-def bootstrap(losses: np.ndarray, weights: np.ndarray, patients: np.ndarray) -> Interval | None:
-    """Return the weighted mean of the losses with its 95% interval, or None if there are no losses.
-
-    All three arrays are (rows,). Whole patients are drawn, since their rows are not independent.
-    """
-    if not len(losses):
-        return None
-    _, patient_of_row = np.unique(patients, return_inverse=True)
-    loss_sums = np.bincount(patient_of_row, losses * weights)
-    weight_sums = np.bincount(patient_of_row, weights)
-    mean = float(loss_sums.sum() / weight_sums.sum())
-    n_patients = len(loss_sums)
-    if n_patients == 1:
-        return Interval(mean, None, None)
-    draws = np.random.default_rng(0).integers(0, n_patients, (_RESAMPLES, n_patients))
-    resampled_means = loss_sums[draws].sum(axis=1) / weight_sums[draws].sum(axis=1)
-    low, high = np.quantile(resampled_means, [0.025, 0.975])
-    return Interval(mean, float(low), float(high))
+    best: str
+    differences: dict[str, Difference]
+    high_votes_only: bool  # which is so unless no model has predicted a high-vote row
 
 
 def _mean_over_eegs(eegs: pl.DataFrame, losses: np.ndarray) -> Interval | None:
@@ -70,3 +59,29 @@ def score_tables(rows: pl.DataFrame, probabilities: np.ndarray) -> dict[str, dic
         by_class[name] = _mean_over_eegs(eegs.filter(in_class), losses[in_class])
 
     return {"Overall": overall, "High-vote KL by fold": by_fold, "High-vote KL by consensus class": by_class}
+
+
+def differences_from_best(models: dict[str, Predictions], groups: Sequence[str]) -> Ranking:
+    """Compare each model with the best of `groups`, EEG by EEG, so that the EEGs' own difficulty cancels.
+
+    A group with fewer folds than another cannot be the best, since its folds may be the easy ones.
+    """
+    high_votes_only = any(is_high_vote(models[name].rows).any() for name in groups)
+    losses = {}
+    for name, (rows, probabilities) in models.items():
+        scored = is_high_vote(rows) if high_votes_only else np.ones(len(rows), bool)
+        eegs, eeg_losses = losses_by_eeg(rows, probabilities, scored)
+        losses[name] = eegs.select("eeg_id", "patient_id").with_columns(loss=eeg_losses)
+
+    widest = max((losses[name]["eeg_id"] for name in groups), key=len)
+    on_widest = {name: losses[name].filter(pl.col("eeg_id").is_in(widest.to_list())) for name in groups}
+    complete = [name for name in groups if len(on_widest[name]) >= NEARLY_ALL * len(widest)]
+    best = min(complete, key=lambda name: on_widest[name]["loss"].to_numpy().mean())
+
+    best_losses = losses.pop(best).select("eeg_id", best_loss="loss")
+    differences = {}
+    for name, its_losses in losses.items():
+        pairs = its_losses.join(best_losses, on="eeg_id")
+        excess = (pairs["loss"] - pairs["best_loss"]).to_numpy()
+        differences[name] = Difference(len(pairs), _mean_over_eegs(pairs, excess))
+    return Ranking(best, differences, high_votes_only)
