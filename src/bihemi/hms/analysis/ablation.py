@@ -142,7 +142,7 @@ def _caption(settings: Settings, grid: Grid, recipe_name: str, metric: str) -> s
         f"{METRIC_NAMES[metric]} of {markdown_text(recipe_name)} on {data}: mean and standard deviation over folds and "
         "seeds.\nThat spread is mostly the folds' difficulty, so judge by the difference from the best, which is on "
         "the same patients.\nLow and high are the ends of its 95% interval from resampling them. If they include 0, "
-        "the difference is not clear."
+        "the difference is not clear.\nThe interval is too narrow with few patients, and leaves out the luck of seeds."
     )
     if grid.published:
         caption += "\nThe published figures are their authors', on the competition's data."
