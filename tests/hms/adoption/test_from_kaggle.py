@@ -4,10 +4,11 @@ import json
 import re
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
-from bihemi.delivery.laptop import published
+from bihemi.delivery.laptop import command
 from bihemi.delivery.laptop.command import Reply
 from bihemi.delivery.names import SUMMARY_FILE
 from tests.delivery import loopback
@@ -19,12 +20,14 @@ from tests.hms.adoption.team import RIGHT, SECOND
 @pytest.mark.slow
 @needs_fake_cards
 def test_adopt_push_and_submit_through_the_real_command_with_the_kernel_on_fake_cards(team, project, tmp_path):
-    model, dataset = "team/weights/PyTorch/a/1", "team/weights-2024"
+    model = "team/weights/PyTorch/a/1"
+    dataset = "team/weights-2024"
     for name in "ab":
         shutil.copytree(team.download / name, tmp_path / name / name)
     raw = shutil.copytree(team.raw, tmp_path / "competition")
     (raw / "test.csv").write_text("\n".join((raw / "test.csv").read_text().splitlines()[:2]))  # as on Kaggle
-    settings, source = project(tmp_path / "raw"), str(team.source(tmp_path))
+    settings = project(tmp_path / "raw")
+    source = str(team.source(tmp_path))
     commands = [["kaggle", "download", "--small"], ["adopt", source, "vipeegnet", "--dry-run"]]
     commands += [["adopt", source, "--from", "team/weights", "--members=1", "--no-check"], ["adopt", source]]
     plan = {
@@ -57,20 +60,25 @@ def test_adopt_push_and_submit_through_the_real_command_with_the_kernel_on_fake_
 
 @pytest.fixture
 def adopt_with(team, project, cli, tmp_path, monkeypatch):
-    """Adopts the dataset team/weights. `download` acts as the command, given the folder and the archive."""
-    settings, archive = project(team.raw), Path(shutil.make_archive(tmp_path / "weights", "zip", team.download))
+    """Return a function that adopts team/weights. Its `download(folder, archive)` acts as the command."""
+    settings = project(team.raw)
+    archive = Path(shutil.make_archive(tmp_path / "weights", "zip", team.download))
     names = [str(path.relative_to(team.download)) for path in team.download.rglob("*.pth")]
 
     files = json.dumps([{"name": name, "size": 9} for name in names])
 
-    def run(download, listing=files, ok=False):
+    def run(download, listing=files, ok=False, refusals=()):
+        refusals = list(refusals)
+
         def kaggle(arguments, **options):
+            if arguments[1] == "download" and refusals:
+                return Reply(arguments, 1, refusals.pop())
             if arguments[1] == "download":
                 arguments[-1].mkdir(parents=True, exist_ok=True)
                 download(arguments[-1], archive.read_bytes())
             return Reply(arguments, 0, f"A newer version is out [1]\n{listing}" if arguments[1] == "files" else "")
 
-        monkeypatch.setattr(published, "kaggle", kaggle)
+        monkeypatch.setattr(command, "kaggle", kaggle)
         source = team.source(tmp_path, RIGHT + SECOND)
         return cli("adopt", source, "--from=team/weights/2", "--no-check", "--settings", settings.file, ok=ok)
 
@@ -100,3 +108,16 @@ def test_a_damaged_download_is_deleted_so_that_it_comes_anew(adopt_with):
 def test_an_error_that_exits_with_0_is_an_error(adopt_with):
     (line,) = errors(adopt_with(None, listing="Permission 'datasets.get' was denied"))
     assert "team/weights/2 is private, gone or empty (Permission" in line and "bihemi kaggle train" in line
+
+
+def test_too_many_requests_are_waited_out_for_ten_minutes_and_then_get_kaggles_advice(adopt_with, monkeypatch):
+    waits, advice = [], "You have been rate limited. Please wait a bit."
+    monkeypatch.setattr(command, "time", SimpleNamespace(sleep=waits.append))
+    (line,) = errors(adopt_with(None, refusals=[f"Slow down\n\n{advice}\n"] * 99))
+    assert sum(waits) == 600 and advice in line and "private" not in line
+
+    def whole(folder, content):
+        (folder / "weights.zip").write_bytes(content)
+
+    result = adopt_with(whole, refusals=["429 Client Error: Too Many Requests"] * 2, ok=True)
+    assert result.err.count("too many requests; waiting") == 2
