@@ -2,7 +2,6 @@
 
 import json
 import logging
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -161,13 +160,7 @@ def ablate(
     if grid and vary:
         raise BihemiError(f"{grid}: give a grid file or --vary, not both")
     base = grid_of_switches(vary) if vary else load_grid(grid or "published")
-    chosen = replace(
-        base,
-        recipe=recipe or base.recipe,
-        set=(*base.set, *options.with_epochs(overrides, epochs)),
-        folds=options.parse_numbers("--folds", folds) or base.folds,
-        seeds=options.parse_numbers("--seeds", seeds) or base.seeds,
-    )
+    chosen = options.changed_grid(base, recipe, folds, seeds, epochs, overrides)
     if dry_run:
         if base == load_grid("published"):
             fewest, most = PUBLISHED_T4_HOURS
