@@ -122,10 +122,12 @@ def _print_study_hours(settings: Settings, grid: "Grid", device: str) -> None:
     waiting = [job for job in planned if not job.finished]
     keys = keys_by_group(planned)
     first_device = usable_devices(device)[0]
-    estimates = _hours_here(settings, waiting, first_device)
-    for job, hours in zip(waiting, estimates, strict=True):
-        variant = keys[job.member.group] or job.member.group
-        print(f"{options.printable(variant)}: {summaries.job_line(job, hours)}")
+    estimates = []
+    for group, variant in keys.items():  # one at a time, since each needs a trial, which can take a minute on a CPU
+        jobs = [job for job in waiting if job.member.group == group]
+        for job, hours in zip(jobs, _hours_here(settings, jobs, first_device), strict=True):
+            print(f"{options.printable(variant or group)}: {summaries.job_line(job, hours)}", flush=True)
+            estimates.append(hours)
     if waiting:
         print(f"one after another on {first_device}, about {sum(estimates):.2f} hours, judged from a few steps")
     print(f"{len(waiting)} of {len(planned)} runs are left to train")
