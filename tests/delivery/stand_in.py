@@ -1,4 +1,4 @@
-"""Runs `bihemi kaggle push` and `submit` against a stand-in for Kaggle, in a private network namespace.
+"""Runs `bihemi kaggle push`, `submit` and `scores` against a stand-in for Kaggle, in a private network namespace.
 
 Usage: stand_in.py SETTINGS RECORD. What the server was asked is written to RECORD.
 """
@@ -32,7 +32,8 @@ def answer(method, body):
         "GetKernelSessionStatus": {"status": "COMPLETE"},
         "ListKernelSessionOutput": {"files": files},
         "CreateCodeSubmission": {"ref": 55, "message": "sent"},
-        "GetSubmission": {"ref": 55, "status": "COMPLETE", "publicScore": "0.31", "privateScore": "0.35"},
+        "GetSubmission": {"ref": 55, "status": "COMPLETE", "publicScore": "0.31", "privateScore": ""},
+        "ListSubmissions": {"submissions": [{"ref": 55, "publicScore": "0.31", "privateScore": "0.35"}]},
     }.get(method, {})
 
 
@@ -40,6 +41,6 @@ serve(
     answer, lambda name, body: uploads.update({name: len(body)}), lambda path: (working / Path(path).name).read_bytes()
 )
 push = ["push", "--recipe", "eeg1d-small", "--wait-minutes", "1"]
-for step in (push, [*push, "--hours", "8"], ["submit"]):
+for step in (push, [*push, "--hours", "8"], ["submit"], ["scores"]):
     subprocess.run([sys.executable, "-m", "bihemi", "kaggle", *step, "--settings", settings], check=True)
 record.write_text(json.dumps({"requests": requests, "uploads": uploads}))

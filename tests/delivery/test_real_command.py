@@ -14,7 +14,9 @@ from tests.delivery.loopback import run_isolated
 def test_push_and_submit_through_the_real_command(trained, tmp_path):
     settings = trained()
     printed = run_isolated(Path(__file__).with_name("stand_in.py"), tmp_path, settings.file, tmp_path / "seen")
-    assert "public 0.31, private 0.35" in printed
+    after_submit, after_scores = [line for line in printed.splitlines() if " scored " in line]
+    assert "0.3100" in after_submit and "0.3500" not in after_submit
+    assert "0.3100   0.3500" in after_scores  # the private score came late
 
     requests, uploads = json.loads((tmp_path / "seen").read_text()).values()
     files = [path for path in (settings.submission_dir / "bundle").iterdir() if path.name != "dataset-metadata.json"]

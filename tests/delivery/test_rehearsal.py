@@ -21,6 +21,7 @@ from bihemi.hms.prediction.submission import check_submission
 from tests.helpers import ROOT, errors, start, wait_for
 
 FOR_VENDORS_FORMATS = ("mne", "antio", "pymatreader")  # a kernel reads only parquet
+FOR_RECIPE_FILES = "pydantic"  # only `training.recipes.validate` imports it, and a kernel reads no recipe file
 
 
 def rehearsed(settings):
@@ -124,6 +125,7 @@ def loaded():
     show = "print(json.dumps([m.__file__ for name, m in sys.modules.items() if name.startswith('bihemi')]))\n"
     code = (
         "import json, sys, bihemi.delivery.kernel.inference, bihemi.models.network as n\n"
+        "import bihemi.delivery.kernel.measuring_process\n"
         "from bihemi.dsp import biquad, quality\n"
         "import bihemi.hms.inputs.bipolar.cutting, bihemi.hms.inputs.electrodes.cutting\n"
         f"[n.network_module(name) for name in n.network_names()]\n{show}"
@@ -144,12 +146,12 @@ def imports_in(files):
 
 
 def test_the_kernels_path_imports_only_what_the_image_has(loaded):
-    never_reached = {*FOR_VENDORS_FORMATS, "filelock"}  # the last is for locks against rival runs
+    never_reached = {*FOR_VENDORS_FORMATS, FOR_RECIPE_FILES, "filelock"}  # the last is for locks against rival runs
     assert imports_in(loaded[0]) - never_reached == {"tqdm", *IMAGE_VERSIONS}  # timm requires tqdm
 
 
 def test_the_training_kernels_path_imports_only_what_the_image_has(loaded):
-    never_reached = {*FOR_VENDORS_FORMATS, "joblib", "distributed"}  # the last two are the other schedulers
+    never_reached = {*FOR_VENDORS_FORMATS, FOR_RECIPE_FILES, "joblib", "distributed"}  # the other two schedulers
     imported = imports_in(loaded[1])
     assert imported - never_reached == {"filelock", "tqdm", *IMAGE_VERSIONS}  # torch and timm require the two
 

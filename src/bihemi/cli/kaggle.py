@@ -1,12 +1,13 @@
 """The `bihemi kaggle` commands, which lead from the competition's data to a leaderboard score."""
 
+import json
 import logging
 from typing import TYPE_CHECKING, Annotated, Literal
 
 import typer
 from typer import Option
 
-from bihemi.cli import kaggle_training, options, summaries
+from bihemi.cli import kaggle_tables, kaggle_training, options, summaries
 from bihemi.delivery import names
 from bihemi.delivery.laptop.command import command_line
 from bihemi.delivery.laptop.metadata import owner_of
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 app = typer.Typer(
-    help="Download the data; train on Kaggle's GPUs; bundle, rehearse, push and submit.",
+    help="Download the data; train on Kaggle's GPUs; bundle, rehearse, push, submit and list the scores.",
     no_args_is_help=True,
     rich_markup_mode=None,
 )
@@ -44,7 +45,7 @@ def download(
     download(settings.raw_data_dir, small)
     print(settings.raw_data_dir)
     if small:
-        adopt = settings.command("adopt third-place vipeegnet")
+        adopt = settings.command("adopt third-place second-place")
         options.log_next_step(f"{adopt}, or {settings.command('kaggle train --trial')}")
     else:
         options.log_next_step(settings.command("prepare"))
@@ -158,7 +159,7 @@ def push(
 ) -> None:
     """Rehearse, upload, and run the kernel on Kaggle.
 
-    This checks its output, and spends no submission.
+    This checks its output, measures the members on Kaggle's GPUs and forecasts the hidden run. It spends no submission.
     """
     from bihemi.delivery.laptop.bundle import make_bundle
     from bihemi.delivery.laptop.push import check_quota, push, push_commands
@@ -174,6 +175,7 @@ def push(
     _rehearse(settings, made, rows)
     record = push(settings, made, owner, wait_minutes)
     print(f"{record['kernel']} version {record['version']} ran on Kaggle and wrote a valid submission.csv")
+    kaggle_tables.print_measurement(record)
     options.log_next_step(f"{settings.command('kaggle submit')}, which spends a submission")
 
 
@@ -187,21 +189,41 @@ def submit(
 ) -> None:
     """Spend a submission on the pushed kernel; print its score."""
     from bihemi.delivery.laptop.submit import inference_kernel, pushed_kernel, submit, submit_command
-    from bihemi.hms.simulator.marker import is_simulated
 
     settings = load_settings(settings_file)
     if message and message.startswith("-"):
         raise BihemiError("--message: the kaggle command would take a leading hyphen for an option; reword it")
     if dry_run:
-        record = pushed_kernel(settings, version)
-        if not record:
-            record = {"kernel": inference_kernel(settings), "version": "VERSION"}
-        print(command_line(submit_command(record["kernel"], record["version"], message or "bihemi")))
+        pushed = pushed_kernel(settings, version)
+        kernel = pushed.kernel if pushed else inference_kernel(settings)
+        print(command_line(submit_command(kernel, pushed.version if pushed else "VERSION", message or "bihemi")))
         return
-    scores, validation = submit(settings, version, message, again)
-    public_first = sorted(scores.items(), reverse=True)
-    print("leaderboard: " + ", ".join(f"{board} {score}" for board, score in public_first))
+    submission = submit(settings, version, message, again)
+    print("leaderboard: " + ", ".join(f"{board} {score}" for board, score in submission.scores.items()))
+    validation = submission.validation
     local = f"{validation['kl']:.4f} ({validation['of']})" if validation else "none recorded"
-    if is_simulated(settings.raw_data_dir):
+    if submission.simulated:
         local += ", on simulated data"
     print(f"local validation: {local}")
+    kaggle_tables.print_submissions([submission.row()])
+
+
+@app.command()
+def scores(as_json: options.AsJson = False, settings_file: options.SettingsFile = None) -> None:
+    """List every submission with its scores.
+
+    Scores that came late are filled in if Kaggle answers. The published ones are other people's, for comparison.
+    """
+    from bihemi.delivery.laptop.results import fill_in_late_scores
+    from bihemi.delivery.laptop.scores import submission_rows
+
+    settings = load_settings(settings_file)
+    fill_in_late_scores(settings)
+    rows = submission_rows(settings)
+    if as_json:
+        print(json.dumps(rows, indent=2))
+    elif rows:
+        kaggle_tables.print_submissions(rows)
+    else:
+        print("no submission has been made")
+        options.log_next_step(f"{settings.command('kaggle push')}, then {settings.command('kaggle submit')}")

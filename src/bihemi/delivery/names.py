@@ -9,6 +9,7 @@ SUMMARY_FILE = "bihemi-run.json"  # in which either kernel reports on its run
 HIDDEN_ROWS = 2_640  # of the test set on which a submission is scored
 MOST_HOURS = 9.0  # after which Kaggle stops the kernel that predicts
 DEFAULT_HOURS = 8.5  # the time budget of the kernel that predicts
+MEASURING_SECONDS = 300  # the most that its visible run spends on measuring the members
 N_GPUS = 2
 MOST_DATASET_FILES = 50
 MOST_OUTPUT_BYTES = 19e9  # of the 20 GB that Kaggle keeps

@@ -101,8 +101,15 @@ def datasets():
 
 def competitions():
     """Act as `kaggle competitions`, and return its text and exit code."""
+    references = state.setdefault("submissions", [])
+    if NAME == "competitions submit":
+        references.append(55 + len(references))
+        return f"Submission ref: {references[-1]}\nSubmission scored. Public score: 0.31", 0
+    if NAME == "competitions submissions":
+        listed = [{"ref": each, "publicScore": "0.31", "privateScore": "0.35"} for each in reversed(references)]
+        return json.dumps(listed, indent=2) if listed else "No submissions found", 0
     if NAME != "competitions download":
-        return "Submission ref: 55\nSubmission scored. Public score: 0.31", 0
+        return "Status:  COMPLETE\nPublic Score:  0.31\nPrivate Score:  0.35", 0
     source = HOME / "input/competitions" / WORDS[2] / WORDS[WORDS.index("-f") + 1]
     if source.name == "train.csv":  # larger files come zipped
         shutil.make_archive(folder / source.name, "zip", source.parent, source.name)

@@ -6,6 +6,7 @@ import re
 import shutil
 import tempfile
 import uuid
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass
@@ -16,9 +17,11 @@ import numpy as np
 
 from bihemi.delivery.laptop import metadata
 from bihemi.delivery.names import DEFAULT_HOURS, MOST_DATASET_FILES, MOST_HOURS, Purpose, flat_name
-from bihemi.errors import BihemiError
+from bihemi.errors import BihemiError, counted
+from bihemi.hms.analysis.published import published_for_ensemble
 from bihemi.hms.members.ensemble import BLEND_FILE, EnsembleSpec
 from bihemi.hms.members.selection import select_ensemble, warn_of_gaps
+from bihemi.hms.simulator.marker import is_simulated
 from bihemi.storage.atomic import locked, write_json, write_text
 from bihemi.storage.fingerprint import checksum, fingerprint
 from bihemi.storage.packs import pack
@@ -64,6 +67,26 @@ def _validation(ensemble: EnsembleSpec) -> dict[str, Any] | None:
     if not known:
         return None
     return {"kl": float(np.mean(known)), "of": "single members, mean high-vote KL"}
+
+
+def _contents(ensemble: EnsembleSpec) -> str:
+    """Return one line that names each adopted source and each of the user's groups, with its members and weight."""
+    source_by_group = {group: component.source for component in ensemble.components for group in component.groups}
+    n_members: Counter[str] = Counter()
+    weights: dict[str, float] = defaultdict(float)
+    for group in ensemble.groups:
+        name = source_by_group[group.name] or group.name
+        n_members[name] += len(group.members)
+        weights[name] += group.weight
+    return ", ".join(f"{name} ({counted(n, 'member')}, weight {weights[name]:.2f})" for name, n in n_members.items())
+
+
+def _published(settings: Settings, ensemble: EnsembleSpec) -> dict[str, Any] | None:
+    """Return the scores that others published for this ensemble, if any. Simulated data is never compared with them."""
+    if is_simulated(settings.raw_data_dir):
+        return None
+    published = published_for_ensemble(settings.model_dir, ensemble)
+    return published._asdict() if published else None
 
 
 def packed_checksums(folder: Path) -> dict[str, str]:
@@ -138,6 +161,12 @@ def current_bundle_id(settings: Settings) -> str | None:
         return None
 
 
+def standing_recipes(settings: Settings) -> list[str]:
+    """Return the recipes that `kaggle bundle --recipe` chose for later pushes. Without a choice, the list is empty."""
+    manifest = _earlier_manifest(settings.submission_dir / "bundle")
+    return list(manifest.get("standing", {}).get("recipes", []))
+
+
 def _why_left_out(settings: Settings, recipes: Sequence[str]) -> str | None:
     """Return the reason for which the bundle may lack a trained recipe, as the end of a warning."""
     if recipes:
@@ -193,6 +222,9 @@ def make_bundle(
             "hours": hours,
             "members": list(checksums),
             "validation": _validation(ensemble),
+            "contents": _contents(ensemble),
+            "published": _published(settings, ensemble),
+            "simulated": is_simulated(settings.raw_data_dir),
             "standing": saved_options,
             "entry": purpose.entry,
             "credits": _credits(ensemble),

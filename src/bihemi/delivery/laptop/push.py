@@ -17,8 +17,10 @@ from bihemi.delivery.laptop.account import (
 )
 from bihemi.delivery.laptop.bundle import Bundle
 from bihemi.delivery.laptop.command import ACCEPT_RULES, Arguments, Reply, kaggle
+from bihemi.delivery.laptop.forecast import forecast
 from bihemi.delivery.laptop.polling import Notices, stopwatch, time_in, with_resume_hint
 from bihemi.delivery.laptop.rehearsal import refuse_changes_in
+from bihemi.delivery.laptop.scores import read_submissions, record_path, replace_push_record
 from bihemi.delivery.laptop.transfer import (
     RENAME_REMEDY,
     TRANSFER_SECONDS,
@@ -31,16 +33,10 @@ from bihemi.delivery.laptop.transfer import (
 from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.prediction.submission import check_submission
-from bihemi.storage.atomic import write_json
 from bihemi.storage.settings import Settings
 from bihemi.storage.text import read_json
 
 log = logging.getLogger(__name__)
-
-
-def record_path(settings: Settings) -> Path:
-    """Return the file that records the last kernel version that ran and was checked, and any submission of it."""
-    return settings.submission_dir / "pushed.json"
 
 
 def _output_dir(settings: Settings) -> Path:
@@ -87,7 +83,7 @@ def _start_kernel(settings: Settings, bundle: Bundle, command: Arguments) -> int
     reply = kaggle(command)
     pushed = Pushed.of(reply)
     if pushed.started:  # should it fail, `submit` must not fall back on an older kernel
-        record_path(settings).unlink(missing_ok=True)
+        replace_push_record(settings, None)
         shutil.rmtree(_output_dir(settings), ignore_errors=True)
     if reply.says("not valid competition sources"):
         raise reply.error(f"{ACCEPT_RULES}, and push again")
@@ -138,7 +134,7 @@ def _await_kernel(kernel: str, version: int, bundle: Bundle, folder: Path, minut
         elif fetched and (_names_push(summary, bundle) or has_surely_succeeded):
             return None
     if not status.ended and _fetch(status.reference, folder) and _names_push(summary, bundle):
-        return None  # the kernel writes its summary last, so it has ended, whatever Kaggle says
+        return None  # only a run that has ended has an output, whatever its status says
     raise status.reply.error(
         f"no result of version {version} within {minutes:g} minutes; "
         "the kernel may still be running, so allow more --wait-minutes"
@@ -168,6 +164,7 @@ def push(settings: Settings, bundle: Bundle, owner: str, minutes: float) -> dict
     """Upload the bundle, run its kernel and check the output. Return the record that `submit` needs."""
     kernel = f"{owner}/{bundle.purpose.kernel}"
     folder = _output_dir(settings)
+    read_submissions(settings)  # if the last score could not be saved, that must show before the upload
     with _naming_the_last_push(settings):
         upload(bundle, owner, minutes)
         version = _start_kernel(settings, bundle, upload_commands(bundle, owner)["push"])
@@ -178,12 +175,15 @@ def push(settings: Settings, bundle: Bundle, owner: str, minutes: float) -> dict
         forget_upload(bundle)  # in case the kernel found another bundle in the dataset
         raise failure.error(f"its log, if Kaggle kept one, is in {folder}")
     summary = _check_output(folder, bundle)
+    expected = forecast(summary, bundle.manifest["members"], bundle.manifest["hours"])
     record = {
         "kernel": kernel,
         "version": version,
         "bundle": bundle.manifest["id"],
-        "validation": bundle.manifest["validation"],
+        **{key: bundle.manifest[key] for key in ("contents", "validation", "published", "simulated")},
         "versions": summary.get("versions", {}),
+        "measurement": summary.get("measurement"),
+        "forecast": expected._asdict() if expected else None,
     }
-    write_json(record_path(settings), record)
+    replace_push_record(settings, record)
     return record

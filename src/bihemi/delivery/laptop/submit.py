@@ -3,17 +3,18 @@
 import logging
 import re
 import time
-from typing import Any
+from dataclasses import replace
 
 from bihemi.delivery.laptop.account import page_of
 from bihemi.delivery.laptop.bundle import current_bundle_id
 from bihemi.delivery.laptop.command import ACCEPT_RULES, Arguments, LoginError, Reply, kaggle
 from bihemi.delivery.laptop.metadata import owner_of
 from bihemi.delivery.laptop.polling import Notices, poll, time_in, with_resume_hint
-from bihemi.delivery.laptop.push import record_path
+from bihemi.delivery.laptop.results import details_command, has_ended, scores_in, with_result
+from bihemi.delivery.laptop.scores import BY_HAND, Submission, keep, read_submissions, record_path
 from bihemi.delivery.names import COMPETITION, MOST_HOURS, Purpose
 from bihemi.errors import BihemiError
-from bihemi.storage.atomic import locked, write_json
+from bihemi.storage.atomic import locked
 from bihemi.storage.settings import Settings
 from bihemi.storage.text import read_json
 
@@ -30,17 +31,27 @@ def inference_kernel(settings: Settings) -> str:
     return f"{owner_of(settings)}/{purpose.kernel}"
 
 
-def pushed_kernel(settings: Settings, version: int | None) -> dict[str, Any] | None:
-    """Return the record of the last push if there is one, or a new record for a `version` that was pushed by hand."""
-    record = read_json(record_path(settings)) if record_path(settings).exists() else None
-    if version is None or (record and record["version"] == version):
-        return record
-    return {
-        "kernel": inference_kernel(settings),
-        "version": version,
-        "bundle": "pushed by hand",
-        "validation": None,
-    }
+def pushed_kernel(settings: Settings, version: int | None) -> Submission | None:
+    """Return the last submission of a version, by default of the last good push, or None if there is no such push.
+
+    If the version has not been submitted, the result says what would be sent, and has no reference.
+    """
+    submissions = read_submissions(settings)
+    path = record_path(settings)
+    if path.exists():
+        try:
+            last_push = Submission.of_push(settings, read_json(path))
+        except (KeyError, TypeError):
+            raise BihemiError(f"{path}: it is damaged; delete it, and push again or give --version") from None
+        if version in (None, last_push.version):
+            return next((each for each in submissions if each.key == last_push.key), last_push)
+    if version is None:
+        return None
+    kernel = inference_kernel(settings)
+    earlier = [each for each in submissions if each.kernel == kernel and each.version == version]
+    if earlier:
+        return earlier[-1]
+    return Submission.of_push(settings, {"kernel": kernel, "version": version, "bundle": BY_HAND, "simulated": False})
 
 
 def submit_command(kernel: str, version: object, message: str) -> Arguments:
@@ -49,29 +60,7 @@ def submit_command(kernel: str, version: object, message: str) -> Arguments:
     return ["competitions", "submit", COMPETITION, *options]
 
 
-def _details_command(record: dict[str, Any]) -> Arguments:
-    return ["competitions", "submission", record["submission"]]
-
-
-def _scores(reply: Reply) -> dict[str, float]:
-    """Return the scores in a reply, by leaderboard. A score must start its line, as the user's message is there too."""
-    found = re.findall(r"(?im)^(?:Submission scored\. )? *(public|private) score: *(\d+(?:\.\d+)?)", reply.text)
-    return {board.lower(): float(score) for board, score in found}
-
-
-def _no_score(reply: Reply) -> BihemiError:
-    """Return the error for a submission that has ended without a score, whether as complete or as failed."""
-    found = reply.says(r"(?ms)^ *Error: +(.+?)(?=^ *Public Score:|\Z)")
-    reason = "Kaggle gives no reason"
-    if found:
-        in_one_line = " ".join(found[1].split())
-        reason = f"Kaggle's reason is: {in_one_line[:500]}"
-    return BihemiError(
-        f"the submission ended without a score, and its hidden run shows no log. {reason} (see {_SUBMISSIONS_PAGE})"
-    )
-
-
-def _not_submitted(reply: Reply, record: dict[str, Any]) -> BihemiError:
+def _not_submitted(reply: Reply, draft: Submission) -> BihemiError:
     """Return the error for a submission that Kaggle did not take, with the likely causes, since Kaggle says little."""
     limits = kaggle(["competitions", "submission-limits", COMPETITION], timeout=120, running=True)
     # Both counts are 0 for an account that has not joined the competition.
@@ -80,107 +69,105 @@ def _not_submitted(reply: Reply, record: dict[str, Any]) -> BihemiError:
     else:
         spent = "" if limits.says(r"Remaining today: [1-9]") else "that today's submissions are used up; "
         causes = (
-            f"the likely causes are that you have yet to {ACCEPT_RULES}; {spent}that version {record['version']} has "
+            f"the likely causes are that you have yet to {ACCEPT_RULES}; {spent}that version {draft.version} has "
             "not ended with a submission.csv; or that Kaggle takes no late submission from its command"
         )
     doubt = ""
     if not reply.http("4.."):  # only that is a clear refusal
         doubt = f"it may have arrived, so first see your submissions page ({_SUBMISSIONS_PAGE}); "
-    by_hand = f"To submit by hand, open version {record['version']} at {page_of(record['kernel'])} and use its button"
+    by_hand = f"To submit by hand, open version {draft.version} at {page_of(draft.kernel)} and use its button"
     return reply.error(f"{doubt}{causes}. {by_hand}")
 
 
-def _expected_end(record: dict[str, Any]) -> str:
+def _expected_end(submission: Submission) -> str:
     """Return a line that says by when the score should come."""
     now = time.time()
-    submitted_at = record.get("submitted_at", now)  # a record of an earlier release does not have it
+    submitted_at = submission.submitted_at or now  # a record of an earlier release does not have it
     hours = MOST_HOURS - (now - submitted_at) / 3600
     if hours <= 0:
         return f"waiting for the score, which is overdue: the hidden run takes up to {MOST_HOURS:g} hours"
     return f"waiting for the score; the hidden run should end by {time_in(hours)} at the latest"
 
 
-def _wait_for_scores(settings: Settings, record: dict[str, Any]) -> dict[str, float]:
-    """Poll the record's submission until it has ended, and return its scores."""
-    again = settings.command("kaggle submit")
+def _wait_for_result(settings: Settings, submission: Submission) -> Submission:
+    """Poll a submission until it has ended, and return it with its result."""
+    again = settings.command(f"kaggle submit --version {submission.version}")
     notices = Notices(_REMINDER_MINUTES)
     with with_resume_hint(f"The submission is safe on Kaggle: `{again}` goes on waiting for it, and spends nothing"):
-        for reply in poll(_details_command(record), _WAIT_MINUTES, running=True):
-            if reply.says(r"Status: +(ERROR|COMPLETE)"):
-                break
+        for reply in poll(details_command(submission), _WAIT_MINUTES, running=True):
+            if has_ended(reply):
+                return with_result(submission, reply)
             if reply.code and not reply.refused:
                 notices.cannot_get("the submission's status", reply)
-            notices.remind(_expected_end(record))
-        else:
-            raise reply.error("no score yet")
-    scores = _scores(reply)
-    if reply.says(r"Status: +ERROR") or not scores:
-        raise _no_score(reply)
-    return scores
+            notices.remind(_expected_end(submission))
+        raise reply.error("no score yet")
 
 
-def _send(settings: Settings, record: dict[str, Any], message: str) -> Reply:
-    """Submit, and wait for as long as the command does. The submission's reference goes into `record`."""
+def _send(settings: Settings, draft: Submission, message: str) -> tuple[Submission, Reply]:
+    """Submit, and wait for as long as the command does. Return the new submission and the command's reply."""
     notices = Notices(_REMINDER_MINUTES)
+    submission = replace(draft, reference=None, submitted_at=time.time(), public=None, private=None, error=None)
 
     def on_line(line: str) -> None:
+        nonlocal submission
         reference = re.match(r"Submission ref: (\d+)", line)
         if reference:  # it is saved at once, in case the wait is interrupted
-            record.update(submission=reference[1], submitted_at=time.time())
-            write_json(record_path(settings), record)
-            log.info("submitted version %s; %s", record["version"], _expected_end(record))
-        elif record["submission"]:  # the command prints a line for each of its polls
-            notices.remind(_expected_end(record))
+            submission = replace(submission, reference=reference[1])
+            keep(settings, submission, is_new=True)
+            log.info("submitted version %s; %s", submission.version, _expected_end(submission))
+        elif submission.reference:  # the command prints a line for each of its polls
+            notices.remind(_expected_end(submission))
 
-    arguments = submit_command(record["kernel"], record["version"], message)
+    arguments = submit_command(draft.kernel, draft.version, message)
     try:
-        return kaggle(arguments, on_line=on_line)
+        reply = kaggle(arguments, on_line=on_line)
     except LoginError:
-        if not record["submission"]:
+        if not submission.reference:
             raise
-        return Reply(arguments, 1, "")  # the login expired during the command's own wait
+        reply = Reply(arguments, 1, "")  # the login expired during the command's own wait
+    return submission, reply
 
 
-def _result(settings: Settings, record: dict[str, Any], reply: Reply) -> dict[str, float]:
-    """Return the scores, given the reply to the command that submitted."""
+def _result(settings: Settings, submission: Submission, reply: Reply) -> Submission:
+    """Return the submission with its result, given the reply to the command that submitted."""
     if reply.says("failed to score"):
-        raise _no_score(reply)
+        return with_result(submission, reply)
     if not reply.says("Submission scored"):
-        if not record["submission"]:
-            raise _not_submitted(reply, record)
-        return _wait_for_scores(settings, record)  # a failed poll ends the command's own wait
+        if not submission.reference:
+            raise _not_submitted(reply, submission)
+        return _wait_for_result(settings, submission)  # a failed poll ends the command's own wait
     # Only the details have the private score, or the reason why there is no score.
-    details = kaggle(_details_command(record), timeout=120, running=True) if record["submission"] else reply
-    scores = _scores(details) | _scores(reply)
-    if not scores:
-        raise _no_score(details)
-    return scores
+    details = kaggle(details_command(submission), timeout=120, running=True) if submission.reference else reply
+    return with_result(submission, details).with_scores(scores_in(reply))
 
 
-def submit(settings: Settings, version: int | None, message: str | None, again: bool) -> tuple[dict[str, float], Any]:
-    """Submit a kernel version, by default the last good push, and return its leaderboard and validation scores.
+def submit(settings: Settings, version: int | None, message: str | None, again: bool) -> Submission:
+    """Submit a kernel version, by default the last good push, and return the submission with its scores.
 
     A version that was submitted before is not submitted again, unless `again`. Its result is fetched instead.
     """
-    with locked(record_path(settings)):
-        record = pushed_kernel(settings, version)
-        push = settings.command("kaggle push")
-        if record is None:
-            raise BihemiError(f"{record_path(settings)}: no kernel has been pushed and checked; run `{push}`")
-        if version is None and current_bundle_id(settings) not in (None, record["bundle"]):
-            log.warning(
-                "the bundle here has changed since version %s was pushed; `%s` uploads the new one",
-                record["version"],
-                push,
-            )
-        if record.get("submission") and not again:
-            log.info("version %s was already submitted; fetching that result (--again submits anew)", record["version"])
-            scores = record.get("scores")
-            if not scores:
-                scores = _wait_for_scores(settings, record)
-            return scores, record["validation"]
-        record |= {"submission": None, "scores": None}
-        reply = _send(settings, record, message or f"bihemi {record['bundle']}")
-        scores = _result(settings, record, reply)
-        write_json(record_path(settings), record | {"scores": scores})
-        return scores, record["validation"]
+    chosen = pushed_kernel(settings, version)
+    push = settings.command("kaggle push")
+    if chosen is None:
+        raise BihemiError(f"{record_path(settings)}: no kernel has been pushed and checked; run `{push}`")
+    if version is None and current_bundle_id(settings) not in (None, chosen.bundle):
+        log.warning(
+            "the bundle here has changed since version %s was pushed; `%s` uploads the new one", chosen.version, push
+        )
+    # Only this version is locked, so that a newer one can be pushed and submitted during the wait.
+    with locked(settings.submission_dir / f"submit-{chosen.version}"):
+        submission = pushed_kernel(settings, chosen.version) or chosen  # another command may have sent it meanwhile
+        if again or not submission.reference:
+            submission, reply = _send(settings, submission, message or f"bihemi {submission.bundle}")
+            submission = _result(settings, submission, reply)
+        else:
+            log.info("version %s was already submitted; fetching that result (--again submits anew)", chosen.version)
+            if not submission.scores:
+                submission = _wait_for_result(settings, submission)
+        keep(settings, submission)
+    if submission.error:
+        raise BihemiError(
+            "the submission ended without a score, and its hidden run shows no log. "
+            f"{submission.error} (see {_SUBMISSIONS_PAGE})"
+        )
+    return submission
