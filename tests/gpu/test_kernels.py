@@ -53,7 +53,6 @@ def push_on_cards(world, model_dir, monkeypatch, **variables):
     for name, value in (card_variables() | variables).items():
         monkeypatch.setenv(name, value)
     result = world.run("kaggle", "push", "--recipe", "eeg1d-small", "--recipe", "canvas2d-small")
-    print(result.out, result.err)
     record = json.loads((world.settings.submission_dir / "pushed.json").read_text())
     return result, list(record["measurement"]["members"].values())
 
