@@ -31,9 +31,8 @@ def twin_source(name, folder):
     )
     (folder / "download").mkdir()
     torch.save(build_network(load_recipe(twin)).state_dict(), folder / "download/fold0.pth")
-    (folder / f"{name}.toml").write_text(
-        f'credit = "A twin."\nnotebook = "a/b"\nprivate_score = 1\nconfigurations.a = {{ recipe = "{twin}", files = "*.pth" }}'
-    )
+    configuration = f'configurations.a = {{ recipe = "{twin}", files = "*.pth" }}'
+    (folder / f"{name}.toml").write_text(f'credit = "A twin."\nnotebook = "a/b"\nprivate_score = 1\n{configuration}')
     return [folder / f"{name}.toml", "--from", folder / "download", "--no-check"]
 
 

@@ -104,11 +104,13 @@ def report(
     settings_file: options.SettingsFile = None,
 ) -> None:
     """Write an HTML page on what will be submitted, and its scores."""
+    from bihemi.delivery.laptop.bundle import standing_recipes
+    from bihemi.delivery.laptop.scores import submission_rows
     from bihemi.hms.analysis.report.page import write_report
 
     settings = load_settings(settings_file)
     output = output or settings.logs_dir / "report.html"
-    write_report(settings, output)
+    write_report(settings, output, standing_recipes(settings), submission_rows(settings))
     print(output)
     options.log_next_step(f"open that page in a browser, then {settings.command('kaggle push')}")
 

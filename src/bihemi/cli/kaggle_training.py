@@ -82,7 +82,7 @@ def train(
         _dry_run(request)
     elif trial:
         _try(request, hours)
-        options.log_next_step(train_command(settings, recipe, overrides, choice=choice))
+        options.log_next_step(train_command(settings, choice))
     else:
         _train(request, runs, choice)
 
@@ -112,16 +112,8 @@ def _study_jobs(settings: Settings, choice: Choice) -> list["Job"]:
     return sorted(jobs, key=lambda job: (job.member.seed, job.member.fold))
 
 
-def train_command(
-    settings: Settings,
-    recipes: list[str] | None,
-    overrides: list[str] | None,
-    *,
-    choice: Choice | None = None,
-    trial: bool = False,
-) -> str:
+def train_command(settings: Settings, choice: Choice, *, trial: bool = False) -> str:
     """Return the line of `bihemi kaggle train` with these options, to be named as the next step."""
-    choice = choice or Choice(recipes, overrides)
     words = ["kaggle", "train", *choice.words()]
     if choice.study:
         words.append(f"--study={choice.study}")

@@ -9,6 +9,14 @@ _WEIGHTS_TRIED = (0.0, 0.25, 0.5, 1.0, 1.5, 2.0, 3.0)
 _SWEEPS = 2
 
 
+def auc_of_counts(positive: np.ndarray, negative: np.ndarray) -> float:
+    """Return the AUC from the counts of both outcomes at each distinct score, from the lowest. NaN if one has none."""
+    if not (positive.any() and negative.any()):
+        return np.nan
+    negative_below = negative.cumsum() - negative / 2  # a tie counts half
+    return float(positive @ negative_below / (positive.sum() * negative.sum()))
+
+
 def mean_auc(shares: np.ndarray, scores: np.ndarray) -> float:
     """Return the mean AUC of the columns that have both outcomes, or NaN if none has.
 
@@ -18,11 +26,8 @@ def mean_auc(shares: np.ndarray, scores: np.ndarray) -> float:
     areas = []
     for share, score in zip(shares.T, scores.T, strict=True):
         _, rank = np.unique(score, return_inverse=True)
-        positive = np.bincount(rank, share)  # at each distinct score, from the lowest
-        negative = np.bincount(rank, 1 - share)
-        if positive.any() and negative.any():
-            negative_below = negative.cumsum() - negative / 2  # a tie counts half
-            areas.append(positive @ negative_below / (positive.sum() * negative.sum()))
+        areas.append(auc_of_counts(np.bincount(rank, share), np.bincount(rank, 1 - share)))
+    areas = [area for area in areas if not np.isnan(area)]
     return float(np.mean(areas)) if areas else np.nan
 
 

@@ -18,7 +18,7 @@ from bihemi.errors import BihemiError
 
 QUOTA_COMMAND = ["quota", "--format", "json"]
 FEWEST_RUN_HOURS = 0.25  # in less, a training run would do little but prepare
-_FEWEST_PUSH_HOURS = 0.05  # in less, a kernel would hardly have started
+_FEWEST_PUSH_HOURS = 0.15  # for a kernel to start, predict and measure its members
 # `status` has been out of order for long spells, and can say "running" for ever. So after this many polls without an
 # end, it is worth downloading the output.
 POLLS_BETWEEN_DOWNLOADS = 20

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 from bihemi.delivery.names import HIDDEN_ROWS, N_GPUS
 from bihemi.errors import counted, listing
 
-_FAR_FROM_CPU = 0.02  # in a probability, as in a trial
 _TIGHT_SHARE = 0.8  # of the budget; a forecast from a few batches can be wrong by the rest
 
 
@@ -62,7 +61,7 @@ def _member_concerns(figures: dict[str, Any]) -> list[str]:
     found = []
     if figures["batch"] < figures["planned_batch"]:
         found.append(f"it ran out of memory on {figures['planned_batch']} windows, and went on with {figures['batch']}")
-    if (figures["cpu_distance"] or 0) > _FAR_FROM_CPU:
+    if (figures["cpu_distance"] or 0) > FAR_FROM_CPU:
         found.append(f"its probabilities differ from the CPU's by up to {figures['cpu_distance']:.2f}")
     if figures["kl"] >= figures["prior_kl"]:
         found.append(f"on {counted(figures['rows'], 'training row')} it is no better than the prior")

@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 _CLEARLY_QUICKER = 0.95  # of the default form's time
 # Rounding to half precision should move a probability far less than this.
-_FAR_FROM_CPU = 0.02
+FAR_FROM_CPU = 0.02
 _MUCH_WAITING = 0.25  # as a share of the time
 # Keys that a model or another table got after trials could be stored. At these defaults they leave a trial's key alone.
 _ADDED_KEYS: dict[str, dict[str, Any]] = {
@@ -84,7 +84,7 @@ class Trial:
     def concerns(self) -> list[str]:
         """Return a line on each finding that deserves a warning, though the recipe can be trained."""
         found = []
-        if self.cpu_distance > _FAR_FROM_CPU:
+        if self.cpu_distance > FAR_FROM_CPU:
             found.append(
                 f"its probabilities differ from the CPU's by up to {self.cpu_distance:.2f}; "
                 "--set test_precision=fp32 is safer, and keeps any weights that are trained"
