@@ -4,6 +4,7 @@ An archive is never unpacked. Each wanted file is copied to one name of our own,
 """
 
 import lzma
+import re
 import tarfile
 import zipfile
 import zlib
@@ -21,6 +22,12 @@ from bihemi.storage.text import first_bytes
 
 UNKNOWN_LICENCE = "not known; see the team's page"
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".zst", ".7z", ".rar")
+# What people and their tools leave beside checkpoints: notes, code, pictures, and the archive that they came in.
+_NO_CHECKPOINT = re.compile(
+    r"(readme|licen[cs]e|notice|notes?)|.*\.(txt|md|rst|rtf|docx?|pdf|html?|url|json|ya?ml|toml|ini|db|csv|xlsx?|log"
+    r"|py|ipynb|sh|png|jpe?g|md5|sha256|complete|kaggle-partial|zip|tgz|tar\.gz)~?",
+    re.IGNORECASE,
+)
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 _DEFLATE64 = 9  # the method that Windows uses for large files
 _ZIP_PASSWORD_FLAG = 1
@@ -29,6 +36,18 @@ _BYTES_AT_ONCE = 2**20
 
 class DamagedArchiveError(BihemiError):
     """An archive is damaged or cut short, so another download may mend it."""
+
+
+def _matches(path: PurePosixPath, pattern: str) -> bool:
+    """Return whether the path ends as the pattern says, or as any of several that are joined by " or ".
+
+    A pattern that ends in a slash names a folder, and stands for each file in it that may be a checkpoint.
+    """
+    if " or " in pattern:
+        return any(_matches(path, each) for each in pattern.split(" or "))
+    if pattern.endswith("/"):
+        return path.parent.match(pattern) and not _NO_CHECKPOINT.fullmatch(path.name)
+    return path.match(pattern)
 
 
 @dataclass(frozen=True)
@@ -52,7 +71,7 @@ class CheckpointLocation:
             path = PurePosixPath(self.folder, name.replace("\\", "/"))
             # macOS leaves a hidden twin beside a file, and Windows a note of where it was downloaded from.
             is_added_by_system = path.name.startswith(".") or path.name.endswith("Zone.Identifier")
-            if path.match(pattern) and not is_added_by_system:
+            if _matches(path, pattern) and not is_added_by_system:
                 matches.append(name)
         return matches
 
