@@ -22,6 +22,7 @@ from tests.golden.seeded import clips, context, encoded, generator, seed_weights
 
 # The windows in a training batch. A head that normalises over the batch alone needs several.
 PUBLISHED = {"eeg1d": 3, "spec2d": 3, "ablation2d": 1, "vipeegnet": 1, "mixnet": 1, "squeezeformer": 2}
+PUBLISHED["rawimage-b5"] = 1
 OUR_OWN = dict.fromkeys(["canvas2d-small", "rawimage-small", "filterbank-small", "scalogram-small", "seqclr-small"], 4)
 AUGMENTATIONS = {
     "eeg1d": "swap permute mask hide_context shift_seconds recut_seconds cutmix mixup",

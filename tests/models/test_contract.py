@@ -29,6 +29,7 @@ SMALLER = {
     "spec2d": ["model.n_fft=64", "model.hop=64"],
     "ablation2d": ["model.n_fft=64", "model.hop=64", "model.stretch=1", "model.checkpointed_blocks=0"],
     "vipeegnet": ["model.seconds=2", "model.gain=8", "model.drop_path=0", "model.dropout=0"],
+    "rawimage-b5": ["model.seconds=2", "model.dropout=0", "model.checkpointed_blocks=0"],
     "mixnet": ["model.mels=4", "model.hop=400", "model.zoom_hop=100", "model.drop_path=0", "model.dropout=0"],
     "mixnet-1": ["model.trunk=test_resnet", "model.mels=4", "model.hop=400", "model.drop_path=0", "model.dropout=0"],
     "mixnet-light": ["model.mels=4", "model.hop=400", "model.drop_path=0", "model.dropout=0"],
@@ -55,10 +56,6 @@ def noise(network, recipe, n):
     )
 
 
-def swapped(windows):
-    return type(windows)(*(tensor.flip(1) if tensor.ndim > 1 else tensor for tensor in windows))
-
-
 @pytest.mark.parametrize(("name", "overrides"), CASES, ids=str)
 def test_contract(tmp_path, name, overrides):
     torch.manual_seed(0)
@@ -82,8 +79,9 @@ def test_contract(tmp_path, name, overrides):
         logits = network.eval()(windows)
         assert logits.shape in ((4, 1, 6), (4, 2, 6))
         assert logits.std(dim=0).mean() > 0.02
+        assert torch.equal(network(list(windows)), logits)  # as skorch and others hand it over
         symmetric = recipe.model.get("mapping", "none") != "none" and recipe.model.get("shared_trunk", True)
-        assert torch.allclose(network(swapped(windows)), logits, atol=1e-4) == symmetric
+        assert torch.allclose(network(windows.mirrored()), logits, atol=1e-4) == symmetric
 
         dead = windows._replace(signal=0 * windows.signal)
         if isinstance(windows, Windows):

@@ -62,15 +62,23 @@ class Preprocessing:
 
 @dataclass(frozen=True)
 class Bandpass:
-    """A recipe's [bandpass] table: the Butterworth filter of the bipolar stream's windows."""
+    """A recipe's [bandpass] table: the filter of the bipolar stream's windows."""
 
     hz: tuple[float, float] = (0.5, 20.0)
     order: int = 2
     zero_phase: bool = False  # false: each window from rest; true: the clipped recording, forwards and backwards
+    # fir: MNE's default filter, as the second place uses it. Each window is filtered alone and without delay, after its
+    # gaps are filled with its mean and it is clipped. It is not clipped again.
+    kind: Literal["butterworth", "fir"] = "butterworth"
 
     def __post_init__(self) -> None:
         require(0 < self.hz[0] < self.hz[1] < SFREQ / 2, "bandpass.hz must be two rising frequencies under 100")
         require(1 <= self.order <= 8, "bandpass.order must lie between 1 and 8")
+        if self.kind == "fir":
+            is_untouched = self.order == Bandpass.order and not self.zero_phase
+            require(is_untouched, "bandpass.kind fir has no order or zero_phase; leave them at 2 and false")
+            # Nearer to either end, the filter would grow longer than a window.
+            require(self.hz[0] >= 0.1 and self.hz[1] <= 99.9, "bandpass.hz must lie from 0.1 to 99.9 for kind fir")
 
 
 def _by_frame(x: np.ndarray) -> list[np.ndarray]:

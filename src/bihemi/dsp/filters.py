@@ -6,6 +6,8 @@ from functools import cache, lru_cache
 import numpy as np
 from scipy import signal
 
+_HAMMING_LENGTH = 3.3  # a Hamming-windowed filter lasts this many seconds for a transition of 1 Hz
+
 
 @lru_cache(maxsize=256)  # an augmentation asks for ever new bands
 def butterworth(low_hz: float | None, high_hz: float | None, sfreq: float, order: int) -> np.ndarray:
@@ -25,6 +27,39 @@ def butterworth(low_hz: float | None, high_hz: float | None, sfreq: float, order
 def notch(hz: float, sfreq: float, q: float = 30.0) -> np.ndarray:
     """Design a filter that removes a band `hz / q` wide around `hz`, as second-order sections."""
     return signal.tf2sos(*signal.iirnotch(hz, q, fs=sfreq))
+
+
+def _fir_lowpass(cutoff_hz: float, transition_hz: float, sfreq: float) -> np.ndarray:
+    """Return the odd number of taps of a low-pass whose gain falls over `transition_hz` around `cutoff_hz`."""
+    n_taps = round(_HAMMING_LENGTH * sfreq / transition_hz)
+    if n_taps % 2 == 0:
+        n_taps += 1
+    return signal.firwin(n_taps, cutoff_hz, fs=sfreq)
+
+
+@cache
+def fir_bandpass(low_hz: float, high_hz: float, sfreq: float) -> np.ndarray:
+    """Design the symmetric FIR band-pass that MNE gives by default, as the difference of two low-passes.
+
+    Each transition lies outside the band. It is a quarter of its edge's frequency wide but at least 2 Hz, as far as
+    there is room. The taps, (n_taps,), are shared between callers, who must not change them.
+    """
+    low_transition = min(max(low_hz / 4, 2), low_hz)
+    high_transition = min(max(high_hz / 4, 2), sfreq / 2 - high_hz)
+    passed = _fir_lowpass(high_hz + high_transition / 2, high_transition, sfreq)
+    removed = _fir_lowpass(low_hz - low_transition / 2, low_transition, sfreq)
+    n_taps = max(len(passed), len(removed))
+    return np.pad(passed, (n_taps - len(passed)) // 2) - np.pad(removed, (n_taps - len(removed)) // 2)
+
+
+def convolve_centred(taps: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Filter (n_chans, n_times) once with an odd number of symmetric taps, in float64 and without delay.
+
+    The signal is extended at both ends by turning it about its first and its last sample.
+    """
+    half = len(taps) // 2
+    extended = np.pad(x.astype(np.float64), ((0, 0), (half, half)), "reflect", reflect_type="odd")
+    return signal.fftconvolve(extended, taps[None], "valid", axes=-1)
 
 
 def causal(sections: np.ndarray, x: np.ndarray) -> np.ndarray:

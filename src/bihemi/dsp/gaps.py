@@ -32,6 +32,16 @@ def fill_gaps(x: np.ndarray, longest: int) -> tuple[np.ndarray, np.ndarray]:
     return x, present
 
 
+def fill_with_mean(x: np.ndarray) -> np.ndarray:
+    """Replace each NaN of (n_chans, n_times) by the mean of its channel's other samples, or by 0 if it has none."""
+    missing = np.isnan(x)
+    if not missing.any():
+        return x
+    n_known = (~missing).sum(axis=1, keepdims=True)
+    means = np.nansum(x, axis=1, dtype=np.float64, keepdims=True) / np.maximum(n_known, 1)
+    return np.where(missing, means.astype(x.dtype), x)
+
+
 def _dead(x: np.ndarray, shortest: int) -> np.ndarray:
     """The samples of (n_chans, n_times) in runs of `shortest` or more over which no channel changes."""
     with np.errstate(invalid="ignore"):

@@ -52,6 +52,7 @@ _INCIDENTAL_TO_MODEL = ("tuned_blocks", "memory_layout", "gradient_checkpointing
 # Keys that do name the folder, but change nothing in the weights: they act in prediction, or only on a plateau.
 _WITHOUT_EFFECT_ON_WEIGHTS = (
     "test_shifts_seconds",
+    "test_mirrored",
     "test_precision",
     "average",
     "authors_score",
@@ -177,6 +178,7 @@ class Recipe(Schedule):
     test_precision: Literal["auto", "fp32"] = "auto"
     authors_score: Literal["none", "first-group", "middle-row", "three-rows-max"] = "none"
     expected: Expectations = field(default_factory=Expectations)
+    test_mirrored: bool = False  # also predict with the hemispheres exchanged, and average the two probabilities
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -212,6 +214,12 @@ class Recipe(Schedule):
     def first_high_vote_epoch(self) -> int:
         """Return the epoch, counted from 0, from which only high-vote rows count. It is `epochs` if there is none."""
         return self._epoch_at(self.vote_schedule)
+
+    @property
+    def n_test_passes(self) -> int:
+        """Return how often the network runs to predict one window."""
+        n_shifts = len(self.test_shifts_seconds)
+        return 2 * n_shifts if self.test_mirrored else n_shifts
 
     def stage_values(self, stage: dict[str, Any]) -> dict[str, Any]:
         """Return all of the recipe's keys as they stand during one of its `stages`."""

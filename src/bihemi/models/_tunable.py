@@ -49,6 +49,7 @@ class TunableNetwork(WindowNetwork):
         self.tuned = self._choices.get("tuned_blocks") is not False
         self._blocks: list[nn.Module] = []
         self._extent = Extent()
+        self._is_forced_contiguous = False
 
     def set_blocks(self, blocks: list[nn.Module], checkpointing: Switch) -> None:
         """Name the parts that can be checkpointed, in the order in which they run."""
@@ -71,12 +72,20 @@ class TunableNetwork(WindowNetwork):
         self._checkpoint(2 * self._extent.mixed + 1, 2 * self._extent.full + 1)
         return True
 
+    def force_contiguous(self, forced: bool) -> None:
+        # A convolution runs channels-last if its input or its weights are. So the weights need not be changed back.
+        if forced and not self._is_forced_contiguous:
+            self.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
+        self._is_forced_contiguous = forced
+
     def usual_layout(self, device: torch.device) -> MemoryLayout:
         """Return what a `memory_layout` of "auto" means on this device."""
         return "channels-last"
 
     def memory_format(self, device: torch.device) -> torch.memory_format:
         """Return the layout that maps have on this device."""
+        if self._is_forced_contiguous:
+            return torch.contiguous_format
         chosen = self._choices.get("memory_layout", "auto")
         layout = self.usual_layout(device) if chosen == "auto" else chosen
         return torch.contiguous_format if layout == "contiguous" else torch.channels_last

@@ -32,9 +32,13 @@ class Windows(NamedTuple):
     quality: Tensor  # (batch, 2, 10 derivations, frames), 0 to 1
     context: Tensor  # (batch, 2, 2 chains, 100 bins, 300 rows), standardised, NaN where unknown; or empty
 
-    def to(self, device: torch.device) -> "Windows":
-        """Start copying the batch to `device`, without waiting for it."""
-        return Windows(*(tensor.to(device, non_blocking=True) for tensor in self))
+    def to(self, device: torch.device | str, non_blocking: bool = True) -> "Windows":
+        """Copy the batch to `device`. The copy is waited for only if `non_blocking` is false."""
+        return Windows(*(tensor.to(device, non_blocking=non_blocking) for tensor in self))
+
+    def mirrored(self) -> "Windows":
+        """Return a copy of the batch with the hemispheres exchanged."""
+        return Windows(*(tensor.flip(1) for tensor in self))
 
 
 class BipolarWindows(NamedTuple):
@@ -44,9 +48,13 @@ class BipolarWindows(NamedTuple):
     kept: Tensor  # (batch, 2, 8, 1): 0 where augmentation takes a derivation away, which the network carries out
     centre: Tensor  # (batch,): the sample of the whole window at which the label is centred
 
-    def to(self, device: torch.device) -> "BipolarWindows":
-        """Start copying the batch to `device`, without waiting for it."""
-        return BipolarWindows(*(tensor.to(device, non_blocking=True) for tensor in self))
+    def to(self, device: torch.device | str, non_blocking: bool = True) -> "BipolarWindows":
+        """Copy the batch to `device`. The copy is waited for only if `non_blocking` is false."""
+        return BipolarWindows(*(tensor.to(device, non_blocking=non_blocking) for tensor in self))
+
+    def mirrored(self) -> "BipolarWindows":
+        """Return a copy of the batch with the hemispheres exchanged."""
+        return BipolarWindows(self.signal.flip(1), self.kept.flip(1), self.centre.clone())
 
 
 def full_precision(tensor: Tensor) -> AbstractContextManager[object]:
@@ -70,6 +78,38 @@ def _size(output: object) -> int:
     return output.numel() if isinstance(output, Tensor) else 0
 
 
+def _largest_output(module: nn.Module, example: object) -> int:
+    """Return the most values that any layer puts out, when a copy of `module` predicts `example` on the CPU."""
+    probe = copy.deepcopy(module).cpu().eval()
+    sizes = []
+    for layer in probe.modules():
+        layer.register_forward_hook(lambda _, __, output: sizes.append(_size(output)))
+    with torch.no_grad():
+        probe(example)
+    return max(sizes)
+
+
+def largest_trunk_output(trunk: nn.Module, planes: int, n_pixels: int) -> int:
+    """Return the most values that a layer of a convolutional trunk puts out for an image of `n_pixels`.
+
+    That grows in step with the image, so it is measured on a small one.
+    """
+    small = torch.zeros(1, planes, 128, 128)
+    return _largest_output(trunk, small) * n_pixels // small[0, 0].numel()
+
+
+def _with_named_batch(network: "WindowNetwork", arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Give a batch its fields' names back, if another library has turned it into a plain list or tuple."""
+    if not arguments or type(arguments[0]) not in (list, tuple):
+        return arguments
+    tensors, *others = arguments
+    batch_type = BipolarWindows if network.stream == "bipolar" else Windows
+    if len(tensors) != len(batch_type._fields) or not all(isinstance(each, Tensor) for each in tensors):
+        found = ", ".join(type(each).__name__ for each in tensors)
+        raise TypeError(f"a batch must be the tensors {', '.join(batch_type._fields)}, and this one is [{found}]")
+    return batch_type(*tensors), *others
+
+
 class WindowNetwork(nn.Module):
     """The base of every competition model: it turns a batch of windows into logits.
 
@@ -84,6 +124,10 @@ class WindowNetwork(nn.Module):
     # From its authors' tensor names to ours: substitutions, each made on the result of the last. "" drops a tensor.
     # A spectrogram's stored window and filter bank go under the name of our `MelDecibels`, to be compared with it.
     renames: tuple[tuple[str, str], ...] = ()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.register_forward_pre_hook(_with_named_batch)
 
     def features(self, windows: Windows) -> Tensor:
         """Encode each hemisphere, as (batch, 2 hemispheres, features, rows, columns)."""
@@ -112,18 +156,16 @@ class WindowNetwork(nn.Module):
         Measuring it costs as much as predicting a window. A model can save that time by assigning an estimate, which
         need only be right within a factor of about two.
         """
-        probe, sizes = copy.deepcopy(self).cpu().eval(), []
-        for module in probe.modules():
-            module.register_forward_hook(lambda _, __, output: sizes.append(_size(output)))
-        with torch.no_grad():
-            probe(self.blank_windows(1))
-        return max(sizes)
+        return _largest_output(self, self.blank_windows(1))
 
     def fold_batch_norm(self) -> None:
         """Speed up prediction by merging batch norms into the convolutions before them, where that is known to be safe.
 
         The network cannot be trained or stored afterwards.
         """
+
+    def force_contiguous(self, forced: bool) -> None:
+        """Compute in the contiguous layout whatever the recipe says, or with False in the recipe's layout again."""
 
     def after_update(self) -> None:
         """Bring weights back within their bounds. It is called without gradients after each optimiser step."""

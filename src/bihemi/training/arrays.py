@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import nn
 
+from bihemi.training.devices import gpu_settings
+
 Arrays = dict[str, np.ndarray]
 _BATCH_ROWS = 256
 
@@ -35,7 +37,7 @@ def network_outputs(network: nn.Module, inputs: Callable[[np.ndarray], np.ndarra
     """Return a network's outputs for `n_rows` rows, (n_rows, ...). `inputs` gives the batch for some row numbers."""
     device = next(network.parameters()).device
     outputs = []
-    with torch.no_grad():
+    with torch.no_grad(), gpu_settings(benchmark=False):
         for rows in np.split(np.arange(n_rows), range(_BATCH_ROWS, n_rows, _BATCH_ROWS)):
             batch = torch.from_numpy(inputs(rows)).to(device)
             outputs.append(network(batch).cpu().numpy())

@@ -3,8 +3,9 @@
 import logging
 import re
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -117,6 +118,33 @@ def default_torch_state() -> Iterator[None]:
             if operator.fp32_precision in ("bf16", "tf32"):
                 stack.callback(setattr, operator, "fp32_precision", operator.fp32_precision)
                 operator.fp32_precision = "ieee"
+        yield
+
+
+@contextmanager
+def gpu_settings(*, benchmark: bool) -> Iterator[None]:
+    """Keep float32 from being rounded to TF32, and restore the caller's settings afterwards.
+
+    With `benchmark`, cuDNN times its algorithms for each new shape and takes the quickest. All these settings hold for
+    the whole process, so enter this before starting threads, and not within them.
+    """
+    cudnn = torch.backends.cudnn
+    operators: list[Any] = [cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+    with ExitStack() as stack:
+        stack.callback(setattr, cudnn, "benchmark", cudnn.benchmark)
+        cudnn.benchmark = benchmark
+        for operator in operators:
+            stack.callback(setattr, operator, "fp32_precision", operator.fp32_precision)
+        # Torch has two older switches for the same, which its compiler reads. Reading one raises an error while it
+        # disagrees with `fp32_precision`. So they are set too, unless the caller has already made them disagree.
+        with suppress(RuntimeError):
+            stack.callback(setattr, cudnn, "allow_tf32", cudnn.allow_tf32)
+            cudnn.allow_tf32 = False
+        with suppress(RuntimeError):
+            stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+            torch.set_float32_matmul_precision("highest")
+        for operator in operators:
+            operator.fp32_precision = "ieee"
         yield
 
 

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from bihemi.errors import BihemiError, one_line
 from bihemi.progress import with_progress
 from bihemi.training.config import Schedule
-from bihemi.training.devices import CPU, is_out_of_memory, precisions
+from bihemi.training.devices import CPU, gpu_settings, is_out_of_memory, precisions
 from bihemi.training.loader import Batch, load_ahead
 from bihemi.training.run import Run, Tally
 from bihemi.training.step import NotFinite, check_weights, train_step, update
@@ -228,7 +228,7 @@ def fit(
                 run.restore(*before)
                 run.use_precision(safer)
                 continue
-            with torch.no_grad():
+            with torch.no_grad(), gpu_settings(benchmark=True):
                 record |= task.validate(model.eval(), device)
             if run.precision != allowed[0]:
                 record["precision"] = run.precision

@@ -50,9 +50,7 @@ class Run:
     """A run moves `model` to `device`, and holds all that changes while it trains there."""
 
     def __init__(self, model: nn.Module, schedule: Schedule, device: torch.device) -> None:
-        if device.type == "cuda":
-            torch.backends.cudnn.benchmark = True
-        else:
+        if device.type != "cuda":
             keep_freed_memory()
         self.model = model.to(device)
         self.device = device

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from bihemi.errors import one_line
 from bihemi.training.config import Schedule
-from bihemi.training.devices import autocast, is_out_of_memory
+from bihemi.training.devices import autocast, gpu_settings, is_out_of_memory
 from bihemi.training.loader import Batch
 from bihemi.training.run import Run
 
@@ -126,6 +126,7 @@ def update(run: Run, stage: Schedule) -> None:
             after_update()
 
 
+@gpu_settings(benchmark=True)
 def train_step(run: Run, loss_of: LossFunction, batch: Batch, stage: Schedule) -> float:
     """Learn from one batch, update the weights if `stage.accumulate` batches are gathered, and return the loss.
 

@@ -19,6 +19,7 @@ from bihemi.hms.learning.trial.trying import other_forms, stored_trial, try_form
 from bihemi.hms.learning.workload import competition_sized_labels, workload
 from bihemi.hms.recipe import load_recipe
 from bihemi.models.hemispheric import eeg1d
+from bihemi.models.network import BipolarWindows
 from bihemi.training.devices import CPU
 from bihemi.training.parallel import run_in_own_process
 from bihemi.training.run import Run
@@ -82,6 +83,18 @@ def test_the_hours_count_every_epoch_its_validation_and_the_out_of_fold_pass():
     assert Pace(10, 100, 1).seconds(Workload((100, 50), 200, 1000)) == [13, 8, 10]
     assert trial_key(load_recipe("eeg1d")) == trial_key(load_recipe("eeg1d", ["epochs=3", "learning_rate=0.1"]))
     assert trial_key(load_recipe("eeg1d")) != trial_key(load_recipe("eeg1d", ["batch_size=8"]))
+
+
+def test_a_mirrored_pass_counts_in_the_workload_and_not_again_in_the_trials_pace(tried, monkeypatch):
+    recipe = load_recipe("rawimage-b5", ["test_shifts_seconds=[0,1,2]"], check_model=False)
+    work = workload(recipe, competition_sized_labels())
+    assert (work.validation, work.out_of_fold) == (6 * 256, 6 * 21_360)
+    assert trial_key(recipe) == trial_key(replace(recipe, test_mirrored=False))
+    assert trial_key(recipe) != trial_key(replace(recipe, bandpass=replace(recipe.bandpass, kind="butterworth")))
+
+    monkeypatch.delattr(BipolarWindows, "mirrored")
+    trial = tried(name="rawimage-b5-small")
+    assert trial.cpu_distance < 1e-4 and trial.moved_share == 1
 
 
 def test_a_gradient_that_overflowed_and_waits_for_its_update_passes_the_checkpoints_check(tmp_path):

@@ -15,7 +15,7 @@ from bihemi.delivery.kernel import inference
 from bihemi.delivery.names import SUMMARY_FILE
 from bihemi.hms.data.cache import encode_file
 from bihemi.hms.data.labels import votes
-from bihemi.hms.inputs import cut_windows, kind_of
+from bihemi.hms.inputs import AugmentTable, cut_windows, kind_of
 from bihemi.hms.inputs.clips import Clip, View
 from bihemi.hms.members import predictor
 from bihemi.hms.members.member import Member, member_name, member_path
@@ -33,10 +33,11 @@ EEG_IDS = [30, 10, 40, 20]  # in test.csv's order
 PRIOR = (0.3, 0.1, 0.1, 0.1, 0.1, 0.3)
 
 
-def one_by_one(network, recipe, windows):
-    """The logits of each window alone, averaged over the shifts and the heads."""
+def one_by_one(network, recipe, windows, swap=0):
+    """The logits of each window alone, averaged over the shifts and the heads. `swap` is the augmentation's."""
     view, kind = View(recipe.preprocessing, network.span, False, recipe.bandpass), kind_of(recipe.preprocessing.stream)
-    shifts = [kind.variation(shift_frames=round(40 * seconds)) for seconds in recipe.test_shifts_seconds]
+    variation = kind.draw_variation(AugmentTable(swap=swap, permute=0, mask=0), np.random.default_rng(0))
+    shifts = [replace(variation, shift_frames=round(40 * seconds)) for seconds in recipe.test_shifts_seconds]
     with torch.no_grad():
         each = [[network.eval()(cut_windows([clip], view, [shift]))[0] for shift in shifts] for clip in windows]
     return np.mean(np.array(each), axis=(1, 2))
@@ -54,6 +55,25 @@ def test_a_prediction_is_the_mean_over_all_shifts_and_heads_in_evaluation_mode(n
     assert np.array(found) == pytest.approx(np.array([one_by_one(network, recipe, windows)] * 2), abs=1e-5)
 
 
+@pytest.mark.parametrize("name", ["eeg1d", "rawimage-b5"])
+def test_a_mirrored_pass_is_averaged_as_probabilities_and_reaches_no_other_member(name):
+    plain = load_recipe(name, ["test_shifts_seconds=[0, 2]", "test_mirrored=false"], check_model=False)
+    mirrored = replace(plain, test_mirrored=True)
+    torch.manual_seed(0)
+    network = TinyNetwork()
+    network.encoder.weight.data *= 20  # so that the two passes disagree
+    windows = clips(plain, 3)
+    as_recorded = one_by_one(network, plain, windows)
+    exchanged = one_by_one(network, plain, windows, swap=1)
+    expected = (softmax(as_recorded, axis=1) + softmax(exchanged, axis=1)) / 2
+    assert np.abs(expected - softmax((as_recorded + exchanged) / 2, axis=1)).max() > 1e-3
+
+    cuts = SharedCuts([mirrored, plain] * 2)
+    for _ in ("cut", "already cut"):
+        assert np.exp(predictor.Predictor(network, mirrored, [CPU], cuts)(windows)) == pytest.approx(expected, abs=1e-5)
+        assert predictor.Predictor(network, plain, [CPU], cuts)(windows) == pytest.approx(as_recorded, abs=1e-4)
+
+
 @pytest.mark.parametrize(
     ("name", "difference"),
     [
@@ -61,6 +81,7 @@ def test_a_prediction_is_the_mean_over_all_shifts_and_heads_in_evaluation_mode(n
         ("vipeegnet", "bandpass.hz=[2, 9]"),
         ("vipeegnet", "test_shifts_seconds=[1]"),
         ("vipeegnet", "span"),
+        ("rawimage-b5", "bandpass.kind=butterworth"),
         ("spec2d", "preprocessing.highpass_hz=2"),
         ("eeg1d", "context"),
     ],

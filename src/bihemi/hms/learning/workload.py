@@ -60,10 +60,9 @@ def workload(recipe: Recipe, labels: pl.DataFrame) -> Workload:
             n_groups = len(epoch_groups(recipe, labels, all_rows, epoch).first_rows)
         trained_on.append(n_groups * (n_folds - 1) // n_folds)
 
-    n_shifts = len(recipe.test_shifts_seconds)
     held_out_eegs = labels["eeg_id"].n_unique() // n_folds
     return Workload(
         epochs=tuple(trained_on),
-        validation=n_shifts * min(CURVE_EEGS, held_out_eegs),
-        out_of_fold=n_shifts * len(labels) // n_folds,
+        validation=recipe.n_test_passes * min(CURVE_EEGS, held_out_eegs),
+        out_of_fold=recipe.n_test_passes * len(labels) // n_folds,
     )

@@ -22,7 +22,13 @@ from bihemi.hms.members.network import view_of
 from bihemi.hms.recipe import Recipe
 from bihemi.models.network import WindowNetwork
 from bihemi.training.allocator import keep_freed_memory
-from bihemi.training.devices import autocast, available_memory_bytes, default_torch_state, is_out_of_memory
+from bihemi.training.devices import (
+    autocast,
+    available_memory_bytes,
+    default_torch_state,
+    gpu_settings,
+    is_out_of_memory,
+)
 
 log = logging.getLogger(__name__)
 
@@ -93,6 +99,8 @@ def _batch_size(network: WindowNetwork, device: torch.device) -> int:
 class Predictor:
     """Gives a network's logits for windows, averaged over its heads and the recipe's test-time shifts.
 
+    If the recipe has a mirrored pass, they are the logarithms of the mean of both passes' probabilities.
+
     Each device has a slot, with its own copy of the network and its own batch size. The network given is left as it is.
     """
 
@@ -108,6 +116,7 @@ class Predictor:
         self.precision = "fp32" if "fp32" in (recipe.precision, recipe.test_precision) else "auto"
         variation = kind_of(recipe.preprocessing.stream).variation
         self.shifts = [variation(shift_frames=round(seconds * FRAME_RATE)) for seconds in recipe.test_shifts_seconds]
+        self.is_mirrored = recipe.test_mirrored
         self.networks = [copy.deepcopy(network).eval() for _ in devices]
         for replica in self.networks:
             replica.fold_batch_norm()
@@ -115,10 +124,20 @@ class Predictor:
 
     def _forward(self, slot: int, clips: Sequence[Clip], precision: str) -> np.ndarray:
         device = self.devices[slot]
+        network = self.networks[slot]
+        # Channels-last sends depthwise convolutions to cuDNN, where only half precision is expected to gain.
+        network.force_contiguous(device.type == "cuda" and precision == "fp32")
+        by_shift = []
         with torch.no_grad(), autocast(device, precision):
-            batches = (self.cuts.cut(clips, self.view, shift).to(device) for shift in self.shifts)
-            logits = torch.stack([self.networks[slot](batch) for batch in batches])  # (shifts, clips, heads, 6)
-            return logits.mean((0, 2)).cpu().numpy()
+            for shift in self.shifts:
+                batch = self.cuts.cut(clips, self.view, shift).to(device)
+                passes = [batch, batch.mirrored()] if self.is_mirrored else [batch]
+                by_shift.append(torch.stack([network(each) for each in passes]))
+            logits = torch.stack(by_shift).mean((0, 3))  # from (shifts, passes, clips, heads, 6)
+        if not self.is_mirrored:
+            return logits[0].cpu().numpy()
+        log_of_sum = logits.float().log_softmax(dim=-1).logsumexp(dim=0)
+        return log_of_sum.cpu().numpy() - math.log(len(logits))
 
     def _batch(self, slot: int, clips: Sequence[Clip]) -> np.ndarray:
         """Predict these clips. What overflows is repeated in float32, and what does not fit in smaller batches."""
@@ -144,6 +163,7 @@ class Predictor:
         return self._batch(slot, clips)
 
     @default_torch_state()
+    @gpu_settings(benchmark=False)  # a member predicts too few batches to repay a search for algorithms
     def __call__(
         self, clips: Sequence[Clip], deadline: float = math.inf, on_rows: Callable[[int], object] | None = None
     ) -> np.ndarray:

@@ -18,6 +18,7 @@ depends on the other windows in it. We use each window's own maximum. The shapes
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -28,7 +29,7 @@ from bihemi.dsp.conditioning import SFREQ, WINDOW_FRAMES, WINDOW_SECONDS
 from bihemi.errors import require
 from bihemi.models.head import N_CLASSES, GeneralisedMean
 from bihemi.models.mel import MelDecibels, floored, mel_filters
-from bihemi.models.network import TYPICAL_MILLIVOLTS, BipolarWindows, full_precision
+from bihemi.models.network import TYPICAL_MILLIVOLTS, BipolarWindows, full_precision, largest_trunk_output
 from bihemi.models.trunk import TrunkConfig, TrunkNetwork
 
 _SAMPLES = WINDOW_SECONDS * SFREQ
@@ -92,6 +93,11 @@ def _ring_mean(tiles: Tensor) -> Tensor:
     return along_ring(ring.roll(1, 1) + ring.roll(-1, 1)) / 2
 
 
+def _n_replaced(n_whole: int) -> int:
+    """Return how many of the whole window's columns give way to the zoom: the labelled fifth, as an even number."""
+    return 2 * (n_whole // 10)
+
+
 def _splice(whole: Tensor, zoom: Tensor, centre: Tensor) -> Tensor:
     """Replace the fifth of `whole` around each window's `centre` sample by all of `zoom`.
 
@@ -100,7 +106,7 @@ def _splice(whole: Tensor, zoom: Tensor, centre: Tensor) -> Tensor:
     and each column of the result is picked from there.
     """
     n_whole, n_zoom = whole.shape[-1], zoom.shape[-1]
-    n_replaced = 2 * (n_whole // 10)  # the labelled 10 s of the 50, as an even number
+    n_replaced = _n_replaced(n_whole)
     centre_column = n_whole * centre.view(-1, 1, 1, 1, 1) // _SAMPLES
     start = (centre_column - n_replaced // 2).clamp(0, n_whole - n_replaced - 1)
 
@@ -129,13 +135,19 @@ class Network(TrunkNetwork):
         # By count, mixnet-light's batch fits in 15 GB without checkpointing, and the larger configurations' with six.
         is_light = config.trunk.partition(".")[0] == "mixnet_l" and not config.zoom_seconds
         self.usual_checkpointed_blocks = 0 if is_light else 6
-        planes = 3 if config.differences else 1
-        self.build_trunk(config.trunk, planes, config.gradient_checkpointing, drop_path_rate=config.drop_path)
+        self.n_planes = 3 if config.differences else 1
+        self.build_trunk(config.trunk, self.n_planes, config.gradient_checkpointing, drop_path_rate=config.drop_path)
         self.dropout, self.pool = nn.Dropout(config.dropout), GeneralisedMean(floor=1e-6)
         self.head = nn.Linear(self.trunk.num_features, N_CLASSES)
-        # Sixteen tiles. MixNet's first expansion holds some 32 values for each pixel of the image.
-        columns = _SAMPLES // config.hop + config.zoom_seconds * SFREQ // config.zoom_hop
-        self.largest_activation = 16 * config.mels * columns * 32
+
+    @cached_property
+    def largest_activation(self) -> int:
+        config = self.config
+        n_columns = _SAMPLES // config.hop + 1
+        if config.zoom_seconds:
+            n_zoom = config.zoom_seconds * SFREQ // config.zoom_hop + 1
+            n_columns += n_zoom - _n_replaced(n_columns)
+        return largest_trunk_output(self.trunk, self.n_planes, 16 * config.mels * n_columns)
 
     def _floored(self, decibels: Tensor) -> Tensor:
         return floored(decibels, _DEPTH_DECIBELS, axes=(1, 2, 3, 4)) if self.config.floor else decibels
@@ -169,6 +181,10 @@ class Network(TrunkNetwork):
             return image.flatten(1, 3).permute(0, 3, 1, 2)
 
     def forward(self, windows: BipolarWindows) -> Tensor:
-        features = self.trunk_features(self.images(windows))  # (batch, features, rows, columns)
+        image = self.images(windows)
+        if self.memory_format(image.device) == torch.contiguous_format:
+            # A single plane counts as contiguous already, yet convolutions would take its strides for channels-last.
+            image = image.clone(memory_format=torch.contiguous_format)
+        features = self.trunk_features(image)  # (batch, features, rows, columns)
         with full_precision(features):
             return self.head(self.pool(self.dropout(features.float()))).unsqueeze(1)

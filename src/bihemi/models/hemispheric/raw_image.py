@@ -2,7 +2,7 @@
 
 This is our own design, with no published score. It takes its idea from the second place in the competition
 (https://www.kaggle.com/competitions/hms-harmful-brain-activity-classification), whose models were much larger and read
-the whole head as one image.
+the whole head as one image; see `folded_image.py`.
 
     the wide stream                             (batch, 2 hemispheres, 10 derivations, 10000 samples)
     every tenth sample in a row                 (batch, 2, 10, 10 rows, 1000 columns)

@@ -45,6 +45,15 @@ class Config(TrunkConfig):
         require(1 <= self.seconds <= 50 and self.gain > 0, "model.seconds must be 1 to 50, and model.gain above 0")
 
 
+def lateral_chains_first(windows: BipolarWindows) -> Tensor:
+    """Return the signal as (batch, 16 derivations, samples), with zeros for the derivations that are taken away.
+
+    The left and right lateral chains come first, and then the parasagittal ones.
+    """
+    by_chain = (windows.signal * windows.kept).unflatten(2, (2, 4))  # (batch, 2 sides, 2 chains, 4, samples)
+    return by_chain.transpose(1, 2).flatten(1, 3)
+
+
 class Network(TrunkNetwork):
     stream = "bipolar"
     colour_mean: Tensor
@@ -64,12 +73,9 @@ class Network(TrunkNetwork):
         self.largest_activation = 16 * config.seconds * SFREQ * 16
 
     def images(self, windows: BipolarWindows) -> Tensor:
-        """Return the image, (batch, 3, 160, columns), standardised as for ImageNet.
-
-        From the top come the left and right lateral chains, and then the parasagittal ones.
-        """
+        """Return the image, (batch, 3, 160, columns), standardised as for ImageNet."""
         with full_precision(windows.signal):
-            signal = (windows.signal * windows.kept).unflatten(2, (2, 4)).transpose(1, 2).flatten(1, 3)
+            signal = lateral_chains_first(windows)
             grey = (signal * (self.gain / _RANGE_MILLIVOLTS) + 0.5).clamp(0, 1)  # (batch, 16, samples)
             filtered = functional.linear(grey.unflatten(-1, (-1, _TAPS)), self.filters.squeeze(1))  # 30 a column
             image = filtered.unflatten(-1, (3, _TAPS)).permute(0, 3, 1, 4, 2).flatten(2, 3)

@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 import torch
 
-from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, WINDOW_SECONDS, Bandpass
-from bihemi.dsp.filters import butterworth
+from bihemi.dsp.conditioning import LARGEST_MICROVOLTS, SAMPLES_PER_FRAME, SFREQ, WINDOW_SECONDS, Bandpass
+from bihemi.dsp.filters import butterworth, convolve_centred, fir_bandpass
+from bihemi.dsp.gaps import fill_with_mean
 from bihemi.dsp.lanes import LANES, copy_clean, run_sections, to_rows
 from bihemi.hms.inputs.bipolar.augmentations import BipolarVariation
 from bihemi.hms.inputs.clips import Clip, View, opened, recut
@@ -63,6 +64,17 @@ def _zero_phase(recording: np.ndarray, start: int, bandpass: Bandpass, limit: fl
     return inner[start - low : start - low + _SAMPLES]
 
 
+def _fir(recording: np.ndarray, start: int, bandpass: Bandpass, limit: float) -> np.ndarray:
+    """Return the window from sample `start`, (10,000, 16), filtered without any of the samples around it.
+
+    Its gaps are filled and its values are clamped at `limit` microvolts before they are filtered.
+    """
+    derivations = np.ascontiguousarray(recording[start : start + _SAMPLES].T)
+    clamped = fill_with_mean(derivations).clip(-limit, limit)
+    filtered = convolve_centred(fir_bandpass(*bandpass.hz, SFREQ), clamped)
+    return np.ascontiguousarray(filtered.T, np.float32)
+
+
 def _shifted(window: np.ndarray, n_samples: int) -> np.ndarray:
     """Move a window's content this much later, or earlier if it is negative, and fill the gap with zeros."""
     shifted = np.roll(window, n_samples, axis=0)
@@ -82,7 +94,10 @@ def _cut(clip: Clip, view: View, variation: BipolarVariation, out: np.ndarray) -
         raise ValueError(f"a window from sample {start} does not fit in {len(recording)} samples")
     limit = 1000 * view.preprocessing.limit_millivolts
     backwards = variation.reverse_time
-    if view.bandpass.zero_phase:
+    if view.bandpass.kind == "fir":
+        window = _fir(recording, start, view.bandpass, limit)
+        limit = LARGEST_MICROVOLTS  # what the filter overshoots is kept
+    elif view.bandpass.zero_phase:
         window = _zero_phase(recording, start, view.bandpass, limit, clip.alone)
     else:
         window = _causal(recording, start, view.bandpass, backwards)

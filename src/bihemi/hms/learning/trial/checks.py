@@ -145,8 +145,9 @@ def check_prediction(run: Run, task: VoteTask, scratch: Path, n_windows: int) ->
     """Store the network as a member, and predict with it as the inference kernel does.
 
     Return the windows a second, and the largest difference in a probability from the plain network on the CPU.
+    Each window gets one pass, since the workload counts the passes.
     """
-    recipe = replace(task.recipe, test_shifts_seconds=(0.0,))
+    recipe = replace(task.recipe, test_shifts_seconds=(0.0,), test_mirrored=False)
     path = scratch / "trial.safetensors"
     Member(path, recipe, recipe.name, fold=0, seed=0).save(run.model)  # type: ignore[arg-type]
     network = read_member(path).load()

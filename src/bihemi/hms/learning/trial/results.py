@@ -18,6 +18,7 @@ _MUCH_WAITING = 0.25  # as a share of the time
 # Keys that a model or another table got after trials could be stored. At these defaults they leave a trial's key alone.
 _ADDED_KEYS: dict[str, dict[str, Any]] = {
     "preprocessing": {"quality_threshold": 10.0},
+    "bandpass": {"kind": "butterworth"},
     "mixnet": {
         "zoom_seconds": 12,
         "n_fft": 512,
@@ -36,7 +37,7 @@ Form = dict[str, Any]
 
 @dataclass(frozen=True)
 class Workload:
-    """A workload counts the windows that one job goes through."""
+    """A workload counts the windows that one job goes through. A predicted window counts once for each pass."""
 
     epochs: tuple[int, ...]  # trained on, in each epoch
     validation: int  # predicted after each epoch
@@ -48,7 +49,7 @@ class Pace:
     """A pace says how fast a recipe runs on a device."""
 
     training: float  # windows a second
-    predicting: float  # windows a second
+    predicting: float  # windows a second, in one pass each
     checkpoint_seconds: float = 0.0  # to write one
 
     def seconds(self, work: Workload) -> list[float]:
