@@ -75,7 +75,7 @@ class TunableNetwork(WindowNetwork):
     def force_contiguous(self, forced: bool) -> None:
         # A convolution runs channels-last if its input or its weights are. So the weights need not be changed back.
         if forced and not self._is_forced_contiguous:
-            self.to(memory_format=torch.contiguous_format)  # type: ignore[call-overload]
+            self.to(memory_format=torch.contiguous_format)
         self._is_forced_contiguous = forced
 
     def usual_layout(self, device: torch.device) -> MemoryLayout:

@@ -128,8 +128,9 @@ def gpu_settings(*, benchmark: bool) -> Iterator[None]:
     With `benchmark`, cuDNN times its algorithms for each new shape and takes the quickest. All these settings hold for
     the whole process, so enter this before starting threads, and not within them.
     """
-    cudnn = torch.backends.cudnn
-    operators: list[Any] = [cudnn.conv, cudnn.rnn, torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
+    backends: Any = torch.backends  # its type hints lack these switches
+    cudnn = backends.cudnn
+    operators = [cudnn.conv, cudnn.rnn, backends.cuda.matmul, backends.mkldnn.matmul]
     with ExitStack() as stack:
         stack.callback(setattr, cudnn, "benchmark", cudnn.benchmark)
         cudnn.benchmark = benchmark
