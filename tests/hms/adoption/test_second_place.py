@@ -108,7 +108,7 @@ def test_lost_electrodes_differ_by_what_the_manual_says_and_only_through_their_f
     assert ours == pytest.approx(0.11, abs=0.005)
 
 
-CHECKPOINTS = ["avg_fold0.pth", "fold1_epoch_2_val_loss_0.208918.pth", "last.pth.tar", "model 3.bin", "weights"]
+CHECKPOINTS = ["avg_fold0.pth", "fold1_epoch_2_val_loss_0.208918.pth", "last.pth.tar", "m.pth.zip", "weights"]
 STRAYS = ["README", "Notes.TXT", "log.csv", ".DS_Store", "._weights", "Thumbs.db", "hms.tar.gz", "old/avg_fold0.pth"]
 
 

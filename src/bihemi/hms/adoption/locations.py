@@ -18,14 +18,17 @@ from typing import Any, NamedTuple
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.storage.atomic import atomic
 from bihemi.storage.links import files_under
-from bihemi.storage.text import first_bytes
+from bihemi.storage.text import FailedDownloadError, first_bytes
+from bihemi.storage.unpickling import KERAS_WEIGHTS, TORCH_PICKLE, weights_format
 
 UNKNOWN_LICENCE = "not known; see the team's page"
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".zst", ".7z", ".rar")
-# What people and their tools leave beside checkpoints: notes, code, pictures, and the archive that they came in.
+_TORCH_ENDS = ("", ".pth", ".pt", ".ckpt")
+_KERAS_ENDS = (".weights.h5", ".keras")
+# What people and their tools leave beside checkpoints: notes, code, pictures, and the archive that Kaggle sent.
 _NO_CHECKPOINT = re.compile(
-    r"(readme|licen[cs]e|notice|notes?)|.*\.(txt|md|rst|rtf|docx?|pdf|html?|url|json|ya?ml|toml|ini|db|csv|xlsx?|log"
-    r"|py|ipynb|sh|png|jpe?g|md5|sha256|complete|kaggle-partial|zip|tgz|tar\.gz)~?",
+    r"readme|licen[cs]e|notice|notes?|[^.]*\.(tgz|tar\.gz)|.*\.(txt|md|rst|rtf|docx?|pdf|html?|url|json|ya?ml|toml|ini"
+    r"|db|csv|xlsx?|log|py|ipynb|sh|png|jpe?g|md5|sha256|complete|kaggle-partial)~?",
     re.IGNORECASE,
 )
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
@@ -38,16 +41,32 @@ class DamagedArchiveError(BihemiError):
     """An archive is damaged or cut short, so another download may mend it."""
 
 
-def _matches(path: PurePosixPath, pattern: str) -> bool:
-    """Return whether the path ends as the pattern says, or as any of several that are joined by " or ".
+def _stands_for(path: PurePosixPath) -> list[PurePosixPath]:
+    """Return the paths that a checkpoint may have had before it was zipped, unpacked or saved as a `.keras` file."""
+    if path.name == TORCH_PICKLE:  # unpacking makes one folder or two
+        return [
+            folder.with_name(folder.name + end) for folder in path.parents[:2] if folder.name for end in _TORCH_ENDS
+        ]
+    if path.name == KERAS_WEIGHTS and path.parent.name:
+        return [path.parent.with_name(path.parent.name.removesuffix(".keras") + end) for end in _KERAS_ENDS]
+    if path.suffix == ".keras":
+        return [path.with_suffix(".weights.h5")]
+    if path.suffix.lower() in _ARCHIVE_SUFFIXES:
+        return [path.with_name(path.stem.removesuffix(".tar"))]
+    return []
 
-    A pattern that ends in a slash names a folder, and stands for each file in it that may be a checkpoint.
+
+def _matches(path: PurePosixPath, pattern: str) -> bool:
+    """Return whether the path, or one that it stands for, ends as the pattern says. " or " joins several patterns.
+
+    A pattern that ends in a slash names a folder, and takes each file in it that may be a checkpoint.
     """
     if " or " in pattern:
         return any(_matches(path, each) for each in pattern.split(" or "))
+    forms = [path, *_stands_for(path)]
     if pattern.endswith("/"):
-        return path.parent.match(pattern) and not _NO_CHECKPOINT.fullmatch(path.name)
-    return path.match(pattern)
+        return any(form.parent.match(pattern) for form in forms) and not _NO_CHECKPOINT.fullmatch(path.name)
+    return any(form.match(pattern) for form in forms)
 
 
 @dataclass(frozen=True)
@@ -65,13 +84,20 @@ class CheckpointLocation:
         return str(self.path or self.name)
 
     def matching(self, pattern: str) -> list[str]:
-        """Return, in order, the files whose paths end as the pattern says."""
+        """Return, in order, the files whose paths end as the pattern says.
+
+        A checkpoint in another form counts too, so that it is read or named. Beside its original it is passed over.
+        """
+        paths = {name: PurePosixPath(self.folder, name.replace("\\", "/")) for name in sorted(self.files)}
+        plain = {path for path in paths.values() if _matches(path, pattern) and not _stands_for(path)}
+        originals = plain | {path.with_suffix("") for path in plain}
         matches = []
-        for name in sorted(self.files):
-            path = PurePosixPath(self.folder, name.replace("\\", "/"))
+        for name, path in paths.items():
             # macOS leaves a hidden twin beside a file, and Windows a note of where it was downloaded from.
             is_added_by_system = path.name.startswith(".") or path.name.endswith("Zone.Identifier")
-            if _matches(path, pattern) and not is_added_by_system:
+            if is_added_by_system or originals.intersection(_stands_for(path)):
+                continue
+            if _matches(path, pattern):
                 matches.append(name)
         return matches
 
@@ -81,10 +107,22 @@ class CheckpointLocation:
         return [name for name in self.matching("*") if name.lower().endswith(_ARCHIVE_SUFFIXES)]
 
 
+def _is_one_checkpoint(path: Path) -> bool:
+    try:
+        form = weights_format(path)
+        if form in ("torch", "keras"):
+            files_in(path)  # an archive that is cut after a checkpoint looks like one, and this raises for it
+        return form != "archive"
+    except BihemiError:  # it is a folder, or listing its files will say what is wrong
+        return False
+
+
 def local_location(path: Path) -> CheckpointLocation:
     """List the files of a folder or an archive on this computer."""
     path = path.absolute()
     folder = path if path.is_dir() else path.parent
+    if _is_one_checkpoint(path):
+        raise BihemiError(f"{path}: it is one checkpoint; give its team's whole folder, or use `bihemi import-weights`")
     return CheckpointLocation(path.resolve().name, files_in(path), folder.as_posix(), path=path)
 
 
@@ -144,7 +182,10 @@ def _tar_entries(archive: Path) -> Iterator[_Entry]:
 
 
 def _entries(archive: Path) -> Iterator[_Entry]:
-    is_zip = archive.stat().st_size > 0 and first_bytes(archive, 2) == b"PK"
+    try:
+        is_zip = archive.stat().st_size > 0 and first_bytes(archive, 2) == b"PK"
+    except FailedDownloadError as error:
+        raise DamagedArchiveError(str(error)) from None
     with _reading(archive):
         yield from _zip_entries(archive) if is_zip else _tar_entries(archive)
 
