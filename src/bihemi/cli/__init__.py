@@ -8,7 +8,7 @@ import sys
 
 import typer
 
-from bihemi.cli import adopt, analysis, classify, demo, erp, grasp, kaggle, pipeline
+from bihemi.cli import adopt, analysis, classify, demo, erp, grasp, import_recordings, kaggle, pipeline
 from bihemi.errors import BihemiError, one_line
 from bihemi.log import forget_warnings, log_to_stderr
 
@@ -33,6 +33,7 @@ for command in (
     pipeline.import_weights,
     pipeline.pretrain,
     classify.classify,
+    import_recordings.import_recordings,
     erp.erp,
     grasp.grasp,
 ):

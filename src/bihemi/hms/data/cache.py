@@ -19,7 +19,8 @@ import polars as pl
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing
 from bihemi.errors import BihemiError
 from bihemi.hms.data.electrodes import open_electrodes
-from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET
+from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, remedy_for_absent
+from bihemi.hms.data.standard_form import warn_of_amplitude
 from bihemi.hms.inputs import encode, encode_all, kind_of, probe
 from bihemi.hms.inputs.clips import Clip, clip_at
 from bihemi.hms.inputs.context import CONTEXT_BINS, standardise_context
@@ -30,6 +31,7 @@ from bihemi.tables.reading import is_parquet, parquet_errors, read_table, scan_p
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
+SCALE_REMEDY = "the competition's EEGs hold microvolts, so convert it if it holds volts"
 _PROBE_FILE = "probe.record"
 _SECOND_PROBE_FILE = "second-probe.record"
 _RELATIVE_ROUNDING = 2e-3  # two steps of float16
@@ -77,7 +79,7 @@ def entries_for(
         remedy = "run `bihemi kaggle download` or unpack the data there"
         if split == "train":
             remedy += ", or train without it by `bihemi kaggle train`"
-        raise BihemiError(f"{raw_folder}: no such folder; {remedy}")
+        raise BihemiError(f"{raw_folder}: no such folder; {remedy_for_absent(raw_dir, raw_folder.name, remedy)}")
     folder = stream_folder(clean_dir / split, preprocessing)
     entries = {}
     for number in ids.unique(maintain_order=True):
@@ -105,7 +107,7 @@ def read_eeg(path: Path) -> np.ndarray:
                 f"{path}: not {SFREQ} Hz without a pause, as the competition's are; use `bihemi classify`"
             )
         if recording.n_times < SAMPLES_PER_FRAME:
-            raise BihemiError(f"{path}: it holds only {recording.n_times} samples; download or copy it again")
+            raise BihemiError(f"{path}: it holds only {recording.n_times} samples; replace it with a sound copy")
         return wiring.apply(recording.read(0, recording.n_times))
 
 
@@ -134,7 +136,9 @@ def _context_columns(path: Path, names: list[str]) -> np.ndarray:
     chains = _by_chain_and_frequency(tuple(names))
     for chain, columns in chains.items():
         if len(columns) != CONTEXT_BINS:
-            raise BihemiError(f"{path}: {len(columns)} columns {chain}_<Hz>, not {CONTEXT_BINS}; download it again")
+            raise BihemiError(
+                f"{path}: {len(columns)} columns {chain}_<Hz>, not {CONTEXT_BINS}; replace it with a sound copy"
+            )
     return np.concatenate(list(chains.values()))
 
 
@@ -145,20 +149,35 @@ def read_spectrogram(path: Path) -> np.ndarray:
             frame = scan_parquet(path).collect()
             power = frame.to_numpy(order="c")[:, _context_columns(path, frame.columns)]
         if power.dtype == object:
-            raise BihemiError(f"{path}: it has columns that are not numbers; download it again")
+            raise BihemiError(f"{path}: it has columns that are not numbers; replace it with a sound copy")
     else:
         table = read_table(path, ["LL_0.59"], keep_empty=True)
         power = np.column_stack([table.numbers(index) for index in _context_columns(path, table.names)])
     if not len(power):
-        raise BihemiError(f"{path}: it holds no rows; download it again")
+        raise BihemiError(f"{path}: it holds no rows; replace it with a sound copy")
+    if (power < 0).any():
+        log.warning("%s: it has negative power, which is read as none; if it holds logarithms, convert them back", path)
     return standardise_context(power.reshape(len(power), 2, 2, CONTEXT_BINS))
 
 
-def build(*entries: Entry) -> None:
-    """Build entries of one raw file, which is read once for all of them."""
+def _warn_of_scale(raw_file: Path, microvolts: np.ndarray) -> None:
+    """Warn if an EEG, (19, n_times), is not of the size of microvolts. Five of its seconds are enough to tell."""
+    if microvolts.shape[1] >= SFREQ:
+        starts = np.linspace(0, microvolts.shape[1] - SFREQ, 5).astype(int)
+        seconds = np.hstack([microvolts[:, start : start + SFREQ] for start in starts])
+        warn_of_amplitude(raw_file, seconds, SCALE_REMEDY)
+
+
+def build(*entries: Entry, check_scale: bool = False) -> None:
+    """Build entries of one raw file, which is read once for all of them. `check_scale` questions an EEG's unit."""
     raw_file = entries[0].raw_file
     streams = [entry.preprocessing for entry in entries if entry.preprocessing]
-    encoded = encode_all(read_eeg(raw_file), streams) if streams else {}
+    encoded = {}
+    if streams:
+        microvolts = read_eeg(raw_file)
+        if check_scale:
+            _warn_of_scale(raw_file, microvolts)
+        encoded = encode_all(microvolts, streams)
     for entry in entries:
         array = encoded[entry.preprocessing] if entry.preprocessing else read_spectrogram(raw_file)
         write_array(entry.path, array)

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from bihemi.errors import BihemiError
-from bihemi.hms.data.vote_counts import as_counts
+from bihemi.errors import BihemiError, listing
+from bihemi.hms.data.own_recordings import is_own_recordings
+from bihemi.hms.data.vote_counts import as_counts, as_high_votes
 from bihemi.tables.cells import MISSING, Table
 from bihemi.tables.reading import read_table
 
@@ -18,20 +19,41 @@ EEG_OFFSET = "eeg_label_offset_seconds"
 SPECTROGRAM_OFFSET = "spectrogram_label_offset_seconds"
 MOST_VOTES = 28
 HIGH_VOTES = 0.3 * MOST_VOTES  # real totals are 1 to 7 or 10 to 28, and the test set has only the latter
+_ARCHIVE_SUFFIXES = (".zip", ".tar", ".tar.gz", ".tgz", ".7z", ".rar")
+
+
+def remedy_for_absent(raw_dir: Path, name: str, otherwise: str) -> str:
+    """Return what to do about a table or folder of this `name` that `raw_dir` lacks. It may be at hand all the same."""
+    if is_own_recordings(raw_dir):
+        if name.startswith("test"):
+            return "imported recordings have no test set, so use `bihemi classify FILE` to predict"
+        return "run `bihemi import-recordings` again"
+    further_down = [*raw_dir.glob(f"*/{name}"), *raw_dir.glob(f"*/*/{name}"), *raw_dir.glob(f"*/{name}.gz")]
+    if further_down:
+        found = further_down[0]
+        if name.endswith(".csv"):
+            return f"there is one in {found.parent}, so set RAW_DATA_DIR in SETTINGS.json to that folder"
+        return f"there is one in {found.parent}, so move it up"
+    beside = [raw_dir.parent / (raw_dir.name + suffix) for suffix in _ARCHIVE_SUFFIXES]
+    nearby = [raw_dir, *beside, *sorted(raw_dir.glob("*"))]
+    archives = [path for path in nearby if path.name.lower().endswith(_ARCHIVE_SUFFIXES) and path.is_file()]
+    if raw_dir in archives:
+        return "it is an archive, so unpack it, and set RAW_DATA_DIR in SETTINGS.json to the folder"
+    if archives:
+        return f"if the data is in {listing((path.name for path in archives), 3)}, unpack it into {raw_dir}"
+    return otherwise
 
 
 def find_table(raw_dir: Path, split: str) -> Path:
     """Return the path of the table of `split`, which is train.csv or test.csv, perhaps gzipped."""
     if not raw_dir.is_dir():
-        raise BihemiError(
-            f"{raw_dir}: no such folder; set RAW_DATA_DIR in SETTINGS.json, or run `bihemi kaggle download`"
-        )
+        usual = "set RAW_DATA_DIR in SETTINGS.json, or run `bihemi kaggle download`"
+        raise BihemiError(f"{raw_dir}: no such folder; {remedy_for_absent(raw_dir, f'{split}.csv', usual)}")
     plain = raw_dir / f"{split}.csv"
     gzipped = raw_dir / f"{split}.csv.gz"
     if not plain.exists() and not gzipped.exists():
-        raise BihemiError(
-            f"{plain}: no such file; unpack the competition's data there, or run `bihemi kaggle download`"
-        )
+        usual = "unpack the competition's data there, or run `bihemi kaggle download`"
+        raise BihemiError(f"{plain}: no such file; {remedy_for_absent(raw_dir, plain.name, usual)}")
     return plain if plain.exists() else gzipped
 
 
@@ -63,6 +85,8 @@ def fold_column(table: Table) -> pl.Series | None:
 def read_labels(path: Path, *, with_windows: bool = True, with_fold: bool = False) -> pl.DataFrame:
     """Return the label rows, sorted by EEG so that the file's order changes nothing.
 
+    The votes of a table that only a few raters made are multiplied, so that all its rows are high-vote rows.
+
     Args:
         path: A table in the form of train.csv.
         with_windows: Whether the columns that say where a window lies are needed. Scoring does without them.
@@ -78,7 +102,9 @@ def read_labels(path: Path, *, with_windows: bool = True, with_fold: bool = Fals
     columns |= {name: _not_negative(table, name) for name in amounts}
     labels = pl.DataFrame(columns)
     table.refuse(votes(labels).sum(axis=1) == 0, "the row has no votes; delete it or fill them in")
-    labels = with_votes(labels, as_counts(table, votes(labels)))
+    of_competition = not is_own_recordings(path.parent)
+    counts = as_counts(table, votes(labels), of_competition=of_competition)
+    labels = with_votes(labels, as_high_votes(counts, of_competition=of_competition))
     folds = fold_column(table) if with_fold else None
     if folds is not None:
         labels = labels.with_columns(folds)

@@ -1,5 +1,6 @@
 """Fill the cache, in parallel, and check every label row against it."""
 
+import logging
 import shutil
 import time
 from collections.abc import Sequence
@@ -11,13 +12,18 @@ import polars as pl
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, WINDOW_SECONDS, Preprocessing
 from bihemi.errors import BihemiError, JobError, listing
 from bihemi.hms.data import cache
+from bihemi.hms.data.held_warnings import held_warnings
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, find_table, has_table, read_test, read_train
+from bihemi.hms.data.own_recordings import is_own_recordings
 from bihemi.hms.inputs import kind_of
 from bihemi.hms.inputs.context import CONTEXT_BINS, CONTEXT_ROWS
 from bihemi.progress import with_progress
+from bihemi.recordings.repeats import merged
 from bihemi.storage.settings import Settings
 from bihemi.training.allocator import keep_freed_memory
 from bihemi.training.parallel import run_jobs
+
+log = logging.getLogger(__name__)
 
 _CHUNK = 16  # files in one job, so that handing it to a worker costs little beside the work
 _FEW = 48  # for fewer files than this, starting workers takes longer than the work
@@ -70,16 +76,17 @@ def free_bytes(folder: Path) -> int:
     return shutil.disk_usage(existing).free
 
 
-def _build_chunk(entries_by_file: dict[Path, list[cache.Entry]]) -> dict[Path, str]:
-    """Build the entries of some raw files, as one job, and return the problem of each file that failed."""
+def _build_chunk(entries_by_file: dict[Path, list[cache.Entry]]) -> tuple[dict[Path, str], list[str]]:
+    """Build the entries of some raw files, as one job. Return each failed file's problem, and the warnings."""
     keep_freed_memory()
     problems = {}
-    for raw_file, entries in entries_by_file.items():
-        try:
-            cache.build(*entries)
-        except BihemiError as error:
-            problems[raw_file] = str(error)
-    return problems
+    with held_warnings() as warnings:
+        for raw_file, entries in entries_by_file.items():
+            try:
+                cache.build(*entries, check_scale=True)
+            except BihemiError as error:
+                problems[raw_file] = str(error)
+    return problems, warnings
 
 
 def _remove_abandoned(folder: Path) -> None:
@@ -108,7 +115,7 @@ def _make_room(needs: list[Need], clean_dir: Path) -> None:
 
 
 def _build(needs: list[Need], workers: int, scheduler: str | None) -> dict[Path, str]:
-    """Build these entries in parallel, and return the problem of each raw file that failed."""
+    """Build these entries in parallel, give one warning of each kind, and return each failed file's problem."""
     entries_by_file: dict[Path, list[cache.Entry]] = {}
     for need in needs:
         entries_by_file.setdefault(need.entry.raw_file, []).append(need.entry)
@@ -119,6 +126,7 @@ def _build(needs: list[Need], workers: int, scheduler: str | None) -> dict[Path,
     jobs = run_jobs(_build_chunk, chunks, workers=workers, scheduler=scheduler)
 
     problems = {}
+    warnings = []
     for chunk, result in with_progress(jobs, "prepare", len(chunks)):
         first_file = next(iter(chunk))  # the failure of a whole job is listed under it
         if isinstance(result, JobError):
@@ -126,8 +134,27 @@ def _build(needs: list[Need], workers: int, scheduler: str | None) -> dict[Path,
         elif isinstance(result, BihemiError):
             problems[first_file] = str(result)
         else:
-            problems |= result
+            chunk_problems, chunk_warnings = result
+            problems |= chunk_problems
+            warnings += chunk_warnings
+    for message in merged(sorted(warnings)):
+        log.warning("%s", message)
     return problems
+
+
+def _absent_files(needs: list[Need], raw_dir: Path) -> dict[Path, str]:
+    """Return the problem of each raw file that is not there, as when only a part of the data was copied."""
+    absent = {need.entry.raw_file for need in needs if not need.entry.raw_file.exists()}
+    remedies = {}
+    for folder in {file.parent for file in absent}:
+        split = folder.name.partition("_")[0]
+        if is_own_recordings(raw_dir):
+            remedies[folder] = "run `bihemi import-recordings` again"
+        elif (folder / folder.name).is_dir():
+            remedies[folder] = f"move the files up from {folder / folder.name}"
+        else:
+            remedies[folder] = f"copy the missing files, or keep in {split}.csv only the rows whose files you have"
+    return {file: f"{file}: no such file; {remedies[file.parent]}" for file in absent}
 
 
 def _too_short(need: Need, length: int, table: Path) -> str:
@@ -157,7 +184,7 @@ def prepare(
 ) -> tuple[int, int]:
     """Cache what is missing or stale, and return how many entries were built and how many there are.
 
-    Every bad file is listed in one error at the end; the good ones stay cached.
+    One error at the end has a line for each kind of fault, with a count of its files. The good ones stay cached.
     """
     raw_dir = settings.raw_data_dir
     wanted = cache.streams_to_cache(streams, context)
@@ -178,10 +205,11 @@ def prepare(
 
     lengths = {need: cache.cached_length(need.entry) for need in needs}
     missing = [need for need in needs if lengths[need] is None]
-    problems = {}
-    if missing:
-        _make_room(missing, settings.clean_data_dir)
-        problems = _build(missing, workers, scheduler)
+    problems = _absent_files(missing, raw_dir)
+    buildable = [need for need in missing if need.entry.raw_file not in problems]
+    if buildable:
+        _make_room(buildable, settings.clean_data_dir)
+        problems |= _build(buildable, workers, scheduler)
 
     for need in train_needs:
         length = lengths[need]
@@ -190,5 +218,5 @@ def prepare(
         if length is not None and length < need.length:
             problems.setdefault(need.entry.raw_file, _too_short(need, length, find_table(raw_dir, "train")))
     if problems:
-        raise BihemiError("\n".join(problems[raw_file] for raw_file in sorted(problems)))
+        raise BihemiError("\n".join(merged(problems[raw_file] for raw_file in sorted(problems))))
     return len(missing), len(needs)

@@ -15,6 +15,7 @@ from bihemi.hms.data import cache
 from bihemi.hms.data.standard_form import warn_if_implausible
 from bihemi.hms.inputs import cut_windows, encode_all, kind_of
 from bihemi.hms.inputs.clips import Clip, View
+from bihemi.recordings.repeats import merged, merged_warnings
 from bihemi.storage.arrays import open_array
 
 log = logging.getLogger(__name__)
@@ -60,7 +61,7 @@ def _warn_of_unit(raw_file: Path, clip: Clip, stream: Preprocessing) -> None:
     """Warn if a window is not of the size of EEG in microvolts. It is cut for this, so a cached one is judged too."""
     millivolts = cut_windows([clip], View(stream, (0, WINDOW_FRAMES), context=False)).signal.numpy()
     typical = 1000 * float(np.median(millivolts.std(axis=-1)))
-    warn_if_implausible(raw_file, typical, "the competition's EEGs hold microvolts, so convert it if it holds volts")
+    warn_if_implausible(raw_file, typical, cache.SCALE_REMEDY)
 
 
 class RowWindows:
@@ -133,15 +134,15 @@ class RowWindows:
 
         for entries in [*self.eegs.values(), self.spectrograms]:
             cache.remove_stale(list(entries.values()))
-        with ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
+        with merged_warnings(), ThreadPoolExecutor(min(_MOST_THREADS, os.cpu_count() or 1)) as pool:
             list(pool.map(in_time, range(len(self.ids))))
 
     @property
     def problems(self) -> list[str]:
-        """Return each problem once, in the order of the rows, with those of EEGs before those of spectrograms."""
+        """Return each kind of problem once, with a count of its files. Those of EEGs come first, in the rows' order."""
         of_eegs = [self.bad_eegs[row] for row in sorted(self.bad_eegs)]
         of_spectrograms = [self.bad_spectrograms[row] for row in sorted(self.bad_spectrograms)]
-        return list(dict.fromkeys(of_eegs + of_spectrograms))
+        return merged(of_eegs + of_spectrograms)
 
     def report(self, keep_going: bool) -> None:
         """Raise if a file is unreadable, or with `keep_going` warn of it. Rows left for lack of time get a warning."""
