@@ -92,6 +92,18 @@ def test_an_unreadable_recording_is_an_error_unless_told_to_keep_going(trained, 
     assert "no row was predicted" in errors(cli("predict", "--keep-going", "--settings", settings.file, ok=False))[0]
 
 
+def test_what_is_wrong_with_many_recordings_is_said_once(trained, cli):
+    settings = trained(copy=True)
+    for path in eeg_files(settings)[:3]:
+        path.unlink()
+    for path in eeg_files(settings)[3:]:
+        rewrite(path, read_parquet(path).drop("O1"))
+    result = cli("predict", "--recipe", "eeg1d-small", "--settings", settings.file, ok=False)
+    (error,) = errors(result)
+    (warning,) = [line for line in result.err.splitlines() if "no electrode O1" in line]
+    assert "3 files are like this" in error and "5 files are like this" in warning
+
+
 def test_members_go_in_order_of_value(trained_once):
     groups = select_ensemble(trained_once.model_dir).components[0].groups
     order = EnsembleSpec([Component(groups, Blend("geometric", (0.4, 0.6, 0), (0,) * 6))]).members
