@@ -18,9 +18,9 @@ import polars as pl
 
 from bihemi.dsp.conditioning import SAMPLES_PER_FRAME, SFREQ, Preprocessing
 from bihemi.errors import BihemiError
+from bihemi.hms.data.amplitude import warn_of_amplitude
 from bihemi.hms.data.electrodes import open_electrodes
 from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, remedy_for_absent
-from bihemi.hms.data.standard_form import warn_of_amplitude
 from bihemi.hms.inputs import encode, encode_all, kind_of, probe
 from bihemi.hms.inputs.clips import Clip, clip_at
 from bihemi.hms.inputs.context import CONTEXT_BINS, standardise_context

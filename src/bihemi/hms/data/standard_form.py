@@ -12,8 +12,9 @@ import numpy as np
 from bihemi.dsp import filters
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.dsp.gaps import fill_gaps, flat_channels, without_dead_stretches
-from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, parse_channel
+from bihemi.dsp.montage import ELECTRODES, parse_channel
 from bihemi.errors import BihemiError, listing
+from bihemi.hms.data.amplitude import warn_of_amplitude
 from bihemi.hms.data.electrodes import open_electrodes
 from bihemi.hms.data.wiring import Wiring, find_wiring
 from bihemi.recordings.in_memory import InMemory
@@ -24,7 +25,6 @@ from bihemi.recordings.recording import OpenRecording, Segment, by_segment
 log = logging.getLogger(__name__)
 
 BLOCK_SECONDS = 600  # what callers read at once: 9 MB, and long beside the margins that their filters need
-PLAUSIBLE_MICROVOLTS = (0.5, 2000)  # EEG has some tens, so a unit that is wrong by a thousand falls outside
 _MARGIN_SECONDS = 3  # read on both sides of a piece, so that its filters have settled
 _MOST_SAMPLES_AT_ONCE = 300_000  # at the file's own rate; this bounds the memory, and changes no result
 _UNIT_REMEDY = "check the file's unit (--unit, or `unit` in read_recording)"
@@ -63,24 +63,6 @@ def _standardise(recording: OpenRecording, wiring: Wiring) -> OpenRecording:
 
     read = by_segment(segments, len(ELECTRODES), within)
     return replace(recording, names=list(ELECTRODES), sfreq=SFREQ, segments=segments, read=read)
-
-
-def warn_if_implausible(path: Path, typical: float, remedy: str) -> None:
-    """Warn if a derivation's `typical` standard deviation is not that of EEG in microvolts."""
-    lowest, highest = PLAUSIBLE_MICROVOLTS
-    if not lowest <= typical <= highest:
-        log.warning("%s: a typical amplitude of %.3g microvolts is implausible for EEG; %s", path, typical, remedy)
-
-
-def warn_of_amplitude(path: Path, microvolts: np.ndarray, remedy: str) -> None:
-    """Warn if the derivations of a recording, (19, n_times) at 200 Hz, are not of the size of EEG in microvolts."""
-    whole = microvolts[:, : microvolts.shape[1] // SFREQ * SFREQ]
-    seconds = whole.reshape(len(whole), -1, SFREQ).astype(np.float64)
-    with np.errstate(invalid="ignore"):
-        spreads = (seconds[DERIVATIONS[..., 0]] - seconds[DERIVATIONS[..., 1]]).std(axis=-1)
-    known = spreads[spreads > 0]  # missing and flat signal say nothing of the unit
-    if len(known):
-        warn_if_implausible(path, float(np.median(known)), remedy)
 
 
 def _excerpts(recording: OpenRecording) -> np.ndarray:

@@ -12,7 +12,7 @@ import polars as pl
 from bihemi.dsp.conditioning import FRAME_RATE, WINDOW_FRAMES, Preprocessing, mirror_to_window
 from bihemi.errors import BihemiError, one_line
 from bihemi.hms.data import cache
-from bihemi.hms.data.standard_form import warn_if_implausible
+from bihemi.hms.data.amplitude import warn_if_implausible
 from bihemi.hms.inputs import cut_windows, encode_all, kind_of
 from bihemi.hms.inputs.clips import Clip, View
 from bihemi.recordings.repeats import merged, merged_warnings
