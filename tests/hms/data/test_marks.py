@@ -10,7 +10,7 @@ import bihemi
 from bihemi import BihemiError, Recording
 from bihemi.dsp.conditioning import Preprocessing
 from bihemi.dsp.montage import DERIVATIONS, ELECTRODES, derivation_name
-from bihemi.hms.data.standard_form import warn_of_amplitude
+from bihemi.hms.data.amplitude import warn_of_amplitude
 from bihemi.hms.learning.unlabelled import folder_pieces
 from bihemi.recordings import inspection
 from tests.helpers import brain

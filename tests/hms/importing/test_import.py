@@ -184,6 +184,13 @@ def test_a_failed_or_repeated_import_leaves_what_was_there_and_ids_are_stable(ru
     assert len(list(into.glob("train_spectrograms/*"))) == 1
 
 
+def test_a_name_is_the_same_however_its_accents_are_stored(run, folder, into):
+    record(folder / "Zoe\u0308.edf", 10)
+    (folder / "t.csv").write_text("file,label,patient\nzo\u00eb,lpd,Zo\u00eb\nzo\u00eb,gpd,ZOE\u0308\n", "utf-8")
+    run("--labels", folder / "t.csv")
+    assert windows(into).select("lpd_vote", "gpd_vote").rows() == [(5, 5)]
+
+
 def test_a_folder_of_other_things_is_not_written_to(run, folder, into):
     record(folder / "a.edf", 10)
     into.mkdir()

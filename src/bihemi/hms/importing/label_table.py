@@ -13,7 +13,7 @@ import numpy as np
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.data.labels import CLASSES, VOTE_COLUMNS
 from bihemi.hms.data.vote_counts import as_counts
-from bihemi.hms.importing.labels import Label, Vocabulary, Votes
+from bihemi.hms.importing.labels import Label, Vocabulary, Votes, folded
 from bihemi.tables.cells import MISSING, Table, column_key
 from bihemi.tables.reading import read_table
 
@@ -33,7 +33,7 @@ class LabelledFile:
 
 def patient_key(name: str) -> str:
     """Return a patient's name without what typists and spreadsheets change: its case, and 007 or 7.0 for 7."""
-    return re.sub(r"^0*(\d+)([.,]0+)?$", r"\1", " ".join(name.casefold().split()))
+    return re.sub(r"^0*(\d+)([.,]0+)?$", r"\1", " ".join(folded(name).split()))
 
 
 def _files(table: Table, folder: Path, recordings: Sequence[Path]) -> list[Path]:
@@ -42,7 +42,7 @@ def _files(table: Table, folder: Path, recordings: Sequence[Path]) -> list[Path]
     for file in recordings:
         relative = file.relative_to(folder)
         for name in {relative.as_posix(), relative.with_suffix("").as_posix(), file.name, file.stem}:
-            by_name.setdefault(name.casefold(), []).append(file)
+            by_name.setdefault(folded(name), []).append(file)
     by_path = {os.path.abspath(file): file for file in recordings}  # noqa: PTH100 (links are not to be followed)
 
     def candidates(cell: str) -> list[Path]:
@@ -50,7 +50,7 @@ def _files(table: Table, folder: Path, recordings: Sequence[Path]) -> list[Path]
         for base in (folder, table.path.parent, Path()):
             if os.path.isfile(base / name):  # noqa: PTH113 (a cell may hold what no path can)
                 return [by_path.get(os.path.abspath(base / name), base / name)]  # noqa: PTH100
-        return by_name.get(name.casefold(), [])
+        return by_name.get(folded(name), [])
 
     cells = table.texts("file").fill_null("")
     found = {cell: candidates(cell) for cell in cells.unique()}

@@ -3,6 +3,7 @@
 import logging
 import math
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise
@@ -38,9 +39,14 @@ class Label(NamedTuple):
     votes: Votes | None  # None for a label that is left out
 
 
+def folded(text: str) -> str:
+    """Return text without its case, and with its accents in one form, since macOS has another than Windows."""
+    return unicodedata.normalize("NFC", text).casefold()
+
+
 def _key(text: str) -> str:
     """Return a label without the differences that people do not mean, such as case, padding, and 1.0 for 1."""
-    text = text.strip().casefold().removeprefix("comment/")  # BrainVision puts a marker's type before its text
+    text = folded(text).strip().removeprefix("comment/")  # BrainVision puts a marker's type before its text
     text = re.sub(r"^(-?\d+)[.,]0+$", r"\1", text)
     return " ".join(re.sub(r"_|(?<=\w)-", " ", text).split())
 
