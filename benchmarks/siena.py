@@ -22,7 +22,7 @@ from bihemi import read_recording
 from bihemi.cli.options import print_table
 from bihemi.dsp.conditioning import SFREQ
 from bihemi.ensemble.fitting import FITS, held_out_blend
-from bihemi.hms.analysis.report.page import gather_predictions
+from bihemi.hms.analysis.report.predictions import gather_predictions
 from bihemi.hms.data.labels import ROW_KEYS, shares, votes
 from bihemi.hms.recipe import UNLISTED_ENSEMBLE
 from bihemi.storage.settings import load_settings

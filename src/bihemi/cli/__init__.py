@@ -8,7 +8,7 @@ import sys
 
 import typer
 
-from bihemi.cli import adopt, analysis, classify, demo, erp, grasp, import_recordings, kaggle, pipeline
+from bihemi.cli import adopt, analysis, classify, demo, erp, evaluate, grasp, import_recordings, kaggle, pipeline
 from bihemi.errors import BihemiError, one_line
 from bihemi.log import forget_warnings, log_to_stderr
 
@@ -28,6 +28,7 @@ for command in (
     pipeline.predict,
     analysis.report,
     analysis.ablate,
+    evaluate.evaluate,
     pipeline.doctor,
     demo.simulate,
     pipeline.import_weights,

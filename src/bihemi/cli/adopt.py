@@ -10,6 +10,7 @@ from typer import Argument, Option
 from bihemi.cli import options
 from bihemi.delivery.laptop.command import command_line
 from bihemi.errors import BihemiError, listing
+from bihemi.hms.data.own_recordings import is_own_recordings
 from bihemi.storage.atomic import locked
 from bihemi.storage.settings import Settings, load_settings
 
@@ -229,6 +230,7 @@ def adopt(
     if failed and len(errors) > 1 and not dry_run:
         _print_what_stands(settings, succeeded, failed)
     if succeeded and not dry_run:
-        options.log_next_step(f"{settings.command('kaggle push')}, or {settings.command('classify FILE')}")
+        first = "evaluate" if is_own_recordings(settings.raw_data_dir) else "kaggle push"
+        options.log_next_step(f"{settings.command(first)}, or {settings.command('classify FILE')}")
     if failed:
         raise BihemiError("\n".join(dict.fromkeys(line for name in failed for line in errors[name])))

@@ -66,7 +66,7 @@ def blend(
         members = find_members(settings.model_dir)
         if members and all(member.origin for member in members):
             print("There is nothing to fit: all members are adopted, and each source is blended by its published rule.")
-            options.log_next_step(settings.command("kaggle push"))
+            options.log_next_step(options.way_to_use_members(settings, "kaggle push"))
             return
     uses_own_tables = bool(recipe) or not files
     paths = list(files or [])
@@ -90,7 +90,7 @@ def blend(
     can_predict = all(group["members"] for group in stored["sources"])
     if can_predict:
         is_local = (settings.raw_data_dir / "train_eegs").is_dir()  # or its members were trained on Kaggle
-        options.log_next_step(settings.command("predict" if is_local else "kaggle push"))
+        options.log_next_step(options.way_to_use_members(settings, "predict" if is_local else "kaggle push"))
     else:
         options.log_next_step(
             f"to predict, copy the members behind these tables to {settings.model_dir} and blend again"
@@ -112,7 +112,7 @@ def report(
     output = output or settings.logs_dir / "report.html"
     write_report(settings, output, standing_recipes(settings), submission_rows(settings))
     print(output)
-    options.log_next_step(f"open that page in a browser, then {settings.command('kaggle push')}")
+    options.log_next_step(f"open that page in a browser, then {options.way_to_use_members(settings, 'kaggle push')}")
 
 
 def _print_study_hours(settings: Settings, grid: "Grid", device: str) -> None:

@@ -89,4 +89,6 @@ def evaluate(
             log.warning("%s", note)
     else:
         _print_tables(result)
-    options.log_next_step(f"{settings.command('train --from MEMBERS')} to fine-tune, or {settings.command('classify FILE')}")
+    options.log_next_step(
+        f"{settings.command('train --from MEMBERS')} to fine-tune, or {settings.command('classify FILE')}"
+    )

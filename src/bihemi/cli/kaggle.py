@@ -96,7 +96,9 @@ def rehearse(
         if rows or hours is not None:
             raise BihemiError("--rows and --hours are for the kernel that predicts; leave them out with --training")
         _rehearse_training(settings, recipe, overrides or [], layout, image_versions)
-        options.log_next_step(kaggle_training.train_command(settings, kaggle_training.Choice(recipe, overrides), trial=True))
+        options.log_next_step(
+            kaggle_training.train_command(settings, kaggle_training.Choice(recipe, overrides), trial=True)
+        )
         return
     if overrides:
         raise BihemiError("--set changes how members are trained; leave it out, or add --training")

@@ -14,6 +14,7 @@ from bihemi.delivery.laptop.account import FEWEST_RUN_HOURS, Quota, gpu_quota
 from bihemi.delivery.laptop.metadata import owner_of
 from bihemi.delivery.names import TRAINING_LIMITS, TRIAL_LIMITS
 from bihemi.errors import BihemiError, listing
+from bihemi.hms.data.own_recordings import is_own_recordings
 from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
@@ -67,6 +68,11 @@ def train(
     from bihemi.delivery.laptop.training.bundle import Request
 
     settings = load_settings(settings_file)
+    if is_own_recordings(settings.raw_data_dir):
+        raise BihemiError(
+            f"{settings.raw_data_dir}: these are your own recordings, which never leave this computer; "
+            f"train on them here, with `{settings.command('train')}`"
+        )
     owner = owner_of(settings)
     if not 0 < hours <= TRAINING_LIMITS.most:
         raise BihemiError(

@@ -12,6 +12,8 @@ from typer import Option
 
 from bihemi.delivery.laptop.command import Arguments, command_line
 from bihemi.errors import BihemiError
+from bihemi.hms.data.own_recordings import is_own_recordings
+from bihemi.storage.settings import Settings
 
 if TYPE_CHECKING:
     from bihemi.hms.analysis.ablation import Grid
@@ -128,6 +130,11 @@ def print_kaggle_commands(commands: dict[str, Arguments]) -> None:
         if name in notes:
             line += f"  # {notes[name]}"
         print(line)
+
+
+def way_to_use_members(settings: Settings, in_competition: str) -> str:
+    """Return the command `in_competition`, or `classify` for the user's own recordings, which have no test set."""
+    return settings.command("classify FILE" if is_own_recordings(settings.raw_data_dir) else in_competition)
 
 
 def log_next_step(text: str) -> None:

@@ -161,7 +161,7 @@ def test_each_recording_is_prepared_once_and_each_member_leaves_a_file(trained, 
     monkeypatch.setattr(cache, "build", build)
     monkeypatch.setattr(budgeted_run, "write_submission", write_and_read_back)
     run(settings, select_ensemble(settings.model_dir))
-    built = [call.args[0].source for call in build.call_args_list]
+    built = [call.args[0].raw_file for call in build.call_args_list]
     assert len(built) == len(set(built)) == 2 * 8  # an EEG for both its streams, and a spectrogram
     assert len(np.unique(written, axis=0)) == 6
 

@@ -25,7 +25,7 @@ from bihemi.hms.data.labels import EEG_OFFSET, SPECTROGRAM_OFFSET, class_prior, 
 from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.members.member import Member, read_member
 from bihemi.hms.members.predictor import GPU_BATCH, Predictor
-from bihemi.hms.prediction.row_windows import RowWindows
+from bihemi.hms.prediction.row_windows import windows_for
 from bihemi.storage.atomic import write_json
 from bihemi.training.devices import CPU, describe, peak_process_bytes, usable_devices
 
@@ -67,9 +67,7 @@ def _read_sample(members: list[Member], competition: Path, cache: Path, n_rows: 
     rows = choose_rows(labels, competition, n_rows)
     if rows.is_empty():
         raise BihemiError("no high-vote training row has its EEG there")
-    streams = list(dict.fromkeys(member.recipe.preprocessing for member in members))
-    context = any(member.load().uses_context for member in members)
-    windows = RowWindows(competition, cache, "train", rows, streams, context)
+    windows = windows_for(members, competition, cache, "train", rows)
     began = time.monotonic()
     windows.prepare(lambda: time.monotonic() < began + _READING_SECONDS)
     seconds = time.monotonic() - began

@@ -8,11 +8,11 @@ import torch
 
 from bihemi.delivery.laptop.command import find_executable, kaggle
 from bihemi.delivery.laptop.metadata import owner_of
-from bihemi.dsp.conditioning import Preprocessing
 from bihemi.errors import BihemiError, listing
 from bihemi.hms.data import cache
 from bihemi.hms.data.folds import fold_numbers, labels_with_folds
 from bihemi.hms.data.labels import read_test
+from bihemi.hms.data.own_recordings import is_own_recordings
 from bihemi.hms.data.prepare import Need, estimate_bytes, free_bytes, needs_of
 from bihemi.hms.learning.trial.results import Trial
 from bihemi.hms.learning.trial.trying import try_forms, try_recipe
@@ -43,20 +43,22 @@ class Doctor:
     def data(self) -> str:
         """Check that the tables can be read, and that every raw file that the recipes need is there."""
         labels = labels_with_folds(self.settings)
-        test = read_test(self.settings.raw_data_dir)
+        is_own = is_own_recordings(self.settings.raw_data_dir)
+        tables = {"train": labels}
+        if not is_own:
+            tables["test"] = read_test(self.settings.raw_data_dir)
         self.labels = labels
         self.labels_name = "your data"
-        streams: list[Preprocessing | None] = [recipe.preprocessing for recipe in self.recipes]
-        if any(build_network(recipe).uses_context for recipe in self.recipes):
-            streams.append(None)  # which stands for the competition's spectrograms
-        for stream in dict.fromkeys(streams):
-            for_training = needs_of(self.settings, "train", labels, stream)
-            for_testing = needs_of(self.settings, "test", test, stream)
-            self.needs += for_training + for_testing
+        streams = [recipe.preprocessing for recipe in self.recipes]
+        context = any(build_network(recipe).uses_context for recipe in self.recipes)
+        for stream in cache.streams_to_cache(streams, context):
+            for split, rows in tables.items():
+                self.needs += needs_of(self.settings, split, rows, stream)
         raw_files = {need.entry.raw_file for need in self.needs}
         absent = sorted(path for path in raw_files if not path.exists())
         if absent:
-            raise BihemiError(f"{len(absent)} files are missing, such as {absent[0]}; run `bihemi kaggle download`")
+            remedy = "import the recordings again" if is_own else "run `bihemi kaggle download`"
+            raise BihemiError(f"{len(absent)} files are missing, such as {absent[0]}; {remedy}")
         n_eegs = labels["eeg_id"].n_unique()
         n_patients = labels["patient_id"].n_unique()
         return f"{len(labels):,} rows, {n_eegs:,} EEGs, {n_patients:,} patients"

@@ -12,6 +12,7 @@ from bihemi.delivery.laptop.command import ACCEPT_RULES, Reply, kaggle_with_retr
 from bihemi.delivery.names import COMPETITION
 from bihemi.errors import BihemiError, listing, one_line
 from bihemi.hms.data.labels import has_table, read_test, read_train
+from bihemi.hms.data.own_recordings import is_own_recordings
 from bihemi.hms.data.prepare import free_bytes
 from bihemi.hms.simulator.marker import is_simulated
 from bihemi.progress import relayed_bars, with_progress
@@ -148,6 +149,8 @@ def download(raw_dir: Path, small: bool = False) -> None:
     """
     if is_simulated(raw_dir):
         raise BihemiError(f"{raw_dir}: it holds simulated data; point RAW_DATA_DIR at another folder")
+    if is_own_recordings(raw_dir):
+        raise BihemiError(f"{raw_dir}: it holds your own recordings; point RAW_DATA_DIR at another folder")
     with locked(raw_dir):
         if not _missing_files(raw_dir, small):
             log.info("%s is already complete", raw_dir)

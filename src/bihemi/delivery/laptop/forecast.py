@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from bihemi.delivery.names import HIDDEN_ROWS, N_GPUS
 from bihemi.errors import counted, listing
+from bihemi.hms.learning.trial.results import FAR_FROM_CPU
 
 _TIGHT_SHARE = 0.8  # of the budget; a forecast from a few batches can be wrong by the rest
 

@@ -42,7 +42,7 @@ def own_tables(model_dir: Path, recipes: Sequence[str] = ()) -> list[Path]:
         log.warning("%s: imported, so without out-of-fold tables; left out", listing(imported))
     if len(imported) == len(members):
         raise BihemiError(
-            f"{model_dir}: no member has an out-of-fold table; run `bihemi kaggle train` or `python train.py` first"
+            f"{model_dir}: no member has an out-of-fold table; train some with `python train.py`, or on Kaggle, first"
         )
     return [member.oof_path for member in members if member.folds_fingerprint]
 
@@ -142,7 +142,7 @@ def fit_blend(paths: Sequence[Path], labels: pl.DataFrame, model_dir: Path, n_ba
         high_vote = is_high_vote(labels)
         labels = labels.filter(high_vote)
         probabilities = probabilities[:, high_vote]
-    else:
+    elif not is_high_vote(labels).all():
         log.warning("under %d patients have high-vote rows, so the blend is fitted on rows of any vote count", N_SPLITS)
     complete, shared_rows = complete_groups(labels, is_predicted(probabilities))
     if not shared_rows.any():

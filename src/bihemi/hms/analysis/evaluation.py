@@ -83,7 +83,9 @@ def _rows_to_score(ensemble: EnsembleSpec, labels: pl.DataFrame, assignment: _As
         members = [member for member in ensemble.members if member.group in assignment.out_of_fold]
         wanted &= np.any([assignment.rows[member.name] for member in members], axis=0)
     if not wanted.any():
-        raise BihemiError(f"{listing(assignment.out_of_fold)}: no member has held out a high-vote row; train more folds")
+        raise BihemiError(
+            f"{listing(assignment.out_of_fold)}: no member has held out a high-vote row; train more folds"
+        )
     wanted[wanted] = seeded_rows(labels.filter(wanted), _ROWS_OF_AN_EEG)
     return wanted
 
@@ -108,7 +110,9 @@ def _predict(
             its_rows = np.flatnonzero(assigned[member.name])
             clips = [windows.clips[row][member.recipe.preprocessing] for row in its_rows]
             logits[member.name] = np.full((len(rows), len(CLASSES)), np.nan)
-            logits[member.name][its_rows] = Predictor(member.load(), member.recipe, devices, cuts)(clips, on_rows=advance)
+            logits[member.name][its_rows] = Predictor(member.load(), member.recipe, devices, cuts)(
+                clips, on_rows=advance
+            )
     return logits
 
 
@@ -123,7 +127,9 @@ def _combine(ensemble: EnsembleSpec, logits: Logits) -> np.ndarray:
     return probabilities
 
 
-def class_scores(is_class: np.ndarray, probability: np.ndarray, is_predicted: np.ndarray, patients: np.ndarray) -> ClassScores:
+def class_scores(
+    is_class: np.ndarray, probability: np.ndarray, is_predicted: np.ndarray, patients: np.ndarray
+) -> ClassScores:
     """Score one class against the rest. All four arguments have one value for each EEG."""
     _, rank = np.unique(probability, return_inverse=True)
 
@@ -162,7 +168,9 @@ def _notes(settings: Settings, ensemble: EnsembleSpec, assignment: _Assignment, 
             "each EEG only by the members that have not seen its patient."
         )
         if any(component.validation_kl is not None for component in ensemble.components):
-            notes.append("The saved blend's weights were fitted on out-of-fold predictions, which flatters it a little.")
+            notes.append(
+                "The saved blend's weights were fitted on out-of-fold predictions, which flatters it a little."
+            )
     if n_left_out:
         notes.append(f"No member has held out {n_left_out} further EEGs, so those were not scored.")
     if is_simulated(settings.raw_data_dir):

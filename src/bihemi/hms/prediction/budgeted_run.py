@@ -17,7 +17,7 @@ from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.members.ensemble import EnsembleSpec
 from bihemi.hms.members.member import Member
 from bihemi.hms.members.predictor import OnProgress, Predictor, SharedCuts, counting
-from bihemi.hms.prediction.row_windows import RowWindows
+from bihemi.hms.prediction.row_windows import RowWindows, windows_for
 from bihemi.hms.prediction.submission import write_submission
 from bihemi.training.devices import CPU, usable_devices
 
@@ -72,12 +72,9 @@ def _read_test_set(
     members: Sequence[Member], rows: pl.DataFrame, raw_dir: Path, clean_dir: Path, deadline: float
 ) -> tuple[RowWindows, float]:
     """Return the windows that the members need, as many as there is time to prepare, and the seconds that took."""
-    streams = list(dict.fromkeys(member.recipe.preprocessing for member in members))
-    one_of_each_group = {member.group: member for member in members}.values()
-    context = any(member.load().uses_context for member in one_of_each_group)
+    test_set = windows_for(members, raw_dir, clean_dir, "test", rows)
     started = time.monotonic()
     reading_deadline = started + _READING_SHARE * (deadline - started)
-    test_set = RowWindows(raw_dir, clean_dir, "test", rows, streams, context)
     test_set.prepare(lambda: time.monotonic() < reading_deadline)
     return test_set, time.monotonic() - started
 

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from bihemi.hms.data import cache
 from bihemi.hms.data.amplitude import warn_if_implausible
 from bihemi.hms.inputs import cut_windows, encode_all, kind_of
 from bihemi.hms.inputs.clips import Clip, View
+from bihemi.hms.members.member import Member
 from bihemi.recordings.repeats import merged, merged_warnings
 from bihemi.storage.arrays import open_array
 
@@ -160,3 +161,13 @@ class RowWindows:
         n_unread = len(self.ids) - len(self.clips) - len(self.bad_eegs)
         if n_unread:
             log.warning("no time to read %d recordings; they get the training prior", n_unread)
+
+
+def windows_for(
+    members: Sequence[Member], raw_dir: Path, clean_dir: Path, split: str, rows: pl.DataFrame
+) -> RowWindows:
+    """Return the windows of these rows, yet to be prepared, in whatever form any of the members reads them."""
+    streams = list(dict.fromkeys(member.recipe.preprocessing for member in members))
+    one_of_each_group = {member.group: member for member in members}.values()
+    context = any(member.load().uses_context for member in one_of_each_group)
+    return RowWindows(raw_dir, clean_dir, split, rows, streams, context)

@@ -23,6 +23,7 @@ from bihemi.hms.analysis.variants import variant_names
 from bihemi.hms.data.cache import encode_file
 from bihemi.hms.data.labels import CLASSES, EEG_OFFSET, is_high_vote, shares, votes
 from bihemi.hms.data.metrics import by_eeg
+from bihemi.hms.data.own_recordings import is_own_recordings
 from bihemi.hms.inputs.clips import LABELLED_SPAN, Clip
 from bihemi.hms.learning.job import log_path
 from bihemi.hms.members.ensemble import EnsembleSpec
@@ -174,6 +175,7 @@ def write_report(
     environment.filters["counted"] = counted
     page = environment.get_template("template.html").render(
         simulated=is_simulated(settings.raw_data_dir),
+        is_own=is_own_recordings(settings.raw_data_dir),
         obstacle=obstacle,
         recipes=recipes,
         components=contents.component_shares(ensemble),
