@@ -8,7 +8,7 @@ import sys
 
 import typer
 
-from bihemi.cli import adopt, analysis, classify, demo, erp, grasp, kaggle, pipeline
+from bihemi.cli import adopt, analysis, classify, demo, erp, evaluate, grasp, import_recordings, kaggle, pipeline
 from bihemi.errors import BihemiError, one_line
 from bihemi.log import forget_warnings, log_to_stderr
 
@@ -28,11 +28,13 @@ for command in (
     pipeline.predict,
     analysis.report,
     analysis.ablate,
+    evaluate.evaluate,
     pipeline.doctor,
     demo.simulate,
     pipeline.import_weights,
     pipeline.pretrain,
     classify.classify,
+    import_recordings.import_recordings,
     erp.erp,
     grasp.grasp,
 ):

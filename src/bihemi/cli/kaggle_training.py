@@ -14,6 +14,7 @@ from bihemi.delivery.laptop.account import FEWEST_RUN_HOURS, Quota, gpu_quota
 from bihemi.delivery.laptop.metadata import owner_of
 from bihemi.delivery.names import TRAINING_LIMITS, TRIAL_LIMITS
 from bihemi.errors import BihemiError, listing
+from bihemi.hms.data.own_recordings import is_own_recordings
 from bihemi.storage.settings import Settings, load_settings
 
 if TYPE_CHECKING:
@@ -67,6 +68,11 @@ def train(
     from bihemi.delivery.laptop.training.bundle import Request
 
     settings = load_settings(settings_file)
+    if is_own_recordings(settings.raw_data_dir):
+        raise BihemiError(
+            f"{settings.raw_data_dir}: these are your own recordings, which never leave this computer; "
+            f"train on them here, with `{settings.command('train')}`"
+        )
     owner = owner_of(settings)
     if not 0 < hours <= TRAINING_LIMITS.most:
         raise BihemiError(
@@ -82,7 +88,7 @@ def train(
         _dry_run(request)
     elif trial:
         _try(request, hours)
-        options.log_next_step(train_command(settings, recipe, overrides, choice=choice))
+        options.log_next_step(train_command(settings, choice))
     else:
         _train(request, runs, choice)
 
@@ -112,16 +118,8 @@ def _study_jobs(settings: Settings, choice: Choice) -> list["Job"]:
     return sorted(jobs, key=lambda job: (job.member.seed, job.member.fold))
 
 
-def train_command(
-    settings: Settings,
-    recipes: list[str] | None,
-    overrides: list[str] | None,
-    *,
-    choice: Choice | None = None,
-    trial: bool = False,
-) -> str:
+def train_command(settings: Settings, choice: Choice, *, trial: bool = False) -> str:
     """Return the line of `bihemi kaggle train` with these options, to be named as the next step."""
-    choice = choice or Choice(recipes, overrides)
     words = ["kaggle", "train", *choice.words()]
     if choice.study:
         words.append(f"--study={choice.study}")

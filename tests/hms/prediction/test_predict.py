@@ -92,6 +92,18 @@ def test_an_unreadable_recording_is_an_error_unless_told_to_keep_going(trained, 
     assert "no row was predicted" in errors(cli("predict", "--keep-going", "--settings", settings.file, ok=False))[0]
 
 
+def test_what_is_wrong_with_many_recordings_is_said_once(trained, cli):
+    settings = trained(copy=True)
+    for path in eeg_files(settings)[:3]:
+        path.unlink()
+    for path in eeg_files(settings)[3:]:
+        rewrite(path, read_parquet(path).drop("O1"))
+    result = cli("predict", "--recipe", "eeg1d-small", "--settings", settings.file, ok=False)
+    (error,) = errors(result)
+    (warning,) = [line for line in result.err.splitlines() if "no electrode O1" in line]
+    assert "3 files are like this" in error and "5 files are like this" in warning
+
+
 def test_members_go_in_order_of_value(trained_once):
     groups = select_ensemble(trained_once.model_dir).components[0].groups
     order = EnsembleSpec([Component(groups, Blend("geometric", (0.4, 0.6, 0), (0,) * 6))]).members
@@ -149,7 +161,7 @@ def test_each_recording_is_prepared_once_and_each_member_leaves_a_file(trained, 
     monkeypatch.setattr(cache, "build", build)
     monkeypatch.setattr(budgeted_run, "write_submission", write_and_read_back)
     run(settings, select_ensemble(settings.model_dir))
-    built = [call.args[0].source for call in build.call_args_list]
+    built = [call.args[0].raw_file for call in build.call_args_list]
     assert len(built) == len(set(built)) == 2 * 8  # an EEG for both its streams, and a spectrogram
     assert len(np.unique(written, axis=0)) == 6
 

@@ -4,6 +4,7 @@ An archive is never unpacked. Each wanted file is copied to one name of our own,
 """
 
 import lzma
+import re
 import tarfile
 import zipfile
 import zlib
@@ -24,6 +25,12 @@ UNKNOWN_LICENCE = "not known; see the team's page"
 _ARCHIVE_SUFFIXES = (".zip", ".tar", ".tgz", ".gz", ".bz2", ".xz", ".zst", ".7z", ".rar")
 _TORCH_ENDS = ("", ".pth", ".pt", ".ckpt")
 _KERAS_ENDS = (".weights.h5", ".keras")
+# What people and their tools leave beside checkpoints: notes, code, pictures, and the archive that Kaggle sent.
+_NO_CHECKPOINT = re.compile(
+    r"readme|licen[cs]e|notice|notes?|[^.]*\.(tgz|tar\.gz)|.*\.(txt|md|rst|rtf|docx?|pdf|html?|url|json|ya?ml|toml|ini"
+    r"|db|csv|xlsx?|log|py|ipynb|sh|png|jpe?g|md5|sha256|complete|kaggle-partial)~?",
+    re.IGNORECASE,
+)
 _ZIP_METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA)
 _DEFLATE64 = 9  # the method that Windows uses for large files
 _ZIP_PASSWORD_FLAG = 1
@@ -49,6 +56,19 @@ def _stands_for(path: PurePosixPath) -> list[PurePosixPath]:
     return []
 
 
+def _matches(path: PurePosixPath, pattern: str) -> bool:
+    """Return whether the path, or one that it stands for, ends as the pattern says. " or " joins several patterns.
+
+    A pattern that ends in a slash names a folder, and takes each file in it that may be a checkpoint.
+    """
+    if " or " in pattern:
+        return any(_matches(path, each) for each in pattern.split(" or "))
+    forms = [path, *_stands_for(path)]
+    if pattern.endswith("/"):
+        return any(form.parent.match(pattern) for form in forms) and not _NO_CHECKPOINT.fullmatch(path.name)
+    return any(form.match(pattern) for form in forms)
+
+
 @dataclass(frozen=True)
 class CheckpointLocation:
     """A folder or an archive that may hold checkpoints. It has either a `path` here or a `download`."""
@@ -69,16 +89,15 @@ class CheckpointLocation:
         A checkpoint in another form counts too, so that it is read or named. Beside its original it is passed over.
         """
         paths = {name: PurePosixPath(self.folder, name.replace("\\", "/")) for name in sorted(self.files)}
-        plain = {path for path in paths.values() if path.match(pattern) and not _stands_for(path)}
+        plain = {path for path in paths.values() if _matches(path, pattern) and not _stands_for(path)}
         originals = plain | {path.with_suffix("") for path in plain}
         matches = []
         for name, path in paths.items():
             # macOS leaves a hidden twin beside a file, and Windows a note of where it was downloaded from.
             is_added_by_system = path.name.startswith(".") or path.name.endswith("Zone.Identifier")
-            other_paths = _stands_for(path)
-            if is_added_by_system or originals.intersection(other_paths):
+            if is_added_by_system or originals.intersection(_stands_for(path)):
                 continue
-            if any(each.match(pattern) for each in (path, *other_paths)):
+            if _matches(path, pattern):
                 matches.append(name)
         return matches
 
