@@ -108,7 +108,7 @@ def _predict(
         advance = counting(show, sum(int(mask.sum()) for mask in assigned.values()))
         for member in members:
             its_rows = np.flatnonzero(assigned[member.name])
-            clips = [windows.clips[row][member.recipe.preprocessing] for row in its_rows]
+            clips = [windows.clips[row][member.recipe.preprocessing] for row in its_rows.tolist()]
             logits[member.name] = np.full((len(rows), len(CLASSES)), np.nan)
             logits[member.name][its_rows] = Predictor(member.load(), member.recipe, devices, cuts)(
                 clips, on_rows=advance
