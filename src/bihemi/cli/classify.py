@@ -3,8 +3,10 @@
 import json
 import logging
 import sys
+import time
 import traceback
-from contextlib import redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,17 +14,20 @@ from typer import Argument, Option
 
 from bihemi.cli import options
 from bihemi.errors import BihemiError, counted, listing, one_line
-from bihemi.progress import progress_bar
 from bihemi.storage.atomic import write_bytes
 from bihemi.storage.settings import load_settings
 
 if TYPE_CHECKING:
     from bihemi.hms.clinical.events import Event, EventRule
+    from bihemi.hms.clinical.run import Run
     from bihemi.hms.clinical.timeline import Classifier, Timeline
 
 log = logging.getLogger(__name__)
 
 _MOST_PLOTS = 20  # each takes 1,200 pixels of one picture's height
+# --minutes sets these aside for what it cannot measure beforehand.
+_START_AND_END_SECONDS = 2.0  # of Python itself
+_PLOT_SECONDS = 2.0  # for each recording, and once more to import matplotlib
 
 
 def _event_rule(
@@ -59,31 +64,50 @@ def _find_files(paths: list[Path]) -> tuple[list[Path], list[str]]:
     return files, failures
 
 
-def _load_classifier(model_dir: Path, recipes: list[str], n_members: int | None, device: str) -> "Classifier":
-    """Load the ensemble, or only its `n_members` most valuable members."""
+def _select_classifier(
+    model_dir: Path, recipes: list[str], n_members: int | None, device: str, *, check: bool
+) -> "Classifier":
+    """Select the ensemble, or only its `n_members` most valuable members. With `check`, look for changed code."""
     from bihemi.hms.clinical.timeline import Classifier
     from bihemi.hms.members.changed_code import refuse_changed
     from bihemi.hms.members.selection import select_ensemble
     from bihemi.training.devices import usable_devices
 
-    ensemble = select_ensemble(model_dir, recipes, check=not n_members)
-    if n_members:  # only those are checked, as that takes each a window's time
+    ensemble = select_ensemble(model_dir, recipes, check=check and not n_members)
+    if n_members:
         ensemble = ensemble.best(n_members)
-        refuse_changed(ensemble.members)
+        if check:  # only those are checked, as that takes each a window's time
+            refuse_changed(ensemble.members)
     return Classifier(ensemble, usable_devices(device))
 
 
-def _classify_file(
-    classifier: "Classifier", file: Path, step: float, sfreq: float | None, unit: str | None
-) -> "Timeline":
+@contextmanager
+def _warning_once_for_all(files: list[Path]) -> Iterator[None]:
+    """Give one warning of each kind about several files, at the end. A single file's warnings come at once."""
+    from bihemi.hms.clinical.run import held_file_warnings
+    from bihemi.recordings.repeats import merged
+
+    if len(files) < 2:
+        yield
+        return
+    held: list[str] = []
+    try:
+        with held_file_warnings() as held:
+            yield
+    finally:
+        for message in merged(held):
+            log.warning("%s", message)
+
+
+def _classify_file(run: "Run", file: Path, sfreq: float | None, unit: str | None) -> "Timeline":
     """Return a file's timeline. Whatever goes wrong becomes an error about this file, so that the others go on."""
     from polars.exceptions import PanicException
 
     from bihemi.hms.data.standard_form import open_in_standard_form
 
     try:
-        with open_in_standard_form(file, sfreq, unit) as recording, progress_bar(listing([file.name])) as show:
-            return classifier(recording, step, show)
+        with open_in_standard_form(file, sfreq, unit) as recording:
+            return run.classify(recording, listing([file.name]))
     except BihemiError:
         raise
     except OSError as error:
@@ -174,6 +198,9 @@ def classify(
     unit: options.Unit = None,
     recipe: options.Recipes = None,
     members: Annotated[int | None, Option(min=1, metavar="N", help="Only the N most valuable, to save time.")] = None,
+    minutes: Annotated[
+        float | None, Option(metavar="N", help="Finish within this time, with the best members that fit.")
+    ] = None,
     device: options.Device = "auto",
     settings_file: options.SettingsFile = None,
 ) -> None:
@@ -182,34 +209,51 @@ def classify(
     Each row is a 50 s window from start_seconds, and describes the middle 10 s of it.
 
     The defaults for events are conventions, and were not tuned on patients.
+
+    The probabilities are saved, so the same command goes on after a stop, and takes a new --threshold in seconds.
     """
+    started = time.monotonic()  # before the imports, which count towards --minutes
+
     from bihemi.hms.clinical.event_files import write_event_files
     from bihemi.hms.clinical.events import find_events
+    from bihemi.hms.clinical.run import MembersError, Run, RunOptions
+    from bihemi.hms.clinical.saved import FOLDER, SavedWork
+    from bihemi.recordings.repeats import merged
 
     if as_json and as_csv:
         raise BihemiError("give --json or --csv, not both")
     rule = _event_rule(events, threshold, min_duration, max_gap)
+    run_options = RunOptions(step, minutes, sfreq, unit)
     files, failures = _find_files(files)
     if plot and (plot.suffix.lower() != ".png" or len(files) > _MOST_PLOTS):
         raise BihemiError(f"{plot}: --plot writes a .png file, of at most {_MOST_PLOTS} recordings")
-    classifier = _load_classifier(load_settings(settings_file).model_dir, recipe or [], members, device)
+    settings = load_settings(settings_file)
+    # With --minutes, a group's code is checked when it is measured, so that no time goes to those that cannot be used.
+    classifier = _select_classifier(settings.model_dir, recipe or [], members, device, check=not minutes)
+    set_aside = _START_AND_END_SECONDS
+    if plot:
+        set_aside += _PLOT_SECONDS * (len(files) + 1)
+    run = Run(classifier, SavedWork(settings.clean_data_dir / FOLDER), run_options, files, started - set_aside)
 
     program_reads_stdout = as_json or as_csv
     timelines = []
     events_by_recording = []
-    for file in files:
-        try:
-            timeline = _classify_file(classifier, file, step, sfreq, unit)
-            timelines.append(timeline)
-            if events:
-                found = find_events(timeline, rule)
-                events_by_recording.append(found)
-                with redirect_stdout(sys.stderr if program_reads_stdout else sys.stdout):
-                    _print_events(timeline, found, rule)
-                written = write_event_files(events, timeline, found)
-                log.info("%s: wrote %s", file, " and ".join(map(str, written)))
-        except BihemiError as error:
-            failures.append(str(error))
+    with _warning_once_for_all(files):
+        for file in files:
+            try:
+                timeline = _classify_file(run, file, sfreq, unit)
+                timelines.append(timeline)
+                if events:
+                    found = find_events(timeline, rule)
+                    events_by_recording.append(found)
+                    with redirect_stdout(sys.stderr if program_reads_stdout else sys.stdout):
+                        _print_events(timeline, found, rule)
+                    written = write_event_files(events, timeline, found)
+                    log.info("%s: wrote %s", file, " and ".join(map(str, written)))
+            except MembersError:
+                raise
+            except BihemiError as error:
+                failures.append(str(error))
 
     if program_reads_stdout or not events:
         _print_windows(timelines, as_json, as_csv)
@@ -217,5 +261,6 @@ def classify(
         from bihemi.hms.clinical.plot import timeline_png
 
         write_bytes(plot, timeline_png(timelines, events_by_recording if events else None))
+    run.warn_if_late(started)
     if failures:
-        raise BihemiError("\n".join(dict.fromkeys(failures)))
+        raise BihemiError("\n".join(merged(failures)))

@@ -26,11 +26,12 @@ OTHER = np.array([0.1, 0, 0, 0, 0, 0.9])
 
 
 @pytest.fixture
-def ensemble(monkeypatch):
-    def probabilities(self, block, starts, advance):
+def ensemble(monkeypatch, tmp_path_factory):
+    def probabilities(self, block, starts, predict):
         sizes = [np.nanmedian(np.abs(block.microvolts[:, 5 * start + 4000 : 5 * start + 6000])) for start in starts]
         return np.where(np.array(sizes)[:, None] > 40, SEIZURE, OTHER)
 
+    monkeypatch.chdir(tmp_path_factory.mktemp("project"))  # where the command saves its probabilities
     members = SimpleNamespace(members=[])
     monkeypatch.setattr(timeline.Classifier, "_probabilities", probabilities)
     monkeypatch.setattr(timeline, "_caution", lambda members: "these members learnt from simulated EEG alone")
@@ -269,7 +270,9 @@ def test_no_table_of_a_study_is_replaced_or_added(ensemble, cli, tmp_path, folde
 
     before = files()
     for _ in range(2):
-        assert cli("classify", study, "--events", tmp_path / folder).err.count("not written") == 3
+        messages = cli("classify", study, "--events", tmp_path / folder).err
+        assert "not written" in messages
+        assert "3 files are like this" in messages
     assert files() == before
 
 

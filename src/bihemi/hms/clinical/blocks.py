@@ -10,6 +10,7 @@ import numpy as np
 
 from bihemi.dsp.conditioning import FRAME_RATE, SAMPLES_PER_FRAME, SFREQ, WINDOW_FRAMES, mirror_to_window
 from bihemi.dsp.offsets import without_offsets
+from bihemi.errors import BihemiError
 from bihemi.hms.data.spectrograms import MARGIN_ROWS, ROW_SAMPLES, chain_power
 from bihemi.hms.inputs.clips import LABELLED_SPAN
 from bihemi.hms.inputs.context import CONTEXT_BINS, CONTEXT_ROWS, standardise_context
@@ -27,6 +28,13 @@ def count_frames(segment: Segment) -> int:
     return (segment.stop - segment.start) // SAMPLES_PER_FRAME
 
 
+def frames_of_step(step_seconds: float) -> int:
+    """Return the frames from one window to the next. It is an error if the step is under one frame."""
+    if not 1 / FRAME_RATE <= step_seconds < 1e9:
+        raise BihemiError(f"a step of {step_seconds:g} s is not possible; use {1 / FRAME_RATE} s or more")
+    return round(float(step_seconds) * FRAME_RATE)
+
+
 def window_starts(segment: Segment, step_frames: int) -> np.ndarray:
     """Return the first frame of each window of a stretch, (n_windows,).
 
@@ -37,6 +45,12 @@ def window_starts(segment: Segment, step_frames: int) -> np.ndarray:
         return np.zeros(0, int)
     last_start = max(0, n_frames - WINDOW_FRAMES)
     return np.arange(0, last_start + 1, step_frames)
+
+
+def count_windows(recording: OpenRecording, step_frames: int) -> int:
+    """Return the number of windows in a recording of any sampling rate."""
+    lengths = [int((segment.stop - segment.start) * SFREQ / recording.sfreq) for segment in recording.segments]
+    return sum(len(window_starts(Segment(0.0, 0, length), step_frames)) for length in lengths)
 
 
 @dataclass(frozen=True)

@@ -1,31 +1,42 @@
 """Slide an ensemble over a recording of any length, a block at a time."""
 
+import copy
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from bihemi.dsp.conditioning import FRAME_RATE, SFREQ, WINDOW_FRAMES, WINDOW_SECONDS, Preprocessing, condition
-from bihemi.dsp.montage import ELECTRODES
+from bihemi.dsp.conditioning import FRAME_RATE, SFREQ, WINDOW_FRAMES, WINDOW_SECONDS, Preprocessing
 from bihemi.errors import BihemiError
-from bihemi.hms.clinical.blocks import CONTEXT_FRAMES, SETTLING_FRAMES, Block, count_frames, window_starts
+from bihemi.hms.clinical.blocks import (
+    CONTEXT_FRAMES,
+    SETTLING_FRAMES,
+    Block,
+    count_windows,
+    frames_of_step,
+    window_starts,
+)
+from bihemi.hms.clinical.findings import Findings
+from bihemi.hms.data.labels import CLASSES
 from bihemi.hms.data.standard_form import BLOCK_SECONDS
 from bihemi.hms.inputs import encode, encode_all
 from bihemi.hms.inputs.clips import Clip
 from bihemi.hms.members.ensemble import EnsembleSpec
-from bihemi.hms.members.member import Member
+from bihemi.hms.members.member import Member, read_member
 from bihemi.hms.members.predictor import OnProgress, Predictor, SharedCuts, counting
 from bihemi.hms.prediction.row_windows import SHORTEST_SECONDS
 from bihemi.recordings.recording import OpenRecording, Segment
+from bihemi.storage.fingerprint import file_stamp, fingerprint
 
 log = logging.getLogger(__name__)
 
-_QUALITY_POINTS = 2000  # about twice the width of the picture in pixels
+_Predict = Callable[[dict[Preprocessing, list[Clip]]], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -51,7 +62,6 @@ class _Window(NamedTuple):
 
     segment: Segment
     start: int  # its first frame in that stretch; below 0 where the stretch was mirrored
-    span: tuple[float, float]  # the seconds from and to which it stands for the recording
 
     @property
     def start_seconds(self) -> float:
@@ -67,30 +77,9 @@ class _Window(NamedTuple):
         return Clip(encode(block.microvolts, Preprocessing("wide")), int(block.starts[0]))
 
 
-class _QualityTrace:
-    """Each electrode's mean quality in a fixed number of time bins, however long the recording is."""
-
-    def __init__(self, duration_seconds: float) -> None:
-        self.n_bins = int(min(_QUALITY_POINTS, 4 * duration_seconds))
-        self.bins_per_second = self.n_bins / duration_seconds
-        self.sums = np.zeros((len(ELECTRODES), self.n_bins))
-        self.counts = np.zeros(self.n_bins)
-
-    def add(self, block: Block) -> None:
-        """Add the quality around a block's windows, without the frames that only mirror a short stretch."""
-        block = block.narrowed(block.starts)
-        _, quality = condition(block.microvolts, Preprocessing("unfiltered"))
-        n_mirrored = max(0, -block.first_frame)
-        quality = quality[:, n_mirrored : n_mirrored + count_frames(block.segment)]
-        start_seconds = block.segment.start_seconds + max(0, block.first_frame) / FRAME_RATE
-        seconds = start_seconds + np.arange(quality.shape[1]) / FRAME_RATE
-        bins = (seconds * self.bins_per_second).astype(int).clip(0, self.n_bins - 1)
-        self.counts += np.bincount(bins, minlength=self.n_bins)
-        self.sums += [np.bincount(bins, weights=electrode, minlength=self.n_bins) for electrode in quality]
-
-    def means(self) -> np.ndarray:
-        """Return the mean quality, (19, n_bins), with NaN in the bins to which nothing was added."""
-        return self.sums / np.where(self.counts, self.counts, np.nan)
+def windows_per_block(step_frames: int) -> int:
+    """Return how many windows are read at once, which is about BLOCK_SECONDS of them."""
+    return max(1, BLOCK_SECONDS * FRAME_RATE // step_frames)
 
 
 def _caution(members: Sequence[Member]) -> str | None:
@@ -130,35 +119,88 @@ def _check_signal(recording: OpenRecording, n_classified: int, n_windows: int) -
 
 
 class Classifier:
-    """The members of an ensemble, loaded once and ready for any number of recordings."""
+    """The members of an ensemble, ready for any number of recordings. They are loaded once, when first needed."""
 
     def __init__(self, ensemble: EnsembleSpec, devices: Sequence[torch.device]) -> None:
         members = ensemble.members
         self.ensemble = ensemble
-        self.caution = _caution(members)
+        self.devices = devices
         self.cuts = SharedCuts([member.recipe for member in members])
-        self.predictors = {
-            member.name: Predictor(member.load(), member.recipe, devices, self.cuts) for member in members
-        }
-        views = [predictor.view for predictor in self.predictors.values()]
-        self.streams = list(dict.fromkeys(view.preprocessing for view in views))
-        self.uses_context = any(view.context for view in views)
+        self._stamps = {member.name: file_stamp(member.path) for member in members}
+        self._loaded: dict[str, Predictor] = {}
         if self.caution:
             log.warning("%s", self.caution)
 
-    def predict(self, clips: dict[Preprocessing, list[Clip]], advance: Callable[[int], None]) -> np.ndarray:
+    def only(self, names: Collection[str]) -> "Classifier":
+        """Return a classifier with only the members of these names. What it loads is not kept by this one."""
+        fewer = copy.copy(self)
+        fewer.ensemble = self.ensemble.only(names)
+        fewer._stamps = {name: stamp for name, stamp in self._stamps.items() if name in names}
+        fewer._loaded = {name: predictor for name, predictor in self._loaded.items() if name in names}
+        return fewer
+
+    @property
+    def caution(self) -> str | None:
+        """A warning about the members, to be shown wherever their answers are."""
+        return _caution(self.ensemble.members)
+
+    @property
+    def identity(self) -> str:
+        """A hash of the members' files and headers, of their blend, and of the kind of device."""
+        return fingerprint([repr(self.ensemble), self._stamps, [device.type for device in self.devices[:1]]], 32)
+
+    def load(self) -> None:
+        """Load the members that are not loaded yet. It is an error if one has become another since it was selected."""
+        if len(self._loaded) == len(self._stamps):
+            return
+        for member in self.ensemble.members:
+            if member.name in self._loaded:
+                continue
+            if repr(read_member(member.path)) != repr(member):  # as text, since NaN is not equal to itself
+                raise BihemiError(f"{member.path}: it has changed since the ensemble was loaded; load that again")
+            self._loaded[member.name] = Predictor(member.load(), member.recipe, self.devices, self.cuts)
+
+    @property
+    def predictors(self) -> dict[str, Predictor]:
+        """Each member's predictor, by the member's name."""
+        self.load()
+        return self._loaded
+
+    @property
+    def streams(self) -> list[Preprocessing]:
+        """The streams that the members read."""
+        return list(dict.fromkeys(predictor.view.preprocessing for predictor in self.predictors.values()))
+
+    @property
+    def uses_context(self) -> bool:
+        """Whether any member reads the 10-minute spectrogram."""
+        return any(predictor.view.context for predictor in self.predictors.values())
+
+    def predict(
+        self,
+        clips: dict[Preprocessing, list[Clip]],
+        advance: Callable[[int], None] | None = None,
+        findings: Findings | None = None,
+    ) -> np.ndarray:
         """Return the ensemble's probabilities, (n_windows, 6), for the same windows in each of `streams`.
 
-        `advance` is called with the number of windows that a member has just finished.
+        `advance` is called with the number of windows that a member has just finished. Each member's logits are added
+        to any `findings`, and a member whose logits are there already is not run again.
         """
-        logits = {}
-        for name, predictor in self.predictors.items():
-            logits[name] = predictor(clips[predictor.view.preprocessing], on_rows=advance)
-        self.cuts.clear()
+        logits = dict(findings.logits) if findings else {}
+        try:
+            for name, predictor in self.predictors.items():
+                if name in logits:
+                    continue
+                logits[name] = predictor(clips[predictor.view.preprocessing], on_rows=advance)
+                if findings:
+                    findings.add_logits(name, logits[name])
+        finally:
+            self.cuts.clear()
         return self.ensemble.combine(logits)
 
-    def _probabilities(self, block: Block, starts: np.ndarray, advance: Callable[[int], None]) -> np.ndarray:
-        """Return the probabilities, (n_windows, 6), of the block's windows at `starts`."""
+    def clips(self, block: Block, starts: np.ndarray) -> dict[Preprocessing, list[Clip]]:
+        """Return the block's windows at `starts`, in each of `streams`."""
         contexts: Sequence[np.ndarray | None] = [None] * len(starts)
         if self.uses_context:
             contexts = block.contexts(starts)
@@ -167,54 +209,62 @@ class Classifier:
         clips = {}
         for stream, packed in encode_all(narrowed.microvolts, self.streams).items():
             clips[stream] = [Clip(packed, start, context, alone=True) for start, context in windows]
-        return self.predict(clips, advance)
+        return clips
 
-    def _blocks(self, recording: OpenRecording, step_frames: int) -> Iterator[Block]:
-        """Read all of a recording's windows in order, in blocks of about BLOCK_SECONDS."""
-        per_block = max(1, BLOCK_SECONDS * FRAME_RATE // step_frames)
-        margin_frames = CONTEXT_FRAMES if self.uses_context else SETTLING_FRAMES
+    def _probabilities(self, block: Block, starts: np.ndarray, predict: _Predict) -> np.ndarray:
+        """Return the probabilities, (n_windows, 6), of the block's windows at `starts`."""
+        return predict(self.clips(block, starts))
+
+    def _blocks(self, recording: OpenRecording, step_frames: int, n_done: int) -> Iterator[Block]:
+        """Read a recording's windows in order and in blocks, without the first `n_done`."""
+        per_block = windows_per_block(step_frames)
         for segment in recording.segments:
             starts = window_starts(segment, step_frames)
-            for index in range(0, len(starts), per_block):
+            for index in range(n_done, len(starts), per_block):
+                margin_frames = CONTEXT_FRAMES if self.uses_context else SETTLING_FRAMES
                 yield Block.read(recording, segment, starts[index : index + per_block], margin_frames)
+            n_done = max(0, n_done - len(starts))
 
     def __call__(
-        self, recording: OpenRecording, step_seconds: float = 10.0, on_progress: OnProgress | None = None
+        self,
+        recording: OpenRecording,
+        step_seconds: float = 10.0,
+        on_progress: OnProgress | None = None,
+        findings: Findings | None = None,
     ) -> Timeline:
-        """Classify a window every `step_seconds` of a recording from `open_in_standard_form`. None crosses a pause."""
-        if not 1 / FRAME_RATE <= step_seconds < 1e9:
-            raise BihemiError(f"a step of {step_seconds:g} s is not possible; use {1 / FRAME_RATE} s or more")
-        _check_lengths(recording)
-        step_frames = round(step_seconds * FRAME_RATE)
-        duration_seconds = recording.file_seconds or recording.spans[-1][1]
-        n_windows = sum(len(window_starts(segment, step_frames)) for segment in recording.segments)
-        advance = counting(on_progress, len(self.predictors) * n_windows)
+        """Classify a window every `step_seconds` of a recording from `open_in_standard_form`. None crosses a pause.
 
-        quality = _QualityTrace(duration_seconds)
-        windows = []
-        probabilities_by_block = []
-        for block in self._blocks(recording, step_frames):
-            quality.add(block)
+        It goes on from any `findings`, which must be those of the same recording, step and members.
+        """
+        step_frames = frames_of_step(step_seconds)
+        _check_lengths(recording)
+        findings = findings or Findings(recording)
+        n_members = len(self._stamps)
+        n_windows = count_windows(recording, step_frames)
+        advance = counting(on_progress, n_members * (n_windows - findings.n_done))
+        predict = partial(self.predict, advance=advance, findings=findings)
+        for block in self._blocks(recording, step_frames, findings.n_done):
             starts = block.starts_with_signal()
             n_skipped = len(block.starts) - len(starts)
-            advance(len(self.predictors) * n_skipped)
+            advance(n_members * n_skipped + len(findings.logits) * len(starts))
+            probabilities = np.zeros((0, len(CLASSES)))
             if len(starts):
-                probabilities_by_block.append(self._probabilities(block, starts, advance))
-            for start in starts.tolist():
-                windows.append(_Window(block.segment, int(block.first_frame) + start, block.span(start, step_frames)))
-        _check_signal(recording, len(windows), n_windows)
+                probabilities = self._probabilities(block, starts, predict)
+            findings.add_block(block, starts, probabilities, step_frames)
+        _check_signal(recording, len(findings.probabilities), n_windows)
 
-        probabilities = np.concatenate(probabilities_by_block)
-        suspect = int(probabilities[:, -1].argmin())  # the last class is "other"
+        segments = {segment.start: segment for segment in recording.segments if segment.stop > segment.start}
+        windows = [_Window(segments[stretch], start) for stretch, start in findings.places.tolist()]
+        suspect = int(findings.probabilities[:, -1].argmin())  # the last class is "other"
         return Timeline(
             path=recording.path,
             start_seconds=np.array([window.start_seconds for window in windows]),
             centre_seconds=np.array([window.centre_seconds for window in windows]),
-            probabilities=probabilities,
-            spans=np.array([window.span for window in windows]),
-            stretches=np.array([window.segment.start for window in windows]),
-            quality=quality.means(),
-            duration_seconds=duration_seconds,
+            probabilities=findings.probabilities,
+            spans=findings.spans,
+            stretches=findings.places[:, 0],
+            quality=findings.quality(),
+            duration_seconds=findings.duration_seconds,
             suspect=suspect,
             suspect_clip=windows[suspect].read_clip(recording),
             caution=self.caution,

@@ -87,6 +87,10 @@ class WeightedGroup(NamedTuple):
     weight: float
 
 
+def _in_order(members: list[Member]) -> list[Member]:
+    return sorted(members, key=lambda member: (member.seed, member.fold))
+
+
 def _validation_loss(member: Member) -> float:
     return member.scores.get("high_vote_kl") or member.scores.get("vote_weighted_kl") or math.inf
 
@@ -122,17 +126,23 @@ class EnsembleSpec:
         return groups
 
     @property
-    def members(self) -> list[Member]:
-        """The members that count, the most valuable first.
+    def worth(self) -> dict[str, float]:
+        """What each member adds, by its name. A group's k-th member is worth 1/k of the group's weight."""
+        worth = {}
+        for group in self.groups:
+            for rank, member in enumerate(_in_order(group.members), 1):
+                worth[member.name] = group.weight / rank
+        return worth
 
-        One of every group comes before any second one. After that, a group's k-th member is worth 1/k of its weight.
-        """
+    @property
+    def members(self) -> list[Member]:
+        """The members that count, by their `worth`, except that one of every group comes before any second one."""
+        worth = self.worth
         members, priorities = {}, {}
         for group in self.groups:
-            in_order = sorted(group.members, key=lambda member: (member.seed, member.fold))
-            for rank, member in enumerate(in_order, 1):
+            for rank, member in enumerate(_in_order(group.members), 1):
                 members[member.name] = member
-                priorities[member.name] = (rank > 1, -group.weight / rank, _validation_loss(member), member.name)
+                priorities[member.name] = (rank > 1, -worth[member.name], _validation_loss(member), member.name)
         return sorted(members.values(), key=lambda member: priorities[member.name])
 
     @property
@@ -157,10 +167,13 @@ class EnsembleSpec:
         log_probabilities = np.log(np.maximum(blended, TINY))
         return softmax(arithmetic_mean(log_probabilities, np.array(shares)), axis=-1)
 
+    def only(self, names: Collection[str]) -> "EnsembleSpec":
+        """Return the ensemble with only the members of these names."""
+        return EnsembleSpec([component.only(names) for component in self.components])
+
     def best(self, n_members: int) -> "EnsembleSpec":
         """Return the ensemble with only its most valuable members."""
-        names = {member.name for member in self.members[:n_members]}
-        return EnsembleSpec([component.only(names) for component in self.components])
+        return self.only({member.name for member in self.members[:n_members]})
 
     def write_blends(self, folder: Path) -> None:
         """Store each component, so that `select_ensemble` finds this ensemble in a folder that has its members."""
