@@ -44,9 +44,8 @@ def timed_members(model_dir):
             stack.enter_context(tiny_network_for(load_recipe(name)))
             for fold in range(FOLDS):
                 add_member(model_dir, name, fold)
-        stack.enter_context(
-            mock.patch.object(costs, "TrunkNetwork", type(build_network(load_recipe("canvas2d-small"))))
-        )
+        tiny_2d = type(build_network(load_recipe("canvas2d-small")))
+        stack.enter_context(mock.patch.object(costs, "TrunkNetwork", tiny_2d))
         stack.enter_context(mock.patch.object(Predictor, "__call__", timed))
         for module in (budget, costs, findings, run, classify, classifying):
             stack.enter_context(mock.patch.object(module, "time", clock))

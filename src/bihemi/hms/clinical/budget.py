@@ -18,11 +18,12 @@ from bihemi.hms.members.member import Member, group_members
 log = logging.getLogger(__name__)
 
 _PLANNED_SHARE = 0.9  # of the time that is left; the rest is for the error of a short measurement
+_BOLD_SHARE = 0.98  # is planned instead, where the members are so coarse that too much of the time would go unused
+_MOST_UNUSED_SHARE = 0.15
 _MEASURING_SHARE = 0.15  # of the time, after which further groups are measured only if there is time to spare
 _GROUP_SHARE = 0.001  # of the time, for which each group is timed
 _TRIAL_SHARE = 0.02  # of the time, for which the chosen members are timed together
 _LONGEST_TRIAL_SECONDS = 30.0
-_ESTIMATING_SECONDS = 0.05  # for which each group is timed for an estimate
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,16 @@ def _smallest_first(classifier: Classifier) -> list[list[Member]]:
 
 
 class Budget:
-    """The time until `deadline`, a value of `time.monotonic`, in which a classifier is to do this work."""
+    """The `seconds` from `started`, a value of `time.monotonic`, in which a classifier is to do this work.
 
-    def __init__(self, classifier: Classifier, work: Workload, deadline: float, *, check: bool) -> None:
+    With `check`, each group that is measured is first checked for changed code.
+    """
+
+    def __init__(self, classifier: Classifier, work: Workload, started: float, seconds: float, *, check: bool) -> None:
         self._classifier = classifier
         self._work = work
-        self._deadline = deadline
+        self._seconds = seconds
+        self._deadline = started + seconds
         self._check = check
         self._stopwatch = Stopwatch.for_blocks(classifier, work.longest, work.step_frames)
         self._costs: dict[str, Cost] = {}
@@ -83,11 +88,17 @@ class Budget:
     def _seconds_left(self) -> float:
         return self._deadline - time.monotonic()
 
-    def _members_seconds(self) -> float:
-        return _PLANNED_SHARE * self._seconds_left() - self._other_seconds
+    def _members_seconds(self, share: float = _PLANNED_SHARE) -> float:
+        return share * self._seconds_left() - self._other_seconds
 
     def _best(self) -> list[Member]:
-        return best_members(self._classifier.ensemble, self._costs, self._work.n_windows, self._members_seconds())
+        ensemble = self._classifier.ensemble
+        n_windows = self._work.n_windows
+        chosen = best_members(ensemble, self._costs, n_windows, self._members_seconds())
+        unused = self._members_seconds(share=1) - sum(self._costs[each.group].seconds(n_windows) for each in chosen)
+        if unused <= _MOST_UNUSED_SHARE * self._seconds:
+            return chosen
+        return best_members(ensemble, self._costs, n_windows, self._members_seconds(_BOLD_SHARE))
 
     def _has_measured_enough(self) -> bool:
         """Return whether a 1D and a 2D model are measured, and the measured groups have more members than fit."""
@@ -117,7 +128,7 @@ class Budget:
             if self._costs:  # the first group's time is mostly that of imports and compiling
                 last_seconds = time.monotonic() - started
             self._costs[first.group] = cost
-            if cost.seconds(self._work.n_windows) > self._members_seconds():
+            if cost.seconds(self._work.n_windows) > self._members_seconds(_BOLD_SHARE):
                 too_slow.add(first.recipe.model["name"])
         if not self._costs:
             refuse_changed(self._classifier.ensemble.members)
@@ -140,11 +151,12 @@ class Budget:
             self._correct_costs(self._classifier.only(one_of_each_group))
         return self._best()
 
-    def refusal(self, minutes: float, step_name: str, step_seconds: float) -> BihemiError:
-        """Return the error for `minutes` that are too few for any member, with the time and the step that would do."""
+    def refusal(self, step_name: str, step_seconds: float) -> BihemiError:
+        """Return the error for a time that is too short for any member, with the minutes and the step that would do."""
         n_windows = self._work.n_windows
         working_seconds = self._other_seconds + min(cost.seconds(n_windows) for cost in self._costs.values())
-        spent = 60 * minutes - self._seconds_left()
+        minutes = self._seconds / 60
+        spent = self._seconds - self._seconds_left()
         enough_minutes = math.ceil(1.2 * (spent + working_seconds / _PLANNED_SHARE) / 6) / 10
         remedy = f"allow {enough_minutes:g} minutes"
         if self._members_seconds() > 0 and n_windows > 1:  # otherwise starting and reading take all the time
@@ -156,11 +168,14 @@ class Budget:
         )
 
 
-def estimate_seconds(classifier: Classifier, work: Workload) -> float:
-    """Return how long all of a classifier's members will take over this work."""
-    stopwatch = Stopwatch.for_blocks(classifier, work.longest, work.step_frames)
+def estimate_seconds(classifier: Classifier, work: Workload, *, in_batches: bool) -> float:
+    """Return how long all of a classifier's members will take over this work.
+
+    Without `in_batches` they are timed on single windows, which is quicker, and gives too much if anything.
+    """
+    stopwatch = Stopwatch.for_blocks(classifier, work.longest if in_batches else 1, work.step_frames)
     seconds = work.reading_seconds
     for members in group_members(classifier.ensemble.members).values():
-        cost = stopwatch.member_cost(members[0], _ESTIMATING_SECONDS)
+        cost = stopwatch.member_cost(members[0], seconds=0)
         seconds += len(members) * cost.seconds(work.n_windows)
     return seconds

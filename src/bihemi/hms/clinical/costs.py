@@ -36,9 +36,10 @@ def reading_seconds(recording: OpenRecording, step_frames: int, *, with_context:
     starts = window_starts(segment, step_frames)[: windows_per_block(step_frames)]
     if not len(starts):
         return 0.0
+    findings = Findings(recording)
+    findings.add_quality(Block.read(recording, segment, starts[:1], 0))  # the first time includes compiling
     started = time.perf_counter()
-    block = Block.read(recording, segment, starts, CONTEXT_FRAMES if with_context else SETTLING_FRAMES)
-    Findings(recording).add_quality(block)
+    findings.add_quality(Block.read(recording, segment, starts, CONTEXT_FRAMES if with_context else SETTLING_FRAMES))
     return (time.perf_counter() - started) / len(starts)
 
 

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import random
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -10,6 +11,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from polars.exceptions import PanicException
 
 from bihemi.errors import BihemiError, counted, one_line
 from bihemi.hms.clinical.blocks import count_windows, frames_of_step
@@ -29,7 +31,9 @@ log = logging.getLogger(__name__)
 
 _LONG_SECONDS = 300  # a run that will take longer says so first
 _FEW_PREDICTIONS = 100  # so many windows of single members take less than that, and are not worth measuring
-_SURVEY_SHARE = 0.03  # of the time, after which the other files are only counted, and their reading is not timed
+_TIMING_SHARE = 0.03  # of the time, after which the other files' windows are only counted, and their reading not timed
+_COUNTING_SHARE = 0.15  # of the time, after which the files that have been counted stand for the rest
+_COUNTING_SECONDS = 5.0  # the same for a mere estimate
 
 
 class MembersError(BihemiError):
@@ -113,20 +117,27 @@ class Run:
         """Return all that decides the probabilities of these recordings, besides the code."""
         return [recordings, self.classifier.identity, self._step_frames, self._options.sfreq, self._options.unit]
 
-    def _workload(self, recording: OpenRecording, n_done: int, timing_seconds: float) -> Workload:
-        """Count the windows of this recording and the later files, and for `timing_seconds` time the files' reading."""
-        members = self.classifier.ensemble.members
-        with_context = any(reads_context(member.recipe.model) for member in members)
+    def _workload(self, recording: OpenRecording, n_done: int, timing_ends: float, counting_ends: float) -> Workload:
+        """Return the work on this recording and the later files. The two limits are values of `time.monotonic`.
+
+        Until `timing_ends` a later file's reading is timed, and until `counting_ends` its windows are counted.
+        """
+        with_context = any(reads_context(member.recipe.model) for member in self.classifier.ensemble.members)
         time_reading = partial(reading_seconds, step_frames=self._step_frames, with_context=with_context)
-        time_reading(recording)  # the first time includes compiling
         window_seconds = time_reading(recording)
-        counts = [count_windows(recording, self._step_frames) - n_done]
-        seconds = counts[0] * window_seconds
+        n_own = count_windows(recording, self._step_frames) - n_done
+        own_seconds = n_own * window_seconds
+
         later_files = self._files[self._files.index(recording.path) + 1 :] if recording.path in self._files else []
-        timing_ends = time.monotonic() + timing_seconds
+        random.Random(0).shuffle(later_files)  # so that the first of them can stand for all
+        counts = []
+        seconds = 0.0
         for file in later_files:
             started = time.monotonic()
-            with held_file_warnings(), suppress(Exception):  # whatever is wrong with a file is said in its turn
+            if counts and started > counting_ends:
+                break
+            n_windows = 0
+            with held_file_warnings(), suppress(Exception, PanicException):  # a file's faults are said in its turn
                 if started < timing_ends:
                     with open_in_standard_form(file, self._options.sfreq, self._options.unit) as later:
                         seconds += time.monotonic() - started
@@ -134,9 +145,12 @@ class Run:
                 else:
                     with open_electrodes(file, self._options.sfreq, self._options.unit) as (later, _):
                         seconds += time.monotonic() - started
-                counts.append(count_windows(later, self._step_frames))
-                seconds += counts[-1] * window_seconds
-        return Workload(sum(counts), max(counts), self._step_frames, seconds)
+                n_windows = count_windows(later, self._step_frames)
+            counts.append(n_windows)
+            seconds += n_windows * window_seconds
+        scale = len(later_files) / max(1, len(counts))
+        n_later = round(scale * sum(counts))
+        return Workload(n_own + n_later, max([n_own, *counts]), self._step_frames, own_seconds + scale * seconds)
 
     def _choose_members(self, recording: OpenRecording, content: object, minutes: float) -> None:
         """Narrow the classifier to the members that fit, or to those that the same command has chosen before."""
@@ -149,12 +163,14 @@ class Run:
             if not from_python:
                 refuse_changed(chosen.ensemble.members)
         else:
-            work = self._workload(recording, 0, _SURVEY_SHARE * 60 * minutes)
-            budget = Budget(self.classifier, work, self._started + 60 * minutes, check=not from_python)
+            now = time.monotonic()
+            seconds = 60 * minutes
+            work = self._workload(recording, 0, now + _TIMING_SHARE * seconds, now + _COUNTING_SHARE * seconds)
+            budget = Budget(self.classifier, work, self._started, seconds, check=not from_python)
             names = [member.name for member in budget.choose()]
             if not names:
                 step_name = "a step_seconds of" if from_python else "--step"
-                raise budget.refusal(minutes, step_name, self._options.step_seconds)
+                raise budget.refusal(step_name, self._options.step_seconds)
             self._saved.save(key, {"members": np.array(names)})
             chosen = self.classifier.only(names)
         names = sorted(member.name for member in chosen.ensemble.members)
@@ -167,10 +183,12 @@ class Run:
         is_last = not self._files or recording.path == self._files[-1]
         if not n_members or (is_last and n_members * count_windows(recording, self._step_frames) < _FEW_PREDICTIONS):
             return
-        work = self._workload(recording, n_done, timing_seconds=0)
+        work = self._workload(recording, n_done, -math.inf, time.monotonic() + _COUNTING_SECONDS)
         if n_members * work.n_windows < _FEW_PREDICTIONS:
             return
-        seconds = estimate_seconds(self.classifier, work)
+        if estimate_seconds(self.classifier, work, in_batches=False) <= _LONG_SECONDS:
+            return
+        seconds = estimate_seconds(self.classifier, work, in_batches=True)
         if seconds > _LONG_SECONDS:
             duration = f"{seconds / 60:.0f} minutes" if seconds < 7200 else f"{seconds / 3600:.0f} hours"
             option = "minutes=N" if self._options.from_python else "--minutes N"

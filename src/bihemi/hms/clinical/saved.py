@@ -18,6 +18,7 @@ from bihemi.storage.fingerprint import checksum, file_stamp, fingerprint
 log = logging.getLogger(__name__)
 
 FOLDER = "classified"  # in CLEAN_DATA_DIR
+_MOST_IN_MEMORY = 100  # sets, each of at most 1 MB for a day of EEG
 _LIBRARIES = ("mne", "numba", "numpy", "scipy", "timm", "torch")
 
 Arrays = dict[str, np.ndarray]
@@ -75,6 +76,9 @@ class SavedWork:
         np.savez(buffer, allow_pickle=False, **arrays)
         if self._folder is None:
             self._in_memory[self._name(key)] = buffer.getvalue()
+            if len(self._in_memory) > _MOST_IN_MEMORY:
+                oldest = next(iter(self._in_memory))
+                del self._in_memory[oldest]
             return
         try:
             write_bytes(self._folder / self._name(key), buffer.getvalue())
