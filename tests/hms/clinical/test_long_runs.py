@@ -177,7 +177,8 @@ def test_nothing_is_reused_after_a_change(classify, clock, settings, tmp_path, m
 
 
 def test_an_edit_of_any_source_file_is_changed_code(tmp_path, monkeypatch):
-    monkeypatch.setattr(saved.bihemi, "__file__", str(tmp_path / "__init__.py"))
+    assert saved._PACKAGE.name == "bihemi"
+    monkeypatch.setattr(saved, "_PACKAGE", tmp_path)
     (tmp_path / "dsp").mkdir()
     fingerprints = set()
     for text in ("HERTZ = 50", "HERTZ = 60"):

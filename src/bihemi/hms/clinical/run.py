@@ -130,7 +130,7 @@ class Run:
 
         later_files = self._files[self._files.index(recording.path) + 1 :] if recording.path in self._files else []
         random.Random(0).shuffle(later_files)  # so that the first of them can stand for all
-        counts = []
+        counts: list[int] = []
         seconds = 0.0
         for file in later_files:
             started = time.monotonic()

@@ -9,7 +9,6 @@ from pathlib import Path
 
 import numpy as np
 
-import bihemi
 from bihemi.errors import BihemiError, WriteError
 from bihemi.recordings.folders import files_of
 from bihemi.storage.atomic import write_bytes
@@ -19,6 +18,7 @@ log = logging.getLogger(__name__)
 
 FOLDER = "classified"  # in CLEAN_DATA_DIR
 _MOST_IN_MEMORY = 100  # sets, each of at most 1 MB for a day of EEG
+_PACKAGE = Path(__file__).parents[2]
 _LIBRARIES = ("mne", "numba", "numpy", "scipy", "timm", "torch")
 
 Arrays = dict[str, np.ndarray]
@@ -31,7 +31,7 @@ def code_fingerprint() -> str:
     The probes that notice changed code under a member do not pass through the readers or the blend, so here any edit
     counts. A false alarm costs only time.
     """
-    sources = sorted(Path(bihemi.__file__).parent.rglob("*.py"))
+    sources = sorted(_PACKAGE.rglob("*.py"))
     checksums = [checksum(source) for source in sources if source.is_file()]
     return fingerprint([checksums, [version(name) for name in _LIBRARIES]], 16)
 
