@@ -18,7 +18,7 @@ from bihemi.hms.members.member import Member, group_members
 log = logging.getLogger(__name__)
 
 _PLANNED_SHARE = 0.9  # of the time that is left; the rest is for the error of a short measurement
-_BOLD_SHARE = 0.98  # is planned instead, where the members are so coarse that too much of the time would go unused
+_BOLD_SHARE = 0.95  # is planned instead, where the members are so coarse that too much of the time would go unused
 _MOST_UNUSED_SHARE = 0.15
 _MEASURING_SHARE = 0.15  # of the time, after which further groups are measured only if there is time to spare
 _GROUP_SHARE = 0.001  # of the time, for which each group is timed
