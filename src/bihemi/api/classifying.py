@@ -1,6 +1,7 @@
 """Read recordings from Python, and predict with an ensemble."""
 
 import hashlib
+import logging
 import os
 import time
 from collections.abc import Sequence
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     import torch
 
     from bihemi.hms.clinical.timeline import Classifier, Timeline
+
+log = logging.getLogger(__name__)
 
 _PathOrRaw: TypeAlias = "AnyPath | mne.io.BaseRaw"
 _Rows: TypeAlias = "pd.DataFrame | pl.DataFrame | AnyPath"
@@ -249,6 +252,38 @@ class Ensemble:
             probabilities = classifier.predict(clips, advance)
         vote_columns = dict(zip(VOTE_COLUMNS, probabilities.T, strict=True))
         return rows.filter(["eeg_id", "eeg_sub_id"]).assign(**vote_columns)
+
+    def evaluate(self, *, settings: AnyPath | None = None) -> "pd.DataFrame":
+        """Score the ensemble on the labelled rows of train.csv, as `bihemi evaluate` does.
+
+        Your own members are scored out of fold. If others may have learnt from these rows, there is a warning.
+
+        Args:
+            settings: The file that says where the data is. By default it is ./SETTINGS.json.
+
+        Returns:
+            One row per class, with its `eegs` and `patients`, and its `auc`, `sensitivity` and `specificity`. Each
+            score has a `_low` and a `_high` column, the ends of its 95% interval over patients. What a class lacks the
+            examples for is NaN. `attrs` has `kl`, `kl_interval`, `prior_kl`, `confusion`, `is_validation` and `notes`.
+        """
+        import pandas as pd
+
+        from bihemi.hms.analysis.evaluation import CLASS_SCORES, evaluate
+
+        result = evaluate(load_settings(settings), self._classifier.ensemble, self._classifier.devices)
+        if not result.is_validation:
+            log.warning("%s", result.notes[0])
+        rows = {}
+        for name, scores in result.classes.items():
+            rows[name] = {"eegs": scores.eegs, "patients": scores.patients}
+            for key in CLASS_SCORES:
+                values = np.array(getattr(scores, key) or [None] * 3, float)  # in which None becomes NaN
+                rows[name].update(zip([key, f"{key}_low", f"{key}_high"], values, strict=True))
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("class")
+        summary = result.to_json()
+        for key in ("kl", "kl_interval", "prior_kl", "confusion", "is_validation", "notes"):
+            table.attrs[key] = summary[key]
+        return table
 
     def events(
         self,

@@ -3,7 +3,7 @@
 import json
 import logging
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
@@ -15,8 +15,6 @@ if TYPE_CHECKING:
     from bihemi.hms.analysis.intervals import Interval
 
 log = logging.getLogger(__name__)
-
-_CLASS_SCORES = ("auc", "sensitivity", "specificity")
 
 
 def _as_text(score: "Interval | None", digits: int = 2) -> str | None:
@@ -31,35 +29,22 @@ def _print_tables(result: "Evaluation") -> None:
     print(f"on {result.eegs} EEGs of {result.patients} patients. In brackets are 95% intervals over patients.\n")
     rows = []
     for name, scores in result.classes.items():
-        rows.append([name, scores.eegs, scores.patients, *(_as_text(getattr(scores, key)) for key in _CLASS_SCORES)])
+        rows.append(
+            [
+                name,
+                scores.eegs,
+                scores.patients,
+                _as_text(scores.auc),
+                _as_text(scores.sensitivity),
+                _as_text(scores.specificity),
+            ]
+        )
     options.print_table(["class", "EEGs", "patients", "AUC", "sensitivity", "specificity"], rows)
     print("\nEEGs by their most voted class (rows) and their most probable one (columns):")
     confusion = zip(result.classes, result.confusion.tolist(), strict=True)
     options.print_table(["", *result.classes], [[name, *counts] for name, counts in confusion])
     if result.notes:
         print("", *result.notes, sep="\n")
-
-
-def _ends(score: "Interval | None") -> list[float | None] | None:
-    return None if score is None or score.low is None else [score.low, score.high]
-
-
-def _as_json(result: "Evaluation") -> dict[str, Any]:
-    content: dict[str, Any] = {
-        "kl": result.kl.value,
-        "kl_interval": _ends(result.kl),
-        "prior_kl": result.prior_kl.value,
-        "eegs": result.eegs,
-        "patients": result.patients,
-    }
-    for key in _CLASS_SCORES:
-        by_class = {name: getattr(scores, key) for name, scores in result.classes.items()}
-        content[key] = {name: None if score is None else score.value for name, score in by_class.items()}
-        content[f"{key}_interval"] = {name: _ends(score) for name, score in by_class.items()}
-    content["confusion"] = result.confusion.tolist()
-    content["is_validation"] = result.is_validation
-    content["notes"] = result.notes
-    return content
 
 
 def evaluate(
@@ -84,7 +69,7 @@ def evaluate(
     log.info("evaluating %s", ensemble.describe())
     result = evaluate(settings, ensemble, usable_devices(device))
     if as_json:
-        print(json.dumps(_as_json(result), indent=2))
+        print(json.dumps(result.to_json(), indent=2))
         for note in result.notes:
             log.warning("%s", note)
     else:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -25,6 +25,7 @@ from bihemi.hms.simulator.marker import is_simulated
 from bihemi.progress import progress_bar
 from bihemi.storage.settings import Settings
 
+CLASS_SCORES = ("auc", "sensitivity", "specificity")
 _ROWS_OF_AN_EEG = 3  # as many as `by_eeg` pools
 
 
@@ -50,6 +51,28 @@ class Evaluation:
     confusion: np.ndarray  # (6 most voted classes, 6 most probable ones)
     is_validation: bool  # whether no member has learnt from a patient that it was scored on
     notes: list[str]  # what a reader of these scores must know
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the scores as plain values, with each class's under its name. What is undefined is None."""
+        content: dict[str, Any] = {
+            "kl": self.kl.value,
+            "kl_interval": _ends(self.kl),
+            "prior_kl": self.prior_kl.value,
+            "eegs": self.eegs,
+            "patients": self.patients,
+        }
+        for key in CLASS_SCORES:
+            by_class = {name: getattr(scores, key) for name, scores in self.classes.items()}
+            content[key] = {name: None if score is None else score.value for name, score in by_class.items()}
+            content[f"{key}_interval"] = {name: _ends(score) for name, score in by_class.items()}
+        content["confusion"] = self.confusion.tolist()
+        content["is_validation"] = self.is_validation
+        content["notes"] = self.notes
+        return content
+
+
+def _ends(score: Interval | None) -> list[float | None] | None:
+    return None if score is None or score.low is None else [score.low, score.high]
 
 
 class _Assignment(NamedTuple):
