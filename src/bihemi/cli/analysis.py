@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from bihemi.cli import options, summaries
-from bihemi.cli.pipeline import _hours_here
+from bihemi.cli.pipeline import hours_here
 from bihemi.errors import BihemiError, listing
 from bihemi.storage.settings import Settings, load_settings
 
@@ -127,7 +127,7 @@ def _print_study_hours(settings: Settings, grid: "Grid", device: str) -> None:
     estimates = []
     for group, variant in keys.items():  # one at a time, since each needs a trial, which can take a minute on a CPU
         jobs = [job for job in waiting if job.member.group == group]
-        for job, hours in zip(jobs, _hours_here(settings, jobs, first_device), strict=True):
+        for job, hours in zip(jobs, hours_here(settings, jobs, first_device), strict=True):
             print(f"{options.printable(variant or group)}: {summaries.job_line(job, hours)}", flush=True)
             estimates.append(hours)
     if waiting:

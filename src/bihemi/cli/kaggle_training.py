@@ -59,6 +59,7 @@ def train(
         str | None,
         Option(metavar="GRID", help="Train the variants of `bihemi ablate GRID` instead; `published` is its default."),
     ] = None,
+    from_members: Annotated[str | None, Option("--from", hidden=True)] = None,  # only so that it can be refused clearly
 ) -> None:
     """Train on Kaggle's GPUs, and fetch the members.
 
@@ -73,6 +74,8 @@ def train(
             f"{settings.raw_data_dir}: these are your own recordings, which never leave this computer; "
             f"train on them here, with `{settings.command('train')}`"
         )
+    if from_members:
+        raise _no_fine_tuning(settings, "--from", f"train --from {shlex.quote(from_members)}")
     owner = owner_of(settings)
     if not 0 < hours <= TRAINING_LIMITS.most:
         raise BihemiError(
@@ -82,6 +85,8 @@ def train(
         raise BihemiError("--trial is one short run; leave out --runs")
     choice = Choice(recipe, overrides, folds, seeds, epochs, study)
     jobs = _study_jobs(settings, choice) if study else _recipe_jobs(settings, choice)
+    if any(job.is_fine_tuning for job in jobs):
+        raise _no_fine_tuning(settings, "weights names a whole member", "train")
     limit = min(hours, TRIAL_LIMITS.most) if trial else hours
     request = Request.of(settings, jobs, owner, limit, is_trial=trial, is_study=bool(study))
     if dry_run:
@@ -91,6 +96,12 @@ def train(
         options.log_next_step(train_command(settings, choice))
     else:
         _train(request, runs, choice)
+
+
+def _no_fine_tuning(settings: Settings, cause: str, local_command: str) -> BihemiError:
+    return BihemiError(
+        f"{cause}: the Kaggle kernel does not fine-tune; do that here, with `{settings.command(local_command)}`"
+    )
 
 
 def _recipe_jobs(settings: Settings, choice: Choice) -> list["Job"]:

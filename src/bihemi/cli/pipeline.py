@@ -52,7 +52,7 @@ def prepare(
     options.log_next_step(settings.command("train"))
 
 
-def _hours_here(settings: Settings, jobs: "list[Job]", device: "torch.device") -> list[float]:
+def hours_here(settings: Settings, jobs: "list[Job]", device: "torch.device") -> list[float]:
     """Return the hours that each job still needs, judged by a trial of its recipe on `device`."""
     from bihemi.hms.data.folds import labels_with_folds
     from bihemi.hms.learning.trial.trying import stored_trial, try_recipe
@@ -83,13 +83,13 @@ def _warn_of_an_idle_card(settings: Settings, jobs: "list[Job]") -> None:
     cause = why_no_gpu()
     if cause:
         log.warning("%s", cause)
-        hours = sum(_hours_here(settings, jobs, CPU))
+        hours = sum(hours_here(settings, jobs, CPU))
         log.warning("training on the CPU instead, for about %.1f hours; Ctrl-C stops it and keeps every epoch", hours)
 
 
 def _print_estimates(settings: Settings, jobs: "list[Job]", device: "torch.device") -> None:
     """Print each job with the hours that it still needs on `device`, and their sum."""
-    estimates = _hours_here(settings, jobs, device)
+    estimates = hours_here(settings, jobs, device)
     for job, hours in zip(jobs, estimates, strict=True):
         print(summaries.job_line(job, hours))
     if jobs:
@@ -254,7 +254,8 @@ def import_weights(
     print(member.path)
     if (settings.model_dir / BLEND_FILE).exists():
         log.info("Imported weights cannot enter your fitted blend, so they are used only when --recipe names them.")
-    options.log_next_step(settings.command(f"predict {recipe_options([member.group])}"))
+    command = "evaluate" if is_own_recordings(settings.raw_data_dir) else "predict"
+    options.log_next_step(settings.command(f"{command} {recipe_options([member.group])}"))
 
 
 def doctor(

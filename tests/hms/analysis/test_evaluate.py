@@ -73,3 +73,11 @@ def test_class_scores_are_scikit_learns_and_copies_of_a_patients_rows_narrow_no_
     assert found.specificity.value == pytest.approx(recall_score(~is_class, probability <= 0.5))
     assert found.auc.low < found.auc.value < found.auc.high
     assert class_scores(*(np.tile(column, 10) for column in columns)).auc == pytest.approx(found.auc)
+
+
+def test_the_kernel_is_never_asked_to_fine_tune(trained, cli):
+    project = trained()
+    member = next(each for each in find_members(project.model_dir) if each.recipe.name == "eeg1d-small")
+    for words in (["--from", project.model_dir], ["--recipe=eeg1d-small", f"--set=weights={member.path}"]):
+        (line,) = errors(cli("kaggle", "train", *words, "--dry-run", "--settings", project.file, ok=False))
+        assert "does not fine-tune" in line

@@ -60,8 +60,8 @@ def _validation(ensemble: EnsembleSpec) -> dict[str, Any] | None:
     """Return the ensemble's validation score and what it is a score of, or None if there is no fair one."""
     if ensemble.validation_kl is not None:
         return {"kl": ensemble.validation_kl, "of": "the blend, cross-validated"}
-    if any(member.origin for member in ensemble.members):  # they have learnt from our validation patients
-        return None
+    if any(member.origin or member.has_seen_its_fold for member in ensemble.members):
+        return None  # they have learnt from our validation patients
     scores = [member.scores.get("high_vote_kl") for member in ensemble.members]
     known = [score for score in scores if score is not None]
     if not known:
@@ -178,8 +178,7 @@ def _why_left_out(settings: Settings, recipes: Sequence[str]) -> str | None:
 
 def _credits(ensemble: EnsembleSpec) -> list[str]:
     """Return a line of credit for each team whose weights are in the ensemble."""
-    origins = [member.origin for member in ensemble.members if member.origin]
-    return sorted({f"{origin.credit} Licence: {origin.licence}." for origin in origins})
+    return sorted({line for member in ensemble.members for line in member.credit_lines})
 
 
 def make_bundle(

@@ -120,6 +120,11 @@ def plan_study(settings: Settings, grid: Grid) -> dict[_Cell, list[Job]]:
     jobs_by_cell = {}
     for cell, changes in _changes_by_cell(grid).items():
         jobs = plan_jobs(settings, [load_recipe(grid.recipe, changes)], grid.folds, grid.seeds, FOLDER)
+        if any(job.member.has_seen_its_fold for job in jobs):
+            raise BihemiError(
+                f"{grid.name}: a variant starts from weights that have seen its validation patients, so it could get "
+                "no score; start it from other weights"
+            )
         jobs_by_cell[cell] = [_with_trained_member(job, trained) for job in jobs]
     return jobs_by_cell
 

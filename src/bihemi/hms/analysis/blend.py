@@ -37,14 +37,19 @@ def own_tables(model_dir: Path, recipes: Sequence[str] = ()) -> list[Path]:
     members = []
     for group in select_groups(model_dir, own, recipes).values():
         members += group
-    imported = [member.name for member in members if not member.folds_fingerprint]
+    leaked = [member.name for member in members if member.has_seen_its_fold]
+    if leaked:
+        log.warning("%s: fine-tuned from weights that had seen its validation patients; left out", listing(leaked))
+    imported = [member.name for member in members if not (member.folds_fingerprint or member.has_seen_its_fold)]
     if imported:
         log.warning("%s: imported, so without out-of-fold tables; left out", listing(imported))
-    if len(imported) == len(members):
+    tables = [member.oof_path for member in members if member.folds_fingerprint]
+    if not tables:
         raise BihemiError(
-            f"{model_dir}: no member has an out-of-fold table; train some with `python train.py`, or on Kaggle, first"
+            f"{model_dir}: no member has an out-of-fold table, so there is nothing to fit; "
+            "they can predict without a blend, with equal weights"
         )
-    return [member.oof_path for member in members if member.folds_fingerprint]
+    return tables
 
 
 def _group_probabilities(name: str, tables: Sequence[OofTable], labels: pl.DataFrame) -> np.ndarray:

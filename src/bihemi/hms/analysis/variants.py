@@ -44,7 +44,7 @@ def variant_names(members: Sequence[Member]) -> dict[str, str]:
         names[member.group] = member.group
         if member.folds_fingerprint:
             versions.setdefault(member.recipe.name, {})[member.group] = member.recipe
-        elif not member.origin:
+        elif not (member.origin or member.has_seen_its_fold):
             names[member.group] = f"{member.group} (imported)"
     for recipes in versions.values():
         if len(recipes) < 2:
