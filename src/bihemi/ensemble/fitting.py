@@ -155,13 +155,19 @@ def standard_error(differences: np.ndarray, groups: np.ndarray) -> float:
     return float(np.sqrt(variance_of_sum) / len(differences))
 
 
+def _fit_prior(probabilities: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> Blend:
+    """Answer with the mean target. One further row of equal shares keeps an unseen class from being impossible."""
+    totals = targets.sum(axis=0) + 1 / targets.shape[1]
+    return Blend("geometric", (0.0,) * len(probabilities), tuple(np.log(totals).tolist()))
+
+
 def prior_losses(targets: np.ndarray, groups: np.ndarray) -> np.ndarray:
     """Return each row's KL divergence, (rows,), from the class prior of groups other than its own.
 
-    That is what `fit_with_bias` makes of a model that knows nothing. It needs two groups or more.
+    It needs two groups or more.
     """
     knows_nothing = np.full((1, *targets.shape), 1 / targets.shape[1])
-    return kl_divergence(targets, held_out_blend(fit_with_bias, knows_nothing, targets, groups))
+    return kl_divergence(targets, held_out_blend(_fit_prior, knows_nothing, targets, groups))
 
 
 def _ignores_models(blend: Blend, losses: np.ndarray, targets: np.ndarray, groups: np.ndarray) -> bool:
