@@ -212,7 +212,8 @@ def adopt(
         has_choice = without_choice != given
         errors[name] = []
         try:
-            if share is not None and name in shares_only and not has_choice:
+            changes_weights = has_choice and choice != adopted_choice(settings, loaded[given])
+            if share is not None and name in shares_only and not changes_weights:
                 _change_share(settings, name, share, dry_run)
             else:
                 choice = choice if has_choice else adopted_choice(settings, loaded[given])

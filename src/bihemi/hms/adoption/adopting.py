@@ -53,7 +53,10 @@ def _class_prior(plan: Plan, checker: Checker | None) -> tuple[float, ...] | Non
 
 
 def _as_downloaded(location: CheckpointLocation, archive: Path) -> CheckpointLocation:
-    """Kaggle's list of files may not be the archive's. Its sizes stay, since the next plan compares with them."""
+    """Return the location with the files that its archive really has, which may not be those that Kaggle lists.
+
+    Kaggle's sizes are kept, since the next plan compares with them.
+    """
     files = {name: location.files.get(name, n_bytes) for name, n_bytes in files_in(archive).items()}
     return replace(location, files=files)
 
@@ -170,16 +173,34 @@ def _remove_superseded(plan: Plan, outcome: Outcome) -> None:
             shutil.rmtree(folder)
 
 
-def _commit(plan: Plan, outcomes: list[Outcome], share: float | None) -> None:
-    """Put the configurations that have passed into the source's blend.
+def _only_renews(plan: Plan, outcome: Outcome) -> bool:
+    """Return whether it would store the earlier adoption's own weights again, because their code has changed."""
+    members = outcome.plan.members
+    earlier_names = plan.earlier.groups.get(members.group, ())
+    has_same_members = {member.name for member in outcome.members} == set(earlier_names)
+    return has_same_members and any(members.is_outdated(member) for member in outcome.members)
 
-    If any has failed, nothing of an earlier adoption is replaced, and only the configurations that it lacks are added.
+
+def _decide(plan: Plan, outcomes: list[Outcome]) -> None:
+    """Mark each outcome as adopted, or count the members that it keeps from the earlier adoption.
+
+    If any has failed, the earlier adoption loses no weights. Configurations that it lacks may be added, and outdated
+    members stored anew, but only if the source's file still names all of its configurations.
     """
     has_failed = any(outcome.error for outcome in outcomes)
+    dropped_groups = plan.earlier.groups.keys() - {_earlier_group(plan, outcome) for outcome in outcomes}
     for outcome in outcomes:
         n_earlier = len(plan.earlier.groups.get(_earlier_group(plan, outcome), ()))
-        outcome.is_adopted = bool(outcome.members) and not outcome.error and not (has_failed and n_earlier)
+        has_passed = bool(outcome.members) and not outcome.error
+        replaces_weights = n_earlier > 0 and not _only_renews(plan, outcome)
+        loses_nothing = not (dropped_groups or replaces_weights)
+        outcome.is_adopted = has_passed and (loses_nothing or not has_failed)
         outcome.n_kept = 0 if outcome.is_adopted else n_earlier
+
+
+def _commit(plan: Plan, outcomes: list[Outcome], share: float | None) -> None:
+    """Put the adopted configurations into MODEL_DIR and the source's blend, and then delete what they replace."""
+    has_failed = any(outcome.error for outcome in outcomes)
     adopted = [outcome for outcome in outcomes if outcome.is_adopted]
     if not adopted:
         return
@@ -219,7 +240,8 @@ def _remove_half_written_files(plan: Plan) -> None:
 def _remove_downloads(plan: Plan, outcomes: list[Outcome]) -> None:
     """Delete any archive that a killed adoption had converted, and had not yet deleted."""
     locations = {origin_of(member).location for outcome in outcomes for member in outcome.members}
-    for handle in (location for location in locations if "/" in location):
+    handles = [location for location in locations if "/" in location]  # a local location's name has no slash
+    for handle in handles:
         shutil.rmtree(download_dir(plan.settings, handle), ignore_errors=True)
 
 
@@ -239,6 +261,7 @@ def adopt(plan: Plan, checker: Checker | None, share: float | None) -> list[Outc
     for outcome in outcomes:
         if outcome.members:
             _check(outcome, plan, checker)
+    _decide(plan, outcomes)
     _commit(plan, outcomes, share)
     if not any(outcome.error for outcome in outcomes):
         _remove_downloads(plan, outcomes)

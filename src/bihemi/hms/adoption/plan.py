@@ -139,7 +139,9 @@ def _report_absent(source: Source, locations: Sequence[CheckpointLocation], plan
         raise BihemiError(f"{where}: {no_checkpoints_cause(locations, patterns)}; {other_ways(source)}")
     absent = [plan.members.configuration.files for plan in plans if not (plan.ready or plan.location)]
     if absent:
-        log.warning("%s: %s, so %s must do without them", where, no_checkpoints_cause(locations, absent), source.name)
+        log.warning(
+            "%s: %s, so %s gets none of them from there", where, no_checkpoints_cause(locations, absent), source.name
+        )
 
 
 def plan_adoption(

@@ -1,6 +1,6 @@
 """Make members of one configuration's checkpoints, in the staging folder.
 
-They stay there until the adoption is committed, so MODEL_DIR never holds a member that was refused. Each has its
+They stay there until the adoption is committed, so a refusal adds nothing to MODEL_DIR. Each has its
 `Origin`, so a checkpoint that was converted once is not downloaded or converted again.
 """
 
@@ -45,13 +45,25 @@ def origin_of(member: Member) -> Origin:
     return member.origin
 
 
+def _are_of_several_downloads(origins: list[Origin]) -> bool:
+    """Return whether one file has two checksums, or there are more files than a location had."""
+    checkpoints = {(origin.file, origin.sha256) for origin in origins}
+    files = {origin.file for origin in origins}
+    return len(checkpoints) > len(files) or any(len(files) > origin.n_checkpoints for origin in origins)
+
+
 def of_same_download(chosen: list[Member], others: list[Member]) -> list[Member]:
-    """Return the chosen members, and those others that are further checkpoints of their location, in its order."""
+    """Return the chosen members, and those others that are further checkpoints of their location, in its order.
+
+    Two downloads can have one name. If there are more checkpoints than one can hold, none of the others is taken.
+    """
     locations = {origin_of(member).location for member in chosen}
+    candidates = [member for member in (*chosen, *others) if origin_of(member).location in locations]
+    if _are_of_several_downloads([origin_of(member) for member in candidates]):
+        candidates = chosen
     by_file: dict[str, Member] = {}
-    for member in (*chosen, *others):
-        if origin_of(member).location in locations:
-            by_file.setdefault(origin_of(member).file, member)
+    for member in candidates:
+        by_file.setdefault(origin_of(member).file, member)
     return [by_file[file] for file in sorted(by_file)]
 
 
@@ -59,6 +71,17 @@ def _members_in(folder: Path) -> list[Member]:
     """Return the folder's members, the latest first."""
     paths = sorted(folder.glob("fold*.safetensors"), key=lambda path: path.stat().st_mtime_ns, reverse=True)
     return [read_member(path) for path in paths]
+
+
+def _outdated(members: list[Member]) -> list[Member]:
+    """Return those of a folder's members whose code has changed.
+
+    One stands for all, unless a stopped adoption has left new copies beside the old ones.
+    """
+    checksums = {origin_of(member).sha256 for member in members}
+    if len(checksums) < len(members):
+        return [member for member in members if changed_groups([member])]
+    return members if changed_groups(members) else []
 
 
 def _number_after(word: str, path: str) -> int:
@@ -93,15 +116,19 @@ class ConfigurationMembers:
         self.staged = self._usable_members(self._staging_dir / self.group)
 
     def _usable_members(self, folder: Path) -> list[Member]:
-        """If the code has changed since they were stored, they are of use only while today's network takes them."""
+        """Return the folder's members of the wanted choice, and note their names and which of them are outdated.
+
+        Outdated members are of use only while today's network takes their weights.
+        """
         members = _members_in(folder)
         self._taken_names.update(member.name for member in members)
         members = [member for member in members if origin_of(member).choice == self.choice]
-        if not changed_groups(members):
+        outdated = _outdated(members)
+        if not outdated:
             return members
-        self._outdated_files.update(member.path for member in members)
+        self._outdated_files.update(member.path for member in outdated)
         try:
-            network_with(self.candidate_recipes[0], read_tensors(members[0].path))
+            network_with(self.candidate_recipes[0], read_tensors(outdated[0].path))
         except ValueError:
             return []
         return members
@@ -119,7 +146,7 @@ class ConfigurationMembers:
         return None
 
     def _stage(self, network: WindowNetwork, recipe: Recipe, origin: Origin, prior: tuple[float, ...] | None) -> Member:
-        """Its fold and seed are those in its file's path. Should another member have both, it takes the next seed."""
+        """Store the network as a staged member, with the fold and seed in its file's path, or the next free seed."""
         fold = _number_after("fold", origin.file)
         seeds = itertools.count(_number_after("seed", origin.file))
         seed = next(seed for seed in seeds if member_name(self.group, fold, seed) not in self._taken_names)
