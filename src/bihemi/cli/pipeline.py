@@ -173,7 +173,7 @@ def predict(
 ) -> None:
     """Predict the test set, and write submission.csv.
 
-    It uses the saved blend, or else all trained members.
+    It uses each adopted source, and your own members with their saved blend or else with equal weights.
     """
     from bihemi.hms.members.selection import recipe_options, select_ensemble
 

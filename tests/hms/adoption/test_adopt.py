@@ -114,11 +114,12 @@ def test_a_share_alone_needs_no_files_and_no_check_and_keeps_the_members(user, t
     for share, source in enumerate([tmp_path / "team.toml", "team"]):
         user.run("adopt", source, "--share", share)
         user.run("adopt", source, "--share=9", "--dry-run")
+        assert ("a share of 0" in user.run("predict", ok=bool(share)).err) == (share == 0)
         assert json.loads(file.read_text()) == before | {"share": share} and user.stamps() == stamps
 
 
 def test_the_remedy_for_changed_code_works_without_the_download(user, monkeypatch):
-    user.adopt("--share=2")
+    user.adopt("--share=2", "--members=2")
     build = eeg1d.Network.__init__
 
     def sharper(self, config):
@@ -128,7 +129,7 @@ def test_the_remedy_for_changed_code_works_without_the_download(user, monkeypatc
     monkeypatch.setattr(eeg1d.Network, "__init__", sharper)
     assert "run `bihemi adopt team` again" in errors(user.run("predict", ok=False))[0]
     assert "checking a" in user.run("adopt", "team").err
-    assert "has changed" not in user.run("predict").err and len(user.members()) == len(user.stamps()) == 5
+    assert "has changed" not in user.run("predict").err and len(user.members()) == len(user.stamps()) == 4
 
 
 def test_no_local_path_is_stored_or_uploaded(user, team):

@@ -105,6 +105,8 @@ def _from_earlier_calls(
     adopted = [member for member in members.installed if member.name in earlier.groups.get(members.group, ())]
     if adopted:  # any staged members may be those of another download, which was refused
         found = of_same_download(adopted, members.installed)
+        if n_members is None and members.is_outdated(adopted[0]):  # the remedy for changed code fetches nothing more
+            n_members = len(earlier.groups[members.group])
     else:
         latest_first = [*members.staged, *members.installed]
         found = of_same_download(latest_first[:1], latest_first)

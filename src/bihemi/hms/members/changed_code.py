@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 _LOGIT_TOLERANCE = 2e-3  # of a logit, or of the largest one if that is above 1
 _INPUT_TOLERANCE = 5e-3  # of the norm of an input
 _ROUNDING_STEP = 2.0**-22  # two steps of float32
-_ROUNDING_MARGIN = 5  # so many times the effect of that step is still rounding
+_ROUNDING_MARGIN = 5  # a move of up to this many times that step's effect counts as rounding
 
 
 def _have_inputs_changed(today: list[list[float]], stored: Sequence[Sequence[float]]) -> bool:

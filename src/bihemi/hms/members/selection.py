@@ -47,11 +47,15 @@ def select_ensemble(model_dir: Path, recipes: Sequence[str] = (), *, check: bool
         return EnsembleSpec(_named_components(model_dir, members, recipes, check))
 
     components = []
-    for source in adopted_sources(model_dir):
+    sources = adopted_sources(model_dir)
+    for source in sources:
         path = adopted_file(model_dir, source)
         if read_blend(path).details.get("share") != 0:
             components.append(_saved_component(path, members, check))
     has_own_members = any(not member.origin for member in members)
+    if sources and not components and not has_own_members:
+        remedy = f"run `bihemi adopt {sources[0]} --share 1`"
+        raise BihemiError(f"{model_dir}: every adopted source has a share of 0; {remedy}")
     if has_own_members or not components:
         components.append(_own_component(model_dir, members, check))
     return EnsembleSpec(components)
